@@ -1,0 +1,1 @@
+"""Circuit parameters and state-of-charge models from battery impedance spectra."""

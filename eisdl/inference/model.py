@@ -1,0 +1,57 @@
+"""What every saved model can do."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+import torch
+
+from eisdl.spectra import Floats, Spectra
+
+Settings = dict[str, Any]
+Tensors = dict[str, torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A model as one torch module for export, with its preprocessing inside.
+
+    The module takes the float32 `example` tensors in order, batch first: `z_real_ohm` and
+    `z_imag_ohm` of shape (batch, len(grid_hz)), then any others. It returns a tuple, named by
+    `outputs`. `left_out` says in plain words what `predict` does and the module does not.
+    """
+
+    module: torch.nn.Module
+    grid_hz: Floats
+    example: Tensors
+    outputs: tuple[str, ...]
+    left_out: tuple[str, ...] = ()
+
+
+class Model(ABC):
+    """A trained model. A subclass that sets `kind` can be saved and loaded."""
+
+    kind: ClassVar[str]
+    kinds: ClassVar[dict[str, type["Model"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Model.kinds[cls.kind] = cls
+
+    @abstractmethod
+    def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
+        """A row a spectrum: its labels, then the answer. `refine` matters to ECM models only."""
+
+    @abstractmethod
+    def state(self) -> tuple[Settings, Tensors]:
+        """All that prediction needs, as strict JSON values and tensors."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, settings: Settings, tensors: Tensors) -> Self:
+        """The inverse of `state`. Both come from a file, so neither may name code to run."""
+
+    @abstractmethod
+    def graph(self) -> Graph:
+        """The exportable form, or an `EisdlError` that says why there is none."""

@@ -1,0 +1,75 @@
+"""A self-contained HTML report. All text passes through `escape`, so labels stay text."""
+
+import base64
+import io
+from html import escape
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from eisdl.files import PathLike, write_text
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;
+  max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee6 }
+img { max-width: 100% } figure { margin: 1rem 0 } figcaption, .more { color: #566373 }
+.table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #e6eaef }
+th:first-child, td:first-child { text-align: left }
+"""
+
+
+def plain(label: object) -> str:
+    """A user's label for a figure: matplotlib would typeset text between dollar signs."""
+    return str(label).replace("$", r"\$")
+
+
+def new_figure(width_in: float = 10.0, height_in: float = 4.0) -> Figure:
+    """A figure that needs no display and leaves nothing behind in pyplot."""
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+class Page:
+    """Add parts in reading order, then `write`. `images` keeps each figure's PNG by name."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.images: dict[str, bytes] = {}
+        self._parts: list[str] = []
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def text(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def table(self, table: pd.DataFrame, max_rows: int = 200) -> None:
+        html = table.head(max_rows).to_html(
+            index=False, border=0, na_rep="", escape=True, float_format=lambda x: f"{x:.4g}"
+        )
+        self._parts.append(f'<div class="table">{html}</div>')
+        if len(table) > max_rows:
+            self._parts.append(f'<p class="more">The first {max_rows} of {len(table):,} rows.</p>')
+
+    def figure(self, name: str, figure: Figure, caption: str) -> None:
+        """`name` becomes a file name, so it must not come from the user's data."""
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=100)
+        self.images[name] = buffer.getvalue()
+        source = "data:image/png;base64," + base64.b64encode(self.images[name]).decode()
+        self._parts.append(
+            f'<figure><img alt="{escape(caption)}" src="{source}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+        )
+
+    def write(self, path: PathLike) -> None:
+        title = escape(self.title)
+        write_text(
+            path,
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n"
+            + "\n".join(self._parts)
+            + "\n</body></html>\n",
+        )

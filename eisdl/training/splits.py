@@ -1,0 +1,141 @@
+"""Splits that hold out whole cells, with stated fallbacks where the labels do not allow it."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eisdl.errors import EisdlError
+from eisdl.spectra import Spectra
+
+log = logging.getLogger(__name__)
+
+Rows = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Row numbers to learn from and to hold out. No spectrum in `held` has a copy in `kept`."""
+
+    kept: Rows
+    held: Rows
+    description: str
+    by_cell: bool
+
+
+def cells_of(spectra: Spectra) -> list[str]:
+    """The distinct cell ids, with numbers in them ordered as numbers."""
+    if "cell" not in spectra.labels:
+        return []
+    cell = spectra.labels["cell"]
+    if cell.isna().all():
+        return []
+    if cell.isna().any():
+        raise EisdlError(
+            f"Spectrum {spectra.name(int(np.argmax(cell.isna())))} has no cell, though others "
+            "have one. Fill in its cell, so that whole cells can be held out."
+        )
+    return sorted(map(str, cell.unique()), key=_natural)
+
+
+def hold_out(
+    spectra: Spectra,
+    cells: Sequence[object] | None = None,
+    *,
+    fraction: float = 0.2,
+    seed: int = 0,
+) -> Split:
+    """Hold out the named cells, or else the last `fraction` of the cells (at least one).
+
+    With fewer than two cells this falls back to `hold_out_within_cells`, and says so.
+    """
+    known = cells_of(spectra)
+    if cells:
+        chosen = [_find_cell(cell, known) for cell in cells]
+    elif len(known) >= 2:
+        chosen = known[-_share(len(known), fraction) :]
+    else:
+        split = hold_out_within_cells(spectra, fraction=fraction, seed=seed)
+        cause = "There is only one cell" if known else "The data name no cells"
+        log.warning(
+            "%s, so %s. The figures say nothing about an unseen cell.", cause, split.description
+        )
+        return split
+    held = spectra.labels["cell"].isin(chosen).to_numpy()
+    noun = "cell {} is" if len(chosen) == 1 else "cells {} are"
+    return split_from_mask(
+        spectra, held, noun.format(", ".join(chosen)) + " held out", by_cell=True
+    )
+
+
+def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int = 0) -> Split:
+    """Hold out each cell's last cycles, or random spectra where a cell has only one cycle."""
+    labels = spectra.labels
+    cell = labels["cell"].fillna("").to_numpy() if "cell" in labels else np.zeros(len(labels))
+    if "cycle" in labels and labels["cycle"].notna().all():
+        held = np.zeros(len(labels), dtype=bool)
+        for name in np.unique(cell):
+            cycles = sorted(labels["cycle"][cell == name].unique(), key=_natural)
+            if len(cycles) >= 2:
+                last = cycles[-_share(len(cycles), fraction) :]
+                held |= (cell == name) & labels["cycle"].isin(last).to_numpy()
+        if held.any():
+            return split_from_mask(spectra, held, "each cell's last cycles are held out")
+    groups = spectra.duplicate_groups()
+    count = int(groups.max(initial=0)) + 1
+    drawn = np.random.default_rng(seed).permutation(count)[: _share(count, fraction)]
+    description = f"a random {fraction:.0%} of the spectra is held out"
+    return split_from_mask(spectra, np.isin(groups, drawn), description)
+
+
+def cell_folds(spectra: Spectra) -> dict[str, Split]:
+    """Leave one cell out: a split for each cell. Empty if there are fewer than two cells."""
+    known = cells_of(spectra)
+    return {cell: hold_out(spectra, [cell]) for cell in known} if len(known) >= 2 else {}
+
+
+def split_from_mask(
+    spectra: Spectra, held: NDArray[np.bool_], description: str, *, by_cell: bool = False
+) -> Split:
+    """Copies leave the held side, so that what is learned never depends on held-out data."""
+    groups = spectra.duplicate_groups()
+    copies = held & np.isin(groups, groups[~held])
+    if copies.any():
+        log.warning(
+            "%d held-out spectra, such as %s, are copies of training spectra and are not scored.",
+            copies.sum(),
+            spectra.name(int(np.argmax(copies))),
+        )
+    split = Split(np.flatnonzero(~held), np.flatnonzero(held & ~copies), description, by_cell)
+    if not len(split.kept) or not len(split.held):
+        side = "test on" if len(split.kept) else "train on"
+        raise EisdlError(
+            f"When {description}, no distinct spectrum is left to {side} ({len(spectra)} in all). "
+            "Add spectra, or hold out other cells."
+        )
+    return split
+
+
+def _share(count: int, fraction: float) -> int:
+    if not 0 < fraction < 1:
+        raise EisdlError(f"The held-out fraction is {fraction}, but must be between 0 and 1.")
+    return max(1, min(count - 1, round(count * fraction)))
+
+
+def _natural(name: object) -> list[tuple[int, str]]:
+    parts = re.split(r"([0-9]{1,18})", str(name))
+    return [(int(part), part) if index % 2 else (-1, part) for index, part in enumerate(parts)]
+
+
+def _find_cell(cell: object, known: list[str]) -> str:
+    if str(cell) in known:
+        return str(cell)
+    # YAML reads an unquoted 06 as the number 6.
+    same = [name for name in known if name.isdecimal() and int(name) == cell]
+    if len(same) == 1:
+        return same[0]
+    choices = f"The cells are {', '.join(known[:30])}." if known else "The data name no cells."
+    raise EisdlError(f"There is no cell {cell} to hold out. {choices}")

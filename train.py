@@ -1,0 +1,3 @@
+from eisdl.training import main
+
+main()
