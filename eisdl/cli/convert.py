@@ -1,0 +1,22 @@
+"""`eisdl convert`: any readable files to one spectra table."""
+
+import argparse
+
+from eisdl.cli.inputs import add_input_arguments, read_inputs
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="a .csv, .tsv, .parquet or .xlsx file"
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from eisdl.tables import check_table_path, write_spectra
+
+    check_table_path(args.output)
+    spectra = read_inputs(args)
+    write_spectra(spectra, args.output)
+    count = "1 spectrum" if len(spectra) == 1 else f"{len(spectra):,} spectra"
+    print(f"Wrote {count} ({spectra.n_points.sum():,} points) to {args.output}")

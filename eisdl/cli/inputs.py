@@ -1,0 +1,54 @@
+"""The arguments of every command that reads spectra."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from eisdl.spectra import Spectra
+
+
+def add_input_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
+    parser.add_argument(
+        "paths", nargs=nargs, metavar="PATH", help="spectra tables, instrument files or folders"
+    )
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--columns",
+        metavar="ROLE=COLUMN,...",
+        help="columns by name or number, such as frequency=1,real=Zre,imag=Zim; the roles are "
+        "frequency, omega, real, imag, modulus, phase, phase_rad, complex, spectrum and any label",
+    )
+    group.add_argument(
+        "--unit", help="the unit of the impedance columns: uohm, mohm, ohm, kohm or Mohm"
+    )
+    group.add_argument(
+        "--sign",
+        choices=("as-is", "flip"),
+        help="as-is if the file holds Z'' (negative where capacitive), flip if it holds -Z''",
+    )
+    group.add_argument("--encoding", help="the code page of files that are not Unicode")
+    group.add_argument(
+        "--pattern", help="take labels from each path, such as '{cell}/SoC_{soc}_*.csv'"
+    )
+    group.add_argument(
+        "--labels", metavar="TABLE", help="a table of labels, with a file or spectrum column"
+    )
+    group.add_argument(
+        "--skip-unreadable", action="store_true", help="name unreadable files and carry on"
+    )
+
+
+def read_inputs(args: argparse.Namespace) -> "Spectra":
+    """Read `args.paths`, first making sure that `args.output`, if any, is not among them."""
+    from eisdl.readers import read
+
+    return read(
+        args.paths,
+        columns=args.columns,
+        unit=args.unit,
+        sign=args.sign,
+        encoding=args.encoding,
+        pattern=args.pattern,
+        labels=args.labels,
+        skip_unreadable=args.skip_unreadable,
+    )

@@ -1,0 +1,87 @@
+"""Label columns: their standard names, and their types."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from eisdl.readers.text import is_text, to_numbers
+
+_STANDARD = {
+    "spectrum": r"(spectrum|spectra|sweep|measure|measurement)(id|no|number|name|index)?",
+    "cell": r"(cell|battery|batt)(id|no|number|name)?",
+    "cycle": r"(cycle|cyc)(id|no|number|index|count)?",
+    "soc": r"(soc|stateofcharge)(pct|percent)?",
+    "temperature_c": r"(temperature|temp)(c|degc|celsius)?|t(degc|celsius)",
+}
+TEXT_LABELS = ("spectrum", "cell")
+NUMERIC_LABELS = ("cycle", "soc", "temperature_c")
+_MISSING = ("na", "n/a", "nan", "null", "none", "-", "#n/a")
+# No leading zero, no plus sign and no more digits than an integer holds: "007" is a name.
+_PLAIN_NUMBER = r"^(-?(0|[1-9]\d{0,17})([.,]\d+)?([eE][+-]\d+)?|-?inf)$"
+
+
+def standard_name(name: str) -> str | None:
+    """`cell` for "Battery ID", `soc` for "SoC (%)" and so on; None for a user's own label."""
+    key = re.sub(r"[\W_]", "", name.lower().replace("°", "deg").replace("℃", "degc"))
+    return next((label for label, form in _STANDARD.items() if re.fullmatch(form, key)), None)
+
+
+def label_names(names: Sequence[str]) -> list[str]:
+    """Unique names, where each standard one goes to its exact spelling, else to its first alias."""
+    out = [name.strip() for name in names]
+    standard = [standard_name(name) for name in out]
+    for label in _STANDARD:
+        aliases = [i for i, found in enumerate(standard) if found == label]
+        if aliases and label not in out:
+            out[next((i for i in aliases if out[i].lower() == label), aliases[0])] = label
+    for i, name in enumerate(out):
+        if not name or name in out[:i]:
+            out[i] = f"{name or 'column'}_{i + 1}"
+    return out
+
+
+def typed_label(name: str, cells: pa.Array, decimal: str = ".") -> pd.Series:
+    """Ids stay text. Other text becomes numbers only where that loses nothing."""
+    if name in TEXT_LABELS and not is_text(cells):
+        cells = cells.cast(pa.string())
+    if not is_text(cells):
+        return cells.to_pandas()
+    cells = pc.if_else(pc.equal(cells, ""), None, cells)
+    if name in TEXT_LABELS:
+        return cells.to_pandas()
+    encoded = pc.dictionary_encode(cells)
+    values = _parse(name, encoded.dictionary, decimal)
+    return (cells if values is None else values.take(encoded.indices)).to_pandas()
+
+
+def _parse(name: str, distinct: pa.Array, decimal: str) -> pa.Array | None:
+    if len(distinct) == 0:
+        return pa.array([], pa.float64())
+    if name in NUMERIC_LABELS:
+        bare = pc.replace_substring_regex(distinct, r"\s*(%|°?\s*C|degC)$", "")
+        numbers = to_numbers(bare, "," if pc.any(pc.match_substring(bare, ",")).as_py() else ".")
+        missing = pc.is_in(pc.utf8_lower(distinct), pa.array(_MISSING, distinct.type))
+        if (np.isnan(numbers) & ~missing.to_numpy(zero_copy_only=False)).any():
+            return None
+        whole = (
+            name == "cycle" and ((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all()
+        )
+        return pa.array(numbers.astype(np.int64) if whole else numbers)
+    if _all_match(distinct, "^(True|False|TRUE|FALSE)$"):
+        return pc.starts_with(distinct, "T")
+    if _all_match(distinct, r"^(0|-?[1-9]\d{0,17})$"):
+        return distinct.cast(pa.int64())
+    if _all_match(distinct, _PLAIN_NUMBER.replace("[.,]", f"[.{decimal}]")):
+        numbers = to_numbers(distinct, decimal)
+        # "1.1" beside "1.10" are two names.
+        if len(np.unique(numbers)) == len(numbers):
+            return pa.array(numbers)
+    return None
+
+
+def _all_match(cells: pa.Array, pattern: str) -> bool:
+    return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())

@@ -1,0 +1,55 @@
+"""From a run of points to the padded container."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from eisdl.readers import limits
+from eisdl.readers.source import Source, quote
+from eisdl.spectra import Complexes, Floats, Spectra
+
+Integers = NDArray[np.int64]
+
+
+def pack(
+    source: Source, frequency_hz: Floats, z_ohm: Complexes, counts: Integers, labels: pd.DataFrame
+) -> Spectra:
+    """Cut flat, already checked points into spectra of `counts` points each."""
+    width = int(counts.max())
+    if width > limits.MAX_POINTS_PER_SPECTRUM:
+        raise source.error(
+            f"spectrum {quote(labels['spectrum'].iloc[counts.argmax()])} has {width:,} points, and "
+            f"the limit is {limits.MAX_POINTS_PER_SPECTRUM:,}. Give each sweep its own id."
+        )
+    check_total(source, len(counts) * width)
+    if counts.min() == width:
+        frequency = frequency_hz.reshape(-1, width)
+        if len(counts) > 1 and (frequency == frequency[0]).all():
+            frequency = np.broadcast_to(frequency[0].copy(), frequency.shape)
+        return Spectra(frequency, z_ohm.reshape(-1, width), labels)
+    mask = np.arange(width) < counts[:, None]
+    frequency = np.full(mask.shape, np.nan)
+    frequency[mask] = frequency_hz
+    z = np.full(mask.shape, np.nan, dtype=np.complex128)
+    z[mask] = z_ohm
+    if len(counts) > 2 and counts[-1] < width == counts[:-1].min():
+        source.note(
+            f"the last spectrum has {counts[-1]} points, and all others have {width}. "
+            "The sweep was stopped, or the file is cut short."
+        )
+    return Spectra(frequency, z, labels)
+
+
+def check_total(source: Source, n_points: int) -> None:
+    if n_points > limits.MAX_POINTS:
+        raise source.error(
+            f"the spectra take more than {limits.MAX_POINTS:,} points, counting each at the length "
+            "of the longest, which is the limit. Read them in parts."
+        )
+
+
+def to_complex(real: Floats, imag: Floats) -> Complexes:
+    """Unlike `real + 1j * imag`, this keeps negative zero and never spreads a NaN."""
+    z = np.empty(len(real), dtype=np.complex128)
+    z.real, z.imag = real, imag
+    return z

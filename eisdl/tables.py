@@ -1,0 +1,163 @@
+"""Writing result tables and spectra tables as CSV, TSV, Parquet or xlsx."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from eisdl.errors import EisdlError
+from eisdl.files import PathLike, atomic_path
+from eisdl.spectra import Spectra
+
+POINT_COLUMNS = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
+SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t"}
+PARQUET_SUFFIXES = (".parquet", ".pq")
+XLSX_MAX_ROWS = 1_048_575
+_ROWS_PER_CHUNK = 250_000
+
+# A spreadsheet runs CSV text that starts like this as a formula, so it gets a leading
+# apostrophe. Text that already looks escaped gets one more, which makes the escape reversible.
+_FORMULA = r"'*(?: *[=+\-@]|[\t\r])"
+_SIGNED_NUMBER = r"^[+\-](\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?$"
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write `frame` atomically, without its index, in the format that the suffix names."""
+    _write([_to_arrow(frame)], len(frame), path)
+
+
+def write_spectra(spectra: Spectra, path: PathLike) -> None:
+    """Write a row a point: spectrum, frequency_hz, z_real_ohm, z_imag_ohm, then the labels."""
+    if clash := [name for name in POINT_COLUMNS if name in spectra.labels]:
+        raise EisdlError(f"A label is named {clash[0]}, as a column of points is. Rename it.")
+    _write(_point_rows(spectra), int(spectra.n_points.sum()), path)
+
+
+def check_table_path(path: PathLike) -> None:
+    """Refuse a path that no table can be written to, so that a command fails before its work."""
+    if Path(path).is_dir():
+        raise EisdlError(f"{path} is a folder. Give the name of a file to write.")
+    if Path(path).suffix.lower() not in (*SEPARATORS, *PARQUET_SUFFIXES, ".xlsx"):
+        raise EisdlError(f"{path}: end the name of a table in .csv, .tsv, .parquet or .xlsx.")
+
+
+def escape_formulas(text: pa.Array) -> pa.Array:
+    risky = pc.match_substring_regex(text, "^" + _FORMULA)
+    if not pc.any(risky).as_py():
+        return text
+    risky = pc.and_not(risky, pc.match_substring_regex(text, _SIGNED_NUMBER))
+    return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)
+
+
+def unescape_formulas(text: pa.Array) -> pa.Array:
+    if not pc.any(pc.starts_with(text, "'")).as_py():
+        return text
+    escaped = pc.match_substring_regex(text, "^'" + _FORMULA)
+    return pc.if_else(escaped, pc.utf8_slice_codeunits(text, 1), text)
+
+
+def _point_rows(spectra: Spectra) -> Iterator[pa.Table]:
+    step = max(_ROWS_PER_CHUNK // spectra.z_ohm.shape[1], 1)
+    labels = _to_arrow(spectra.labels)
+    for start in range(0, max(len(spectra), 1), step):
+        rows = slice(start, start + step)
+        keep = spectra.mask[rows]
+        z = spectra.z_ohm[rows][keep]
+        table = labels.slice(start, step).take(np.nonzero(keep)[0])
+        points = (spectra.frequency_hz[rows][keep], z.real, z.imag)
+        for position, (name, values) in enumerate(zip(POINT_COLUMNS, points, strict=True), 1):
+            table = table.add_column(position, name, pa.array(values))
+        yield table
+
+
+def _to_arrow(frame: pd.DataFrame) -> pa.Table:
+    arrays = []
+    for _, column in frame.items():
+        try:
+            array = pa.array(column, from_pandas=True)
+        except (pa.ArrowException, OverflowError):
+            array = None
+        if array is None or pa.types.is_nested(array.type):
+            array = pa.array(column.map(str, na_action="ignore"), from_pandas=True)
+        if pa.types.is_dictionary(array.type):
+            array = array.cast(array.type.value_type)
+        arrays.append(array)
+    return pa.table(arrays, names=[str(name) for name in frame.columns])
+
+
+def _write(chunks: Iterable[pa.Table], n_rows: int, path: PathLike) -> None:
+    check_table_path(path)
+    suffix = Path(path).suffix.lower()
+    if suffix == ".xlsx" and n_rows > XLSX_MAX_ROWS:
+        raise EisdlError(f"{path}: {n_rows:,} rows do not fit in a sheet. Write .csv or .parquet.")
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        if suffix in PARQUET_SUFFIXES:
+            _write_parquet(iter(chunks), file)
+        elif suffix == ".xlsx":
+            _write_xlsx(chunks, file)
+        else:
+            _write_csv(chunks, file, SEPARATORS[suffix])
+
+
+def _write_csv(chunks: Iterable[pa.Table], file: Any, separator: str) -> None:
+    # Semicolons are quoted too, since many locales' spreadsheets split on them.
+    special = ',;\t"\r\n'
+    for number, table in enumerate(chunks):
+        if number == 0:
+            names = escape_formulas(pa.array(table.column_names, pa.string())).to_pylist()
+            quoted = ['"{}"'.format(name.replace('"', '""')) for name in names]
+            header = [q if set(n) & set(special) else n for n, q in zip(names, quoted, strict=True)]
+            file.write((separator.join(header) + "\n").encode())
+        columns, quote = [], False
+        for column in table.columns:
+            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                column = escape_formulas(column)
+                quote |= bool(pc.any(pc.match_substring_regex(column, f"[{special}]")).as_py())
+            elif pa.types.is_boolean(column.type):
+                column = pc.if_else(column, "True", "False")
+            columns.append(column)
+        options = pa.csv.WriteOptions(
+            include_header=False, delimiter=separator, quoting_style="needed" if quote else "none"
+        )
+        pa.csv.write_csv(pa.table(columns, names=table.column_names), file, options)
+
+
+def _write_parquet(chunks: Iterator[pa.Table], file: Any) -> None:
+    import pyarrow.parquet as pq
+
+    first = next(chunks)
+    # Measured values hardly repeat, so a dictionary of them only costs time.
+    repeating: Any = [field.name for field in first.schema if not pa.types.is_floating(field.type)]
+    with pq.ParquetWriter(file, first.schema, use_dictionary=[*repeating, "frequency_hz"]) as out:
+        out.write_table(first)
+        for table in chunks:
+            out.write_table(table)
+
+
+def _write_xlsx(chunks: Iterable[pa.Table], file: Any) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("eisdl")
+
+    def cell(value: Any) -> Any:
+        if value is None or isinstance(value, int):
+            return value
+        is_number = isinstance(value, float) and np.isfinite(value)
+        out = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        # Left to itself, openpyxl rounds floats to 16 digits and takes "=..." for a formula.
+        out.data_type = "n" if is_number else "s"
+        return out
+
+    for number, table in enumerate(chunks):
+        if number == 0:
+            sheet.append([cell(name) for name in table.column_names])
+        for row in zip(*(column.to_pylist() for column in table.columns), strict=True):
+            sheet.append([cell(value) for value in row])
+    book.save(file)
