@@ -1,0 +1,4 @@
+name: perugia
+simulated: false
+load:
+  _target_: eisdl.datasets.perugia.load

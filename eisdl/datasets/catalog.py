@@ -1,0 +1,85 @@
+"""Which datasets exist, whose they are and where they live."""
+
+import importlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from eisdl.errors import EisdlError
+from eisdl.files import PathLike
+from eisdl.spectra import Spectra
+
+_GITHUB = "https://raw.githubusercontent.com"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A public dataset. `mirror` is the address that each file's path is appended to."""
+
+    content: str
+    credit: str
+    doi: str
+    spectra: int
+    mirror: str
+
+
+PUBLIC = {
+    "perugia": Source(
+        "4 Samsung ICR18650-26J cells, 10 SOC levels",
+        "Buchicchio, De Angelis, Santoni and Carbone",
+        "10.17632/mbv3bx847g",
+        240,
+        f"{_GITHUB}/electrical-and-electronic-measurement/ml-4-measurement/"
+        "7cae40f16baf6623f07f732335fd95651e5f596d/datasets/EIS-vs-SOC-may2022/",
+    ),
+    "lfp": Source(
+        "11 LFP cells, 20 SOC levels",
+        "Mustafa, Bourelly, Vitelli, Milano, Molinara and Ferrigno",
+        "10.17632/cb887gkmxw",
+        440,
+        f"{_GITHUB}/nikolasovanj/VP_Projekat/34090c2629167ce8ac9bcb26eea154ebbba331b5/Dataset/",
+    ),
+    "panasonic": Source(
+        "1 Panasonic NCR18650PF cell, 5 temperatures",
+        "Kollmeyer",
+        "10.17632/wykht8y7tg",
+        58,
+        f"{_GITHUB}/fededc88/Panasonic-18650PF-Data/6d720489c9b5b95624e448d44e8e2c0e48bdacaf/",
+    ),
+    "zhang": Source(
+        "12 LR2032 coin cells as they age, no SOC labels",
+        "Zhang, Tang, Zhang, Wang, Stimming and Lee",
+        "10.5281/zenodo.3633835",
+        2788,
+        f"{_GITHUB}/NREL/battery_capacity_from_eis/"
+        "53a2b62f299991484460bd45e9ae79347bb19097/data/Zhang2020/EIS/",
+    ),
+}
+
+SIMULATED = {
+    "lead_acid": "simulated lead-acid batteries",
+    "liion_sim": "simulated lithium-ion cells with SOC labels",
+}
+
+
+def load(name: str, **options: Any) -> Spectra:
+    """Load a dataset by name. `options` go to its loader, `eisdl.datasets.<name>.load`.
+
+    A public dataset is read from its `folder` option, else `$EISDL_DATA_DIR/<name>`, else the
+    user's cache. Loading never downloads.
+    """
+    if name not in PUBLIC and name not in SIMULATED:
+        raise EisdlError(
+            f"There is no dataset {name!r}. Choose from {', '.join([*PUBLIC, *SIMULATED])}."
+        )
+    return importlib.import_module(f"eisdl.datasets.{name}").load(**options)
+
+
+def folder_of(name: str, folder: PathLike | None = None) -> Path:
+    if folder is not None:
+        return Path(folder).expanduser()
+    root = os.environ.get("EISDL_DATA_DIR") or platformdirs.user_cache_dir("eisdl")
+    return Path(root).expanduser() / name

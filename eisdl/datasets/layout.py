@@ -1,0 +1,68 @@
+"""Finding and parsing the files of a public dataset, with errors that say how to restore them."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from eisdl.datasets.catalog import PUBLIC, folder_of
+from eisdl.errors import EisdlError
+from eisdl.files import PathLike
+from eisdl.spectra import Spectra
+
+log = logging.getLogger(__name__)
+
+
+def matching(root: Path, pattern: str) -> dict[Path, re.Match[str]]:
+    """The files whose path ends in `pattern`, at any depth and in any letter case."""
+    ending = re.compile(rf"(?:^|/){pattern}$", re.IGNORECASE)
+    return {
+        path: match
+        for path in sorted(root.rglob("*"))
+        if (match := ending.search(path.relative_to(root).as_posix()))
+        and not path.name.startswith(".")
+        and path.is_file()
+    }
+
+
+def find(name: str, folder: PathLike | None, pattern: str) -> dict[Path, re.Match[str]]:
+    """As `matching`, in the dataset's folder, where finding nothing is an error."""
+    root = folder_of(name, folder)
+    if found := matching(root, pattern):
+        return found
+    raise EisdlError(
+        f"The {name} dataset is not in {root}. Download it with `eisdl data {name}`, fill that "
+        f"folder from https://doi.org/{PUBLIC[name].doi}, or set EISDL_DATA_DIR to the folder "
+        f"that holds {name}/."
+    )
+
+
+@contextmanager
+def parsing(name: str, path: Path) -> Iterator[None]:
+    """Name the file in any fault met while it is parsed."""
+    try:
+        yield
+    except (EisdlError, OSError, ValueError, LookupError, TypeError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).strip(". \n")
+        raise EisdlError(
+            f"{path} is not as published: {cause}. `eisdl data {name}` replaces damaged files."
+        ) from error
+
+
+def assemble(name: str, parts: list[Spectra], order: list[str]) -> Spectra:
+    """Join the files' spectra in the order of the named labels, and check that all are there."""
+    spectra = Spectra.concat(parts)
+    ids = spectra.labels["spectrum"]
+    if ids.duplicated().any():
+        raise EisdlError(
+            f"The {name} folder holds spectrum {ids[ids.duplicated()].iloc[0]} more than once. "
+            "Remove the extra copy."
+        )
+    if len(spectra) != PUBLIC[name].spectra:
+        log.warning(
+            "The %s folder holds %d spectra where %d are expected. `eisdl data %s` fetches any "
+            "that are missing.",
+            *(name, len(spectra), PUBLIC[name].spectra, name),
+        )
+    return spectra[spectra.labels.sort_values(order, kind="stable").index]
