@@ -1,0 +1,1 @@
+"""Synthetic circuits, measurement noise and cell-to-cell variation."""

@@ -1,0 +1,1 @@
+"""Circuit strings, their elements, and their impedance in NumPy and torch."""
