@@ -1,3 +1,3 @@
-from eisdl.training import main
+from eisdl.cli.train import main
 
 main()

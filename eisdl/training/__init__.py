@@ -1,0 +1,1 @@
+"""Training: the only part of eisdl that uses Lightning, Hydra and W&B."""

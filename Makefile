@@ -1,0 +1,32 @@
+# Every target sets up .venv first. Choose the interpreter with: make install PYTHON=python3.12
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: install train test lint reproduce benchmark
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+# make train ARGS="model=soc_physics seed=1"
+train: $(READY)
+	$(BIN)/python train.py $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+reproduce: $(READY)
+	$(BIN)/python scripts/reproduce.py $(ARGS)
+
+benchmark: $(READY)
+	$(BIN)/python scripts/benchmark.py $(ARGS)

@@ -1,0 +1,105 @@
+"""Checks on Hydra overrides, so that a slip gets a short message with the valid choices."""
+
+import difflib
+import shlex
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+from eisdl.errors import EisdlError
+
+_PATH_KEYS = {"data.path", "resume", "hydra.run.dir", "hydra.sweep.dir"}
+# Lightning takes several types for these.
+_ANY_TYPE = {"trainer.devices", "trainer.precision"}
+_NEVER_NULL = {"seed", "split.test_fraction", "trainer.max_epochs", "callbacks.checkpoint_every_s"}
+
+
+def parse(text: str) -> Override:
+    """One override. A path needs no inner quotes, whatever characters it holds."""
+    key, equals, value = text.partition("=")
+    if not equals and not text.startswith("~"):
+        raise EisdlError(f"{text!r} is not an override. Write KEY=VALUE, as in model=soc_physics.")
+    try:
+        override = OverridesParser.create().parse_overrides([text])[0]
+    except HydraException as error:
+        if key in _PATH_KEYS:
+            return parse(quoted(key, value))
+        raise EisdlError(
+            f"{text} cannot be read as an override: commas, brackets and most other signs are "
+            f"part of Hydra's grammar. Text needs inner quotes: {shell([quoted(key, value)])}"
+        ) from error
+    if key in _PATH_KEYS and type(override.value()) in (int, float):
+        return parse(quoted(key, value))
+    return override
+
+
+def quoted(key: str, text: object) -> str:
+    """The override that sets `key` to exactly this text."""
+    return f"{key}={QuotedString(str(text), Quote.single).with_quotes()}"
+
+
+def shell(words: Iterable[str]) -> str:
+    """A command line for a POSIX shell, in double quotes where those are safe and plainer."""
+
+    def quote(word: str) -> str:
+        plain = "'" in word and not set(word) & set('"$`\\!')
+        return f'"{word}"' if plain else shlex.quote(word)
+
+    return " ".join(map(quote, words))
+
+
+def unknown(kind: str, name: str, choices: Sequence[str]) -> EisdlError:
+    close = difflib.get_close_matches(name, choices, n=1, cutoff=0.7)
+    hint = f" Did you mean {close[0]}?" if close else ""
+    return EisdlError(f"There is no {kind} {name!r}.{hint} The choices are: {', '.join(choices)}.")
+
+
+def check_value(override: Override, defaults: DictConfig, groups: Iterable[str]) -> None:
+    """Refuse a key that the config lacks, and a value of another type than the default's."""
+    key = override.key_or_group
+    if override.is_add() or override.is_force_add() or override.is_delete():
+        return
+    node: Any = OmegaConf.to_container(defaults)
+    parts = key.split(".")
+    for depth, part in enumerate(parts):
+        if not isinstance(node, dict):
+            return
+        if part not in node:
+            prefix = "".join(f"{name}." for name in parts[:depth])
+            names = {*node, *(() if depth else groups)} - {"_target_", "hydra"}
+            raise unknown("option", prefix + part, sorted(f"{prefix}{name}" for name in names))
+        node = node[part]
+    if key in _ANY_TYPE or override.is_sweep_override():
+        return
+    value = override.value()
+    if value is None and key not in _NEVER_NULL:
+        return
+    wanted = _wanted(node, value)
+    if wanted:
+        raise EisdlError(f"{override.input_line}: {key} must be {wanted}.")
+
+
+def _wanted(default: Any, value: Any) -> str | None:
+    """What `value` should have been, or None if it can stand in for `default`."""
+    if isinstance(value, str) and "${" in value:
+        return None
+    if isinstance(default, bool):
+        return None if isinstance(value, bool) else "true or false"
+    if isinstance(default, int):
+        return None if type(value) is int else f"a whole number, such as {default}"
+    if isinstance(default, float):
+        good = type(value) in (int, float) and value == value
+        return None if good else f"a number, such as {default:g}"
+    if isinstance(default, list):
+        if not isinstance(value, list):
+            return f"a list in square brackets, such as [{value}]"
+        numbers = default and all(type(item) in (int, float) for item in default)
+        good = not numbers or all(type(item) in (int, float) for item in value)
+        return None if good else f"a list of numbers, such as [{default[0]}]"
+    if isinstance(default, dict):
+        return None if isinstance(value, dict) else "a mapping, such as {key:value}"
+    return None

@@ -1,0 +1,194 @@
+"""What a task works with. A task is a function `(run, spectra, **options) -> Outcome`."""
+
+import hashlib
+import math
+import random
+import re
+import shutil
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from omegaconf import DictConfig
+
+from eisdl.files import atomic_path, write_json
+from eisdl.inference.model import Model
+from eisdl.inference.store import save_model
+from eisdl.reports.page import Page
+from eisdl.spectra import Spectra
+from eisdl.tables import write_table
+from eisdl.training.tracking import Tracker
+
+if TYPE_CHECKING:
+    from lightning import LightningDataModule, LightningModule
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A task's result. `metrics` is flat and holds no timings; `summary` is printed at the end."""
+
+    model: Model
+    metrics: Mapping[str, Any]
+    report: Page
+    predictions: pd.DataFrame
+    summary: Sequence[str] = field(default_factory=list)
+
+
+class Run:
+    """One job: its config, its folder, and the stages in which it trains."""
+
+    def __init__(self, cfg: DictConfig, folder: Path, *, sweep: Path | None = None) -> None:
+        self.cfg = cfg
+        self.folder = folder
+        self.seed: int = cfg.seed
+        self.simulated: bool = cfg.data.get("simulated", False)
+        self.tracker = Tracker(cfg, folder, sweep)
+        self.cleanup = ExitStack()
+        self.last_checkpoint: Path | None = None
+        self._stages: dict[str | None, Stage] = {}
+
+    def __enter__(self) -> Self:
+        self.cleanup.push(self.tracker.close)
+        if self.cfg.threads:
+            self.cleanup.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(self.cfg.threads)
+        seed_everything(self.seed)
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self.cleanup.__exit__(*details)
+
+    @contextmanager
+    def stage(self, name: str | None = None) -> Iterator["Stage"]:
+        """A part of the job, such as a fold, with its own W&B run and CSV log.
+
+        With no name it is the job's own, which also receives the outcome.
+        """
+        if name not in self._stages:
+            self._stages[name] = Stage(self, name)
+        stage = self._stages[name]
+        stage.reseed()
+        failed = True
+        try:
+            yield stage
+            failed = False
+        finally:
+            if name is not None:
+                self.tracker.finish(name, failed=failed)
+
+    def finish(self, outcome: Outcome) -> None:
+        """Write the outcome. metrics.json comes last, so a folder that has it is complete."""
+        metrics = _numbers(outcome.metrics)
+        save_model(outcome.model, self.folder / "model")
+        for name, image in outcome.report.images.items():
+            with atomic_path(self.folder / "figures" / f"{name}.png") as scratch:
+                scratch.write_bytes(image)
+        outcome.report.write(self.folder / "report.html")
+        write_table(outcome.predictions, self.folder / "predictions.csv")
+        with self.stage() as stage:
+            stage.log(metrics)
+        write_json(self.folder / "metrics.json", metrics)
+        self.tracker.publish(outcome.predictions)
+
+    def prune_checkpoints(self) -> None:
+        """Once the run is finished, only the last fit's weights are worth their space."""
+        folder = self.folder / "checkpoints"
+        if self.last_checkpoint:
+            self.last_checkpoint.replace(folder / "last.ckpt")
+            for path in folder.iterdir():
+                if path.is_dir():
+                    shutil.rmtree(path)
+
+
+class Stage:
+    """Fits and metrics that belong together. On resume a task must ask for the same fits again."""
+
+    def __init__(self, run: Run, name: str | None) -> None:
+        self.run = run
+        self.name = name
+        self._slug = "main" if name is None else _slug(name)
+        self._rows: list[dict[str, Any]] = []
+        self._fits = 0
+
+    def fit(
+        self, module: "LightningModule", datamodule: "LightningDataModule", **trainer_options: Any
+    ) -> pd.DataFrame:
+        """Train `module` in place, and return a row an epoch: `epoch`, `lr` and what it logged.
+
+        Resuming and DDP carry over only the module's `state_dict`, so it must hold all that
+        training changes. Torch's generator is seeded afresh each epoch.
+        """
+        from eisdl.training.loop import Fit
+
+        self._fits += 1
+        path = self.run.folder / "checkpoints" / self._slug / f"fit-{self._fits}.ckpt"
+        label = self.name or "training"
+        label += f" ({self._fits})" if self._fits > 1 else ""
+        fit = Fit.from_config(self.run.cfg, trainer_options, path, self._seed("epochs"), label)
+        try:
+            history = fit.run(module, datamodule, self._add_epoch, self._write, self.run.cleanup)
+        finally:
+            self._write()
+        self.run.last_checkpoint = path
+        self.reseed()
+        return pd.DataFrame(history)
+
+    def log(self, metrics: Mapping[str, Any]) -> None:
+        """Record results of the stage, such as a fold's test error."""
+        self._add(_numbers(metrics))
+        self._write()
+
+    def reseed(self) -> None:
+        # What follows must draw the same numbers whether the fits before it ran or were restored.
+        seed_everything(self._seed("between"))
+
+    def _seed(self, purpose: str) -> int:
+        return zlib.crc32(f"{self.run.seed} {self._slug} {self._fits} {purpose}".encode())
+
+    def _add_epoch(self, row: dict[str, Any]) -> None:
+        self._add({"fit": self._fits, **row})
+
+    def _add(self, row: dict[str, Any]) -> None:
+        self._rows.append(row)
+        self.run.tracker.log(self.name, row)
+
+    def _write(self) -> None:
+        if self._rows:
+            folder = self.run.folder / "logs"
+            folder = folder if self.name is None else folder / self._slug
+            write_table(pd.DataFrame(self._rows), folder / "metrics.csv")
+
+
+def seed_everything(seed: int) -> None:
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002 (other libraries draw from NumPy's global generator)
+    torch.manual_seed(seed)
+
+
+def fingerprint(spectra: Spectra) -> str:
+    """SHA-256 of the points and labels, whatever files they came from."""
+    digest = hashlib.sha256()
+    for array in (spectra.frequency_hz, spectra.z_ohm):
+        digest.update(np.nan_to_num(array).tobytes())
+    digest.update(spectra.labels.to_csv(index=False, lineterminator="\n").encode(errors="replace"))
+    return digest.hexdigest()
+
+
+def _numbers(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain Python values, with None for NaN and infinity, which JSON lacks."""
+    plain = {key: x.item() if hasattr(x, "item") else x for key, x in metrics.items()}
+    return {
+        k: None if isinstance(x, float) and not math.isfinite(x) else x for k, x in plain.items()
+    }
+
+
+def _slug(name: str) -> str:
+    """A folder name for a stage, whose own name may hold a cell id with any characters."""
+    safe = re.sub(r"[^a-z0-9_-]", "_", name.lower())[:60]
+    return safe if safe == name != "main" else f"{safe}-{zlib.crc32(name.encode()):08x}"

@@ -1,0 +1,179 @@
+"""Weights & Biases: a run for each job or fold. It never prompts, and never fails a training."""
+
+import logging
+import netrc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import pandas as pd
+from omegaconf import DictConfig, OmegaConf
+
+from eisdl.files import write_text
+from eisdl.training.folder import read_record
+from eisdl.training.overrides import shell, unknown
+
+log = logging.getLogger(__name__)
+
+_MODES = ("auto", "online", "offline", "disabled")
+_MAX_TABLE_ROWS = 10_000
+
+
+class Tracker:
+    """The W&B runs of one job, by stage name. A run opens when it first has something to log."""
+
+    def __init__(self, cfg: DictConfig, folder: Path, sweep: Path | None) -> None:
+        self.cfg = cfg
+        self.folder = folder
+        self.sweep = sweep
+        self.mode = cfg.logger.mode
+        if self.mode not in _MODES:
+            raise unknown("logger.mode", str(self.mode), _MODES)
+        if self.mode == "auto":
+            self.mode = os.environ.get("WANDB_MODE") or "online"
+        if self.mode == "online" and not _logged_in():
+            self.mode = "offline"
+        self._runs: dict[str | None, Any] = {}
+        self._unsent = False
+        done = self._done_file
+        self._done = done.read_text(encoding="utf-8").splitlines() if done.is_file() else []
+        self._sent_before = set(self._done)
+
+    def log(self, stage: str | None, row: dict[str, Any]) -> None:
+        # A resumed job replays its finished folds, which W&B has already.
+        if self.mode != "disabled" and ascii(stage) not in self._sent_before:
+            with self._harmless():
+                self._run(stage).log(row)
+
+    def publish(self, predictions: pd.DataFrame) -> None:
+        """Send the figures, the prediction table and, when online, the model."""
+        if self.mode == "disabled":
+            return
+        with self._harmless():
+            import wandb
+
+            run = self._run(None)
+            figures = sorted(self.folder.glob("figures/*.png"))
+            media: dict[str, Any] = {f"figures/{p.stem}": wandb.Image(str(p)) for p in figures}
+            head = predictions.head(_MAX_TABLE_ROWS)
+            rows = head.astype(object).where(head.notna(), None).to_numpy().tolist()
+            media["predictions"] = wandb.Table(
+                columns=list(map(str, head)), data=rows, allow_mixed_types=True
+            )
+            run.log(media)
+            if not run.offline:
+                artifact = wandb.Artifact(f"model-{run.id}", type="model")
+                artifact.add_dir(str(self.folder / "model"))
+                run.log_artifact(artifact)
+
+    def finish(self, stage: str | None, *, failed: bool) -> None:
+        run = self._runs.pop(stage, None)
+        if run is None:
+            return
+        try:
+            run.finish(exit_code=int(failed))
+        except Exception as error:
+            self._go_offline(error)
+        if stage is not None and not failed:
+            self._done.append(ascii(stage))
+            write_text(self._done_file, "".join(f"{name}\n" for name in self._done))
+
+    def close(self, kind: type[BaseException] | None, *details: object) -> None:
+        """Finish every run, after a failure too, so that the next job gets its own."""
+        for stage in list(self._runs):
+            self.finish(stage, failed=kind is not None)
+        if self._unsent and kind is None and not self.sweep:
+            log.info("W&B logged offline. To upload: %s", sync_command(self.folder))
+
+    @property
+    def _done_file(self) -> Path:
+        return self.folder / "wandb" / "finished-stages.txt"
+
+    def _run(self, stage: str | None) -> Any:
+        if stage not in self._runs:
+            try:
+                self._runs[stage] = self._open(stage)
+            except Exception as error:
+                if self.mode == "offline":
+                    raise
+                self._go_offline(error)
+                self._runs[stage] = self._open(stage)
+            self._unsent |= self.mode == "offline"
+        return self._runs[stage]
+
+    def _open(self, stage: str | None) -> Any:
+        if self.mode == "offline":
+            # Offline means that nothing leaves the machine, W&B's own telemetry included.
+            os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        import wandb
+
+        options, record = self.cfg.logger, read_record(self.folder) or {}
+        job = f"{self.sweep.name}/{self.folder.name}" if self.sweep else self.folder.name
+        config: Any = OmegaConf.to_container(self.cfg)
+        config |= {"model_name": record.get("model"), "stage": stage}
+        config |= {"data_fingerprint": record["data"]["sha256"], "versions": record["versions"]}
+        settings = wandb.Settings(
+            silent=True,
+            console="off",
+            disable_git=True,
+            disable_job_creation=True,
+            save_code=False,
+            x_save_requirements=False,
+            init_timeout=options.timeout_s,
+            login_timeout=options.timeout_s,
+            finish_timeout=0 if self.mode == "offline" else 4 * options.timeout_s,
+            finish_timeout_raises=True,
+        )
+        return wandb.init(
+            id=os.urandom(6).hex(),
+            mode=self.mode,
+            dir=self.folder,
+            project=options.project,
+            entity=options.entity,
+            group=options.group or (self.sweep or self.folder).name[:128],
+            name=job if stage is None else f"{job}/{stage}",
+            job_type="train" if stage is None else "fold",
+            tags=[str(tag) for tag in options.tags],
+            config=config,
+            reinit="create_new",
+            settings=settings,
+        )
+
+    def _go_offline(self, error: Exception) -> None:
+        log.warning("W&B did not answer (%s), so it logs offline from here.", _brief(error))
+        self.mode, self._unsent = "offline", True
+
+    @contextmanager
+    def _harmless(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            log.warning("W&B failed (%s), so metrics go to logs/ only.", _brief(error))
+            self.mode = "disabled"
+
+
+def sync_command(folder: Path, jobs: str = "") -> str:
+    return f"wandb sync {shell([str(folder)])}/{jobs}wandb/*run-2*"
+
+
+def _logged_in() -> bool:
+    """Whether W&B will find credentials where it looks for them, and so will not prompt."""
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    names = [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]
+    for path in (Path(name).expanduser() for name in names):
+        try:
+            hosts = netrc.netrc(path).hosts
+        except (OSError, ValueError, netrc.NetrcParseError):
+            continue
+        import wandb
+
+        return urlsplit(wandb.setup().settings.base_url).netloc in hosts
+    return False
+
+
+def _brief(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")[:200] or repr(error)
