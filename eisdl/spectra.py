@@ -1,6 +1,6 @@
 """The one container for impedance spectra."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -111,6 +111,19 @@ class Spectra:
 
     def name(self, row: int) -> str:
         return str(self.labels["spectrum"].iloc[row])
+
+    def require_some(self, purpose: str) -> None:
+        if not len(self):
+            raise EisdlError(f"There are no spectra to {purpose}.")
+
+    def with_results(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """The labels, then `columns`. A label named like a result gets the prefix `label_`."""
+        labels: dict[str, Any] = {}
+        for name, values in self.labels.items():
+            while name in columns or name in labels:
+                name = f"label_{name}"
+            labels[name] = values.array.copy()
+        return pd.DataFrame({**labels, **columns}, copy=False)
 
     def points(self, row: int) -> tuple[Floats, Complexes]:
         """One spectrum's frequencies and impedances, without padding."""

@@ -1,0 +1,1 @@
+"""Batched Levenberg-Marquardt, starting points and standard errors. Needs no torch."""

@@ -1,0 +1,155 @@
+"""A batch of least-squares problems, in the solver's own terms.
+
+The solver works on coordinates: ln p for a positive parameter, and an exponent as it is.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eisdl.circuits.circuit import Circuit
+from eisdl.circuits.elements import UNITS
+from eisdl.errors import EisdlError
+from eisdl.spectra import Complexes, Floats, Spectra
+
+WEIGHTINGS = ("modulus", "unit")
+EXPONENT_RANGE = (0.01, 1.0)
+# Default bounds lie this many decades beyond the data's own impedances and frequencies.
+OHM_MARGIN_DECADES = 7.0
+TIME_MARGIN_DECADES = 5.0
+
+Bounds = Mapping[str, Sequence[float | None]]
+
+
+def to_coordinates(circuit: Circuit, parameters: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.where(circuit.is_exponent, parameters, np.log(parameters))
+
+
+def to_parameters(circuit: Circuit, coordinates: Floats) -> Floats:
+    return np.where(circuit.is_exponent, coordinates, np.exp(coordinates))
+
+
+class Limits(NamedTuple):
+    """The user's bounds on each parameter, (P,), NaN where there is none. Equal ones fix it."""
+
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(
+        cls, circuit: Circuit, fixed: Mapping[str, float] | None, bounds: Bounds | None
+    ) -> "Limits":
+        limits = np.full((2, len(circuit.units)), np.nan)
+        for name, pair in (bounds or {}).items():
+            ends = list(pair) if isinstance(pair, Sequence | np.ndarray) else []
+            if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
+                raise EisdlError(f"The bounds of {name} are {pair}, but must be two numbers.")
+            low, high = (
+                default if end is None else end
+                for end, default in zip(ends, (0, np.inf), strict=True)
+            )
+            if not 0 <= low < high:
+                raise EisdlError(f"The bounds of {name} are {pair}, but need 0 <= lower < upper.")
+            limits[:, circuit.position(name)] = low or np.nan, high if high < np.inf else np.nan
+        for name, value in (fixed or {}).items():
+            if name in (bounds or {}):
+                raise EisdlError(f"{name} is both fixed and bounded. Choose one.")
+            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+                raise EisdlError(f"{name} is fixed at {value}, but must be a number, 0 or more.")
+            limits[:, circuit.position(name)] = value
+        return cls(*limits)
+
+    @property
+    def fixed(self) -> NDArray[np.bool_]:
+        return self.lower == self.upper
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ |weight (Z_fit − z)|² for each of N spectra, within `lower` and `upper` (N, P).
+
+    `omega` is (N, F), or (1, F) for a shared grid. Padding has a weight of zero.
+    """
+
+    circuit: Circuit
+    weighting: str
+    omega: Floats
+    z: Complexes
+    weight: Floats
+    n_points: NDArray[np.int64]
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, circuit: Circuit, spectra: Spectra, limits: Limits, weighting: str) -> "Problem":
+        z = spectra.z_ohm
+        if spectra.shared_grid_hz is not None:
+            frequency, measured = spectra.shared_grid_hz[None], np.ones((1, z.shape[1]), bool)
+        else:
+            width = max(int(spectra.n_points.max()), 1)
+            measured, frequency = spectra.mask[:, :width], spectra.frequency_hz[:, :width]
+            # Padding repeats the first point, so that it changes no scale.
+            frequency = np.where(measured, frequency, frequency[:, :1])
+            z = np.where(measured, z[:, :width], z[:, :1])
+        n_points = np.broadcast_to(measured.sum(axis=1), len(z))
+        omega = np.ascontiguousarray(2 * np.pi * frequency)
+        with np.errstate(all="ignore"):
+            squares = z.real**2 + z.imag**2
+            if weighting == "modulus":
+                weight = measured / np.sqrt(squares)
+            else:
+                weight = measured / np.sqrt(squares.max(axis=1, keepdims=True))
+            lower, upper = _bounds(circuit, omega, squares, limits)
+        return cls(
+            circuit, weighting, omega, np.ascontiguousarray(z), weight, n_points, lower, upper
+        )
+
+
+@dataclass
+class Solution:
+    """Where each job ended: coordinates (J, P), cost (J,), JᵀJ (J, P, P) and whether it settled."""
+
+    coordinates: Floats
+    cost: Floats
+    curvature: Floats
+    settled: NDArray[np.bool_]
+
+    @classmethod
+    def empty(cls, jobs: int, size: int) -> "Solution":
+        shapes = (jobs, size), jobs, (jobs, size, size)
+        coordinates, cost, curvature = map(np.empty, shapes)
+        return cls(coordinates, cost, curvature, np.zeros(jobs, dtype=bool))
+
+    def __getitem__(self, jobs: np.ndarray) -> "Solution":
+        return Solution(*(array[jobs] for array in vars(self).values()))
+
+    def __setitem__(self, jobs: np.ndarray | slice, other: "Solution") -> None:
+        for name, array in vars(self).items():
+            array[jobs] = getattr(other, name)
+
+
+def _bounds(
+    circuit: Circuit, omega: Floats, squares: Floats, limits: Limits
+) -> tuple[Floats, Floats]:
+    ohm, second, per_exponent = np.array([UNITS[unit] for unit in circuit.units]).T
+    smallest = squares.min(axis=1, keepdims=True, where=squares > 0, initial=np.inf)
+    log_ohm = 0.5 * np.log([smallest, squares.max(axis=1, keepdims=True)])
+    log_ohm += np.log(10) * OHM_MARGIN_DECADES * np.array([-1, 1])[:, None, None]
+    log_time = -np.log([omega.max(axis=1, keepdims=True), omega.min(axis=1, keepdims=True)])
+    log_time += np.log(10) * TIME_MARGIN_DECADES * np.array([-1, 1])[:, None, None]
+    from_time = np.concatenate([log_time * second, log_time * (second + per_exponent)])
+    spread = np.where((ohm == 0) & (second == 0), np.log(10) * OHM_MARGIN_DECADES, 0)
+    lower = np.where(ohm > 0, log_ohm[0], log_ohm[1]) * ohm + (from_time.min(axis=0) - spread)
+    upper = np.where(ohm > 0, log_ohm[1], log_ohm[0]) * ohm + (from_time.max(axis=0) + spread)
+    lower[:, circuit.is_exponent], upper[:, circuit.is_exponent] = EXPONENT_RANGE
+    if np.isfinite(limits).any():
+        # A value fixed at zero becomes one too small to matter, since its logarithm must exist.
+        low, high = (to_coordinates(circuit, np.maximum(end, 1e-60)) for end in limits)
+        lower = np.where(np.isnan(low), np.fmin(lower, high), low)
+        upper = np.where(np.isnan(high), np.fmax(upper, low), high)
+    return lower, upper

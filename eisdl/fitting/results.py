@@ -1,0 +1,145 @@
+"""From the solver's coordinates to the table that users see: values, errors and flags."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from eisdl.circuits.arcs import order_arcs, twins
+from eisdl.circuits.circuit import Circuit
+from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates, to_parameters
+from eisdl.fitting.solver import MEASURE, solve
+from eisdl.spectra import Floats
+
+log = logging.getLogger(__name__)
+
+# A minimum this far from the data is no fit, however still the solver stands.
+HOPELESS_RESIDUAL_PCT = 30.0
+# Past these standard errors, the 95% interval of a value reaches zero, or that of an exponent is
+# as wide as its whole range.
+MAX_RELATIVE_ERROR = 0.5
+MAX_EXPONENT_ERROR = 0.25
+
+
+class Fits(NamedTuple):
+    """(N, P) or (N,) arrays. `cost` is the weighted sum of squares."""
+
+    parameters: Floats
+    stderr: Floats
+    at_bound: NDArray[np.bool_]
+    unidentifiable: NDArray[np.bool_]
+    cost: Floats
+    residual_pct: Floats
+    converged: NDArray[np.bool_]
+
+    @classmethod
+    def concat(cls, parts: Sequence["Fits"]) -> "Fits":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def summarise(problem: Problem, solution: Solution, limits: Limits) -> Fits:
+    circuit, free = problem.circuit, ~limits.fixed
+    _order(problem, solution, limits)
+    x, cost = solution.coordinates, solution.cost
+    spare = 2 * problem.n_points - free.sum()
+    usable = np.isfinite(cost) & (spare >= 0)
+
+    parameters = np.where(free, to_parameters(circuit, x), limits.lower)
+    spread = np.zeros(x.shape)
+    curvature = solution.curvature if free.all() else solution.curvature[:, free][:, :, free]
+    variance = np.where(spare > 0, cost / spare, np.nan)
+    spread[:, free] = np.sqrt(_inverse_diagonal(curvature) * variance[:, None])
+    stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
+    limit = np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
+    at_bound = ((x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)) & free
+
+    relative_cost, energy = cost, problem.n_points
+    if problem.weighting != "modulus":
+        energy = (np.abs(problem.z * problem.weight) ** 2).sum(axis=1)
+        z_fit = circuit.impedance(parameters, problem.omega / (2 * np.pi))
+        relative_cost = (np.abs(z_fit / problem.z - 1) ** 2).sum(axis=1, where=problem.weight > 0)
+    residual_pct = 100 * np.sqrt(relative_cost / problem.n_points)
+    converged = solution.settled & usable & (100 * np.sqrt(cost / energy) < HOPELESS_RESIDUAL_PCT)
+
+    parameters[~usable] = stderr[~usable] = residual_pct[~usable] = np.nan
+    at_bound[~usable] = False
+    unidentifiable = ~(spread <= limit) & free
+    cost = np.where(usable, cost, np.nan)
+    return Fits(parameters, stderr, at_bound, unidentifiable, cost, residual_pct, converged)
+
+
+def fit_columns(circuit: Circuit, fits: Fits) -> dict[str, Any]:
+    names = circuit.parameter_names
+    columns: dict[str, Any] = {}
+    for index, name in enumerate(names):
+        columns[name] = fits.parameters[:, index]
+        columns[f"{name}_stderr"] = fits.stderr[:, index]
+    return columns | {
+        "residual_pct": fits.residual_pct,
+        "converged": fits.converged,
+        "at_bound": _named(fits.at_bound, names),
+        "unidentifiable": _named(fits.unidentifiable, names),
+    }
+
+
+def warn_unconverged(table: pd.DataFrame) -> None:
+    failed = table["spectrum"][~table["converged"]]
+    if len(failed):
+        log.warning(
+            "%d of %d fits did not converge, starting with spectrum %s. They have too few points, "
+            "an impedance of zero, or a shape that the circuit cannot follow.",
+            len(failed),
+            len(table),
+            failed.iloc[0],
+        )
+
+
+def _order(problem: Problem, solution: Solution, limits: Limits) -> None:
+    """Sort the twins that the user's limits do not tell apart."""
+    circuit, ends = problem.circuit, np.nan_to_num(limits, nan=-1.0)
+    sets = [
+        arcs
+        for arcs in twins(circuit)
+        if all((ends[:, arc.positions] == ends[:, arcs[0].positions]).all() for arc in arcs)
+    ]
+    if sets:
+        parameters = to_parameters(circuit, solution.coordinates)
+        ordered = order_arcs(sets, np, parameters)
+        rows = np.flatnonzero((ordered != parameters).any(axis=1))
+        moved = solve(problem, rows, to_coordinates(circuit, ordered[rows]), MEASURE)
+        moved.settled = solution.settled[rows]
+        solution[rows] = moved
+
+
+def _inverse_diagonal(curvature: Floats) -> Floats:
+    """The diagonal of each (P, P) inverse, by Gauss-Jordan sweeps that run along the batch.
+
+    A parameter that has no effect, or whose effect others can cancel, gets a vast value.
+    """
+    matrix = curvature.transpose(1, 2, 0).copy()
+    diagonal = np.arange(len(matrix))
+    scale = 1 / np.sqrt(matrix[diagonal, diagonal] + 1e-300)
+    matrix *= scale
+    matrix *= scale[:, None]
+    matrix[diagonal, diagonal] = 1 + 1e-13
+    for k in diagonal:
+        pivot = 1 / np.maximum(matrix[k, k], 1e-14)
+        row = matrix[k] * pivot
+        matrix -= matrix[k][:, None] * row
+        matrix[k] = matrix[:, k] = row
+        matrix[k, k] = -pivot
+    return (-matrix[diagonal, diagonal] * scale**2).T
+
+
+def _named(flags: NDArray[np.bool_], names: list[str]) -> Any:
+    """Each row's flagged names, joined by spaces. Text is built once for each distinct row."""
+    codes = np.zeros(len(flags), dtype=np.int64)
+    for byte in np.packbits(flags, axis=1).T:
+        codes = pd.factorize(codes * 256 + byte)[0]
+    example = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
+    example[codes] = np.arange(len(codes))
+    texts = [" ".join(np.array(names)[flags[row]]) for row in example]
+    return pd.Series(texts).array.take(codes)

@@ -1,0 +1,63 @@
+"""One entry to the compiled and the NumPy solver, and the spreading of work over cores."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from tqdm import tqdm
+
+from eisdl.fitting import portable
+from eisdl.fitting.compiled import compiled_solver
+from eisdl.fitting.problem import Problem, Solution
+from eisdl.spectra import Floats
+
+Result = TypeVar("Result")
+
+
+class Effort(NamedTuple):
+    max_steps: int
+    tolerance: float
+    first_damping: float
+
+
+# No step, only the cost and curvature. It counts as settled within about 1% of the best residual.
+MEASURE = Effort(max_steps=0, tolerance=0.02, first_damping=1.0)
+
+
+def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) -> Solution:
+    """Job j fits spectrum `rows[j]` from the coordinates `starts[j]`."""
+    starts = np.clip(starts, problem.lower[rows], problem.upper[rows])
+    solver = compiled_solver(problem.circuit) or portable.solve
+    return solver(problem, rows, starts, *effort)
+
+
+def map_chunks(work: Callable[[slice], Result], count: int, size: int, label: str) -> list[Result]:
+    """Call `work` on slices of up to `size` on every core. A slow job gets a progress bar."""
+    workers = _workers()
+    size = max(1, min(size, -(-count // workers)))
+    chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+    def quietly(chunk: slice) -> Result:
+        # A hopeless spectrum overflows; it is reported by its own row, not by a warning.
+        with np.errstate(all="ignore"):
+            return work(chunk)
+
+    results = []
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with tqdm(total=count, desc=label, unit=" spectra", delay=1, mininterval=0.5) as bar:
+            for chunk, result in zip(chunks, pool.map(quietly, chunks), strict=True):
+                results.append(result)
+                bar.update(chunk.stop - chunk.start)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def _workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    # Past eight threads, Python's lock costs more than further cores give.
+    return max(1, min(cores or 1, int(limit) if limit.isdecimal() else 8))

@@ -1,0 +1,83 @@
+"""Starting points from the data's own scales.
+
+Each part of the circuit's outer series gets a random shape, placed at a random frequency of the
+sweep, and is then scaled to a random share of the largest size that fits under |Z|. The random
+numbers are the same for every spectrum, so a fit does not depend on the rest of its batch.
+"""
+
+import numpy as np
+
+from eisdl.circuits.circuit import Circuit, impedance_of, program_of
+from eisdl.circuits.elements import UNITS
+from eisdl.circuits.parser import Group, Leaf, Node, positions
+from eisdl.fitting.problem import Problem, to_parameters
+from eisdl.spectra import Floats
+
+_DECADE = float(np.log(10))
+# Points of a sweep on which sizes are compared.
+_PROBES = 8
+
+
+def series_parts(circuit: Circuit) -> tuple[Node, ...]:
+    tree = circuit.tree
+    return tree.parts if isinstance(tree, Group) and not tree.parallel else (tree,)
+
+
+def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Floats:
+    """Coordinates (len(rows), count, P), not yet clipped to the bounds."""
+    circuit = problem.circuit
+    omega = problem.omega if len(problem.omega) == 1 else problem.omega[rows]
+    low, high = np.log(omega.min(axis=1))[:, None], np.log(omega.max(axis=1))[:, None]
+    targets = low + (high - low) * np.linspace(0, 1, _PROBES)
+    probes = np.abs(np.log(omega)[:, None] - targets[..., None]).argmin(axis=2)
+    frequency_hz = np.take_along_axis(omega, probes, 1)[:, None] / (2 * np.pi)
+    log_size = np.log(np.abs(np.take_along_axis(problem.z[rows], probes, 1)))[:, None]
+
+    draw = _Shapes(np.random.default_rng(seed), low, high, count, len(circuit.units))
+    starts = np.empty((len(rows), count, len(circuit.units)))
+    ohm_power = np.array([UNITS[unit][0] for unit in circuit.units])
+    for part in series_parts(circuit):
+        draw.place(part, np.zeros(count), draw.log_omega())
+        shape = impedance_of(program_of(part), to_parameters(circuit, draw.x), frequency_hz)
+        room = (log_size - np.log(np.abs(shape))).min(axis=2)
+        log_ohm = room + _DECADE * draw.uniform(-1.5, 0)
+        own = positions(part)
+        starts[..., own] = draw.x[..., own] + log_ohm[..., None] * ohm_power[own]
+    return starts
+
+
+class _Shapes:
+    """Fills `x` (grids, count, P) with parts whose impedance is about 1 Ω where they act."""
+
+    def __init__(
+        self, rng: np.random.Generator, low: Floats, high: Floats, count: int, size: int
+    ) -> None:
+        self.rng, self.low, self.high, self.count = rng, low, high, count
+        self.x = np.zeros((len(low), count, size))
+
+    def uniform(self, low: float, high: float) -> Floats:
+        """One draw from each of `count` equal slices of the range, in random order."""
+        slices = self.rng.permutation(self.count) + self.rng.random(self.count)
+        return low + (high - low) * slices / self.count
+
+    def log_omega(self) -> Floats:
+        return self.low + (self.high - self.low) * self.uniform(-0.1, 1.1)
+
+    def place(self, node: Node, log_ohm: Floats, log_omega: Floats) -> None:
+        if isinstance(node, Leaf):
+            alpha = self.uniform(0.45, 1.0)
+            for position, unit in zip(node.positions, node.element.units, strict=True):
+                ohm, second, per_exponent = UNITS[unit]
+                value = ohm * log_ohm - (second + per_exponent * alpha) * log_omega
+                if unit == "1":
+                    value = _DECADE * self.uniform(-1, 1)
+                self.x[..., position] = alpha if unit == "exponent" else value
+            return
+        for part in node.parts:
+            # Branches in parallel cross over where the group acts; a part in series with a
+            # branch's resistor is a process of its own, most often a slower one.
+            if node.parallel or (isinstance(part, Leaf) and part.element.units == ("ohm",)):
+                self.place(part, log_ohm, log_omega)
+            else:
+                slower = log_omega - (self.high - self.low) * self.uniform(-0.1, 0.8)
+                self.place(part, log_ohm + _DECADE * self.uniform(-0.5, 1.5), slower)
