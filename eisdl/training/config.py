@@ -71,14 +71,14 @@ class Configs:
         key = override.key_or_group
         return "." not in key and bool(self.hydra.config_loader.get_group_options(key))
 
-    def compose(self, overrides: Sequence[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config with its `hydra` node, after checking every override."""
         parsed = [checks.parse(text) for text in overrides]
         search = [str(o.input_line) for o in parsed if o.key_or_group == "hydra.searchpath"]
         choices = [o for o in parsed if self.is_group(o) and not isinstance(o.value(), dict)]
         values = [o for o in parsed if o not in choices and not o.is_hydra_override()]
         for override in parsed:
-            if mode == RunMode.RUN and override.is_sweep_override():
+            if override.is_sweep_override():
                 key, _, text = str(override.input_line).partition("=")
                 raise EisdlError(
                     f"{override.input_line} gives several values. Add -m to sweep over them, or "
@@ -88,14 +88,13 @@ class Configs:
         if not search:
             for override in choices:
                 self._check_choice(override)
-        # In a sweep each job is checked by itself, since its model decides which keys exist.
-        if values and mode == RunMode.RUN:
-            defaults = self._compose([*search, *(str(o.input_line) for o in choices)], mode)
+        if values:
+            defaults = self._compose([*search, *(str(o.input_line) for o in choices)])
             added = {o.key_or_group for o in values if o.is_add() or o.is_force_add()}
             for override in values:
                 if override.key_or_group not in added:
                     checks.check_value(override, defaults, self.groups())
-        return self._compose([str(override.input_line) for override in parsed], mode)
+        return self._compose([str(override.input_line) for override in parsed])
 
     def show(self, overrides: Sequence[str], part: str, *, resolve: bool) -> str:
         cfg = self.compose(overrides)
@@ -106,27 +105,29 @@ class Configs:
             assert isinstance(tree, dict)
             return OmegaConf.to_yaml({key: tree[key] for key in keys}, resolve=resolve)
 
-    def _compose(self, overrides: list[str], mode: RunMode) -> DictConfig:
+    def _compose(self, overrides: list[str]) -> DictConfig:
         with plain_errors():
-            return self.hydra.compose_config(NAME, overrides, mode)
+            return self.hydra.compose_config(NAME, overrides, RunMode.RUN)
 
     def _check_choice(self, override: Override) -> None:
         group = override.key_or_group
-        if override.is_delete() or override.is_interval_sweep():
-            return
         options = self.hydra.config_loader.get_group_options(group)
-        value = override.value()
-        names = override.sweep_string_iterator() if override.is_sweep_override() else [value]
-        for name in (name.strip("'\"") if isinstance(name, str) else name for name in names):
-            if isinstance(name, list) or name in options or "/" in str(name):
-                continue
-            if group == "hydra/launcher" and name in _LAUNCHER_EXTRAS:
-                raise EisdlError(
-                    f"The {name} launcher is not installed. In eisdl's folder, run: "
-                    f'pip install ".[{_LAUNCHER_EXTRAS[name]}]"'
-                )
-            kind = "dataset" if group == "data" else group
-            raise checks.unknown(kind, "null" if name is None else str(name), options)
+        name = override.value()
+        if group == "hydra/sweeper" and name != "basic":
+            raise EisdlError("Sweeper plugins are not used. For a search, write sweep=optuna.")
+        if override.is_delete() or isinstance(name, list) or name in options:
+            return
+        if group == "hydra/launcher" and name in _LAUNCHER_EXTRAS:
+            raise EisdlError(
+                f"The {name} launcher is not installed. In eisdl's folder, run: "
+                f'pip install ".[{_LAUNCHER_EXTRAS[str(name)]}]"'
+            )
+        if "/" in str(name) and self.hydra.config_loader.get_group_options(
+            f"{group}/{str(name).rpartition('/')[0]}"
+        ):
+            return
+        kind = "dataset" if group == "data" else group
+        raise checks.unknown(kind, "null" if name is None else str(name), options)
 
 
 @contextmanager

@@ -22,7 +22,7 @@ RECORD = "run.json"
 # All that a run or a sweep writes, but for a sweep's job folders. The record moves last.
 _ENTRIES = (
     "metrics.json", "model", "report.html", "predictions.csv", "figures", "checkpoints", "logs",
-    "wandb", "error.log", "config.yaml", "sweep.csv", ".submitit", RECORD,
+    "wandb", "error.log", "config.yaml", "model.onnx", "sweep.csv", ".submitit", RECORD,
 )  # fmt: skip
 _PACKAGES = (
     "eisdl", "hydra-core", "lightning", "numpy", "optuna", "pandas", "safetensors", "scikit-learn",
@@ -63,6 +63,23 @@ def read_record(folder: Path) -> Record | None:
 
 def update_record(folder: Path, **fields: Any) -> None:
     write_json(folder / RECORD, {**(read_record(folder) or {}), **fields})
+
+
+def job_records(sweep: Path) -> dict[Path, Record]:
+    """The records of a sweep's jobs by folder, however `hydra.sweep.subdir` names those."""
+    found: dict[Path, Record] = {}
+    for folder in sweep.iterdir():
+        if folder.is_dir() and not folder.is_symlink() and folder.name != "previous":
+            record = read_record(folder)
+            if record is None:
+                found |= job_records(folder)
+            elif "job" in record:
+                found[folder] = record
+    return found
+
+
+def short(folder: Path) -> Path:
+    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
 
 
 def versions() -> dict[str, str]:
@@ -135,9 +152,9 @@ def _writable(folder: Path) -> Iterator[None]:
 
 
 def _entries(folder: Path) -> list[Path]:
-    jobs = [path.parent for path in folder.glob(f"*/{RECORD}")]
     is_sweep = (read_record(folder) or {}).get("multirun")
-    return (jobs if is_sweep else []) + [folder / n for n in _ENTRIES if (folder / n).exists()]
+    jobs = {job.relative_to(folder).parts[0] for job in job_records(folder)} if is_sweep else ()
+    return [folder / name for name in (*jobs, *_ENTRIES) if (folder / name).exists()]
 
 
 def _shelve(folder: Path) -> Path:

@@ -17,14 +17,14 @@ from omegaconf import DictConfig, OmegaConf
 from eisdl.errors import EisdlError
 from eisdl.files import write_text
 from eisdl.training.config import allow_imports, plain_errors
-from eisdl.training.folder import claim, read_record, update_record, versions
-from eisdl.training.overrides import shell
+from eisdl.training.folder import claim, read_record, short, update_record, versions
+from eisdl.training.overrides import command
 
 log = logging.getLogger(__name__)
 
 # Settings that may change when a run resumes: they say where it runs, not what it learns.
 _FREE_ON_RESUME = (
-    "logger", "callbacks.checkpoint_every_s", "threads", "sweep", "trainer.accelerator",
+    "logger", "callbacks.checkpoint_every_s", "threads", "trainer.accelerator",
     "trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar",
 )  # fmt: skip
 
@@ -47,39 +47,40 @@ class Job:
                 self._attempt(cfg, folder)
         except EisdlError as error:
             if self.sweep:
-                log.warning("Job %s failed: %s", folder.name, error)
+                log.warning("Job %s failed: %s", hydra.job.num, error)
             else:
                 self.error = error
 
     def _attempt(self, cfg: DictConfig, folder: Path) -> None:
-        with plain_errors():
-            OmegaConf.resolve(cfg)
         record = read_record(folder)
-        if record is None:
-            self._begin(cfg, folder)
-        elif (folder / "config.yaml").is_file():
+        if record and (folder / "config.yaml").is_file():
             _check_unchanged(cfg, folder)
             if record["status"] == "finished":
-                print(f"{folder} is already finished.")
+                print(f"{short(folder)} is already finished.")
                 return
-        write_text(folder / "config.yaml", OmegaConf.to_yaml(cfg))
-        update_record(folder, status="running", error=None)
-        (folder / "error.log").unlink(missing_ok=True)
+        self._begin(folder)
         try:
+            with plain_errors():
+                OmegaConf.resolve(cfg)
+            write_text(folder / "config.yaml", OmegaConf.to_yaml(cfg))
+            objective = dict(cfg.objective) if cfg.get("objective") else None
+            update_record(folder, seed=cfg.seed, objective=objective)
             self._train(cfg, folder)
         except KeyboardInterrupt:
-            log.warning("To continue: eisdl train %s", shell([f"resume={self.sweep or folder}"]))
+            log.warning("To continue: %s", command([f"resume={short(self.sweep or folder)}"]))
             raise
         except Exception as error:
-            if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            if os.environ.get("HYDRA_FULL_ERROR") == "1" and not self.sweep:
                 raise
             message = _explain(error, folder)
             with suppress(EisdlError):
                 update_record(folder, status="failed", error=message)
             raise EisdlError(message) from error
 
-    def _begin(self, cfg: DictConfig, folder: Path) -> None:
+    def _begin(self, folder: Path) -> None:
         hydra = HydraConfig.get()
+        if self.sweep:
+            log.info("Job %s: %s", hydra.job.num, " ".join(hydra.overrides.task))
         update_record(
             folder,
             status="running",
@@ -87,9 +88,11 @@ class Job:
             config_dir=self.config_dir and str(self.config_dir),
             cwd=hydra.runtime.cwd,
             model=hydra.runtime.choices.get("model"),
-            seed=cfg.seed,
             versions=versions(),
+            error=None,
+            **({"job": int(hydra.job.num)} if self.sweep else {}),
         )
+        (folder / "error.log").unlink(missing_ok=True)
 
     def _train(self, cfg: DictConfig, folder: Path) -> None:
         began = time.monotonic()
@@ -115,7 +118,7 @@ class Job:
             run.finish(outcome)
             update_record(folder, status="finished", seconds=round(time.monotonic() - began, 1))
             run.prune_checkpoints()
-            lines = [*outcome.summary, f"Run folder: {_short(folder)} (see report.html)"]
+            lines = [*outcome.summary, f"Run folder: {short(folder)} (see report.html)"]
             print("\n".join(lines), flush=True)
 
 
@@ -136,7 +139,7 @@ def _check_config(cfg: DictConfig) -> None:
 def _check_unchanged(cfg: DictConfig, folder: Path) -> None:
     with plain_errors():
         before = flatten(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml")))
-    now = flatten(OmegaConf.to_container(cfg))
+        now = flatten(OmegaConf.to_container(cfg, resolve=True))
     for key in sorted(before.keys() | now.keys()):
         free = any(key == name or key.startswith(f"{name}.") for name in _FREE_ON_RESUME)
         if not free and before.get(key) != now.get(key):
@@ -164,8 +167,4 @@ def _explain(error: BaseException, folder: Path) -> str:
     with suppress(EisdlError):
         write_text(folder / "error.log", "".join(traceback.format_exception(error)))
     first_line = str(cause).strip().partition("\n")[0].rstrip(".")
-    return f"{type(cause).__name__}: {first_line}. Details are in {_short(folder)}/error.log"
-
-
-def _short(folder: Path) -> Path:
-    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    return f"{type(cause).__name__}: {first_line}. Details are in {short(folder)}/error.log"

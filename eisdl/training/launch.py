@@ -1,5 +1,6 @@
 """From overrides to a finished run or sweep."""
 
+import os
 import shlex
 from collections.abc import Sequence
 from contextlib import chdir
@@ -9,7 +10,7 @@ from hydra.types import RunMode
 
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
-from eisdl.training.config import NAME, Configs, plain_errors
+from eisdl.training.config import NAME, Configs, allow_imports, plain_errors
 from eisdl.training.folder import RECORD, make_folder, read_record
 from eisdl.training.job import Job
 from eisdl.training.overrides import parse, quoted
@@ -29,6 +30,20 @@ def train(
     as a shell would. `config_dir` is a folder of your own configs and the modules that they name.
     """
     words = shlex.split(overrides) if isinstance(overrides, str) else overrides
+    if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ["WORLD_SIZE"] == "1":
+        return _lead(words, multirun, config_dir)
+
+    from eisdl.training.parallel import torchrun_team
+
+    with torchrun_team() as team:
+        if team.rank == 0:
+            return _lead(words, multirun, config_dir)
+        allow_imports(config_dir)
+        team.follow()
+    raise SystemExit(0)
+
+
+def _lead(words: Sequence[str], multirun: bool, config_dir: PathLike | None) -> Path:
     parsed = [parse(word) for word in words]
     lines = [str(o.input_line) for o in parsed if o.key_or_group != "resume"]
     given = {o.key_or_group: o for o in parsed}
@@ -67,13 +82,14 @@ def _start(lines: list[str], multirun: bool, config_dir: PathLike | None, *, res
     keys = {parse(line).key_or_group for line in lines}
     multirun = multirun or "sweep" in keys or "hydra.mode=MULTIRUN" in lines
     with Configs(config_dir) as configs:
+        if not multirun:
+            cfg = configs.compose(lines)
+            multirun = cfg.hydra.mode == RunMode.MULTIRUN or "sweep" in cfg
         if multirun:
             from eisdl.training.sweep import Sweep
 
             sweep = Sweep(configs, lines)
             cfg = sweep.cfg
-        else:
-            cfg = configs.compose(lines, RunMode.RUN)
         key = "hydra.sweep.dir" if multirun else "hydra.run.dir"
         with plain_errors():
             folder = Path(str(cfg.hydra.sweep.dir if multirun else cfg.hydra.run.dir))

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ from tqdm import tqdm
 from eisdl.errors import EisdlError
 from eisdl.files import atomic_path
 from eisdl.training.overrides import unknown
+from eisdl.training.parallel import Team, local_team
 from eisdl.training.run import seed_everything
 
 log = logging.getLogger(__name__)
@@ -44,6 +46,7 @@ class Fit:
 
     options: dict[str, Any]
     path: Path
+    logs: Path
     seed: int
     label: str
     checkpoint_every_s: float
@@ -59,7 +62,9 @@ class Fit:
             raise unknown("trainer option", key, known)
         extra = [node for node in cfg.callbacks.values() if isinstance(node, DictConfig)]
         options["callbacks"] = [*overrides.get("callbacks", []), *map(instantiate, extra)]
-        return cls(options, path, seed, label, cfg.callbacks.checkpoint_every_s)
+        return cls(
+            options, path, path.parents[2] / "logs", seed, label, cfg.callbacks.checkpoint_every_s
+        )
 
     def run(
         self,
@@ -87,7 +92,10 @@ class Fit:
                 progress.advance(row)
 
             epochs = Epochs(self, list(history), report, on_checkpoint)
-            self.train(module, data, epochs, {"plugins": [LightningEnvironment()]})
+            team = Team.current or self._start_team(cleanup)
+            if team:
+                team.send(partial(self.train, module, data, Epochs(self, history)))
+            self.train(module, data, epochs, team)
         final = {"finished": True, "history": epochs.history, "state_dict": module.state_dict()}
         _AtomicIO().save_checkpoint(final, self.path)
         return epochs.history
@@ -97,23 +105,33 @@ class Fit:
         module: LightningModule,
         data: LightningDataModule,
         epochs: "Epochs",
-        placement: dict[str, Any],
+        team: Team | None,
     ) -> None:
-        options = {**self.options, **_FIXED, **placement}
+        # Left to detect Slurm or MPI, Lightning would wait for processes that nobody starts.
+        alone = {"strategy": "auto", "plugins": [LightningEnvironment()]}
+        options = self.options | _FIXED | (team.placement(self.options) if team else alone)
         options["callbacks"] = [*options["callbacks"], epochs]
         options["plugins"] = [*options.get("plugins", []), _AtomicIO()]
         options["default_root_dir"] = self.path.parent
         checkpoint = self.path if epochs.history else None
         with _quiet():
-            try:
-                trainer = Trainer(**options)
-            except Exception as error:
-                raise EisdlError(f"The trainer settings cannot be used: {error}") from error
+            trainer = _trainer(options)
             try:
                 trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
             except SystemExit:
                 # Lightning answers Ctrl-C and SIGTERM with an exit, the latter with status 0.
                 raise KeyboardInterrupt from None
+        data.trainer = None
+
+    def _start_team(self, cleanup: ExitStack) -> Team | None:
+        if self.options.get("num_nodes", 1) != 1:
+            raise EisdlError("To train on several machines, start each with torchrun.")
+        devices = {key: self.options.get(key, "auto") for key in ("accelerator", "devices")}
+        if devices["devices"] == 1:
+            return None
+        with _quiet():
+            size = _trainer(devices | {"logger": False}).num_devices
+        return cleanup.enter_context(local_team(size, self.logs)) if size > 1 else None
 
     def _load(self) -> dict[str, Any] | None:
         if not self.path.is_file():
@@ -181,6 +199,13 @@ class Epochs(Checkpoint):
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, saved: Row) -> None:
         saved["history"] = self.history
+
+
+def _trainer(options: dict[str, Any]) -> Trainer:
+    try:
+        return Trainer(**options)
+    except Exception as error:
+        raise EisdlError(f"The trainer settings cannot be used: {error}") from error
 
 
 class _AtomicIO(TorchCheckpointIO):

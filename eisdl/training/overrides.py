@@ -2,7 +2,9 @@
 
 import difflib
 import shlex
+import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -50,6 +52,13 @@ def shell(words: Iterable[str]) -> str:
         return f'"{word}"' if plain else shlex.quote(word)
 
     return " ".join(map(quote, words))
+
+
+def command(overrides: Sequence[str], config_dir: str | None = None) -> str:
+    """The shell command that trains with these overrides, as the user started this one."""
+    script = sys.argv[0] if sys.argv else ""
+    program = ["python", script] if Path(script).name == "train.py" else ["eisdl", "train"]
+    return shell([*program, *(["--config-dir", config_dir] if config_dir else []), *overrides])
 
 
 def unknown(kind: str, name: str, choices: Sequence[str]) -> EisdlError:

@@ -13,7 +13,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.files import write_text
-from eisdl.training.folder import read_record
+from eisdl.training.folder import read_record, short
 from eisdl.training.overrides import shell, unknown
 
 log = logging.getLogger(__name__)
@@ -156,7 +156,7 @@ class Tracker:
 
 
 def sync_command(folder: Path, jobs: str = "") -> str:
-    return f"wandb sync {shell([str(folder)])}/{jobs}wandb/*run-2*"
+    return f"wandb sync {shell([str(short(folder))])}/{jobs}wandb/*run-2*"
 
 
 def _logged_in() -> bool:

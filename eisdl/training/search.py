@@ -1,0 +1,65 @@
+"""Optuna's TPE sampler over a space written in Hydra's sweep grammar."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import optuna
+from hydra.core.override_parser.types import IntervalSweep, Override, RangeSweep
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
+
+from eisdl.errors import EisdlError
+
+_RANDOM_TRIALS = 8
+
+
+class Search:
+    """Ask for trials and tell their results. `asked` replays the trials of an earlier attempt."""
+
+    def __init__(
+        self, space: Sequence[Override], direction: str, seed: int, asked: Sequence[dict[str, Any]]
+    ) -> None:
+        self.space = {override.get_key_element(): _distribution(override) for override in space}
+        self.seed = seed
+        self.asked = list(asked)
+        self._count = 0
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        self._study = optuna.create_study(direction=direction)
+
+    def ask(self) -> list[str]:
+        """The next trial's overrides."""
+        # A seed for each trial, so that a resumed search goes on as an unbroken one would.
+        self._study.sampler = optuna.samplers.TPESampler(
+            seed=(self.seed * 100_003 + self._count) % 2**32,
+            n_startup_trials=_RANDOM_TRIALS,
+            constant_liar=True,
+        )
+        if self._count < len(self.asked):
+            self._study.enqueue_trial(self.asked[self._count])
+        params = self._study.ask(self.space).params
+        self.asked[self._count : self._count + 1] = [params]
+        self._count += 1
+        # Four digits keep the rerun command readable; the trial itself uses the same ones.
+        return [f"{k}={float(f'{x:.4g}') if type(x) is float else x}" for k, x in params.items()]
+
+    def tell(self, number: int, value: float | None) -> None:
+        failed = optuna.trial.TrialState.FAIL if value is None else None
+        self._study.tell(number, value, state=failed)
+
+
+def _distribution(override: Override) -> BaseDistribution:
+    sweep: Any = override.value()
+    try:
+        if isinstance(sweep, IntervalSweep):
+            whole = isinstance(sweep.start, int) and isinstance(sweep.end, int)
+            kind: Any = IntDistribution if whole else FloatDistribution
+            return kind(sweep.start, sweep.end, log="log" in sweep.tags)
+        if isinstance(sweep, RangeSweep) and isinstance(values := sweep.range(), range):
+            return IntDistribution(min(values), max(values), step=abs(values.step))
+        return CategoricalDistribution(list(override.sweep_string_iterator()))
+    except ValueError as error:
+        raise EisdlError(f"{override.input_line} cannot be searched: {error}") from error
