@@ -1,5 +1,6 @@
 """Finding and parsing the files of a public dataset, with errors that say how to restore them."""
 
+import io
 import logging
 import re
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 from eisdl.datasets.catalog import PUBLIC, folder_of
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
+from eisdl.readers.text import decode
 from eisdl.spectra import Spectra
 
 log = logging.getLogger(__name__)
@@ -39,10 +41,10 @@ def find(name: str, folder: PathLike | None, pattern: str) -> dict[Path, re.Matc
 
 
 @contextmanager
-def parsing(name: str, path: Path) -> Iterator[None]:
-    """Name the file in any fault met while it is parsed."""
+def parsing(name: str, path: Path) -> Iterator[io.StringIO]:
+    """Yield the file's text, and name the file in any fault met while it is parsed."""
     try:
-        yield
+        yield io.StringIO(decode(path.read_bytes()))
     except (EisdlError, OSError, ValueError, LookupError, TypeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).strip(". \n")
         raise EisdlError(

@@ -45,8 +45,8 @@ def load(folder: PathLike | None = None, *, drop_copies: bool = False) -> Spectr
 
 def _read(path: Path, match: re.Match[str]) -> Spectra:
     cell, test, soc = match["cell"].upper(), int(match["test"]), int(match["soc"])
-    with parsing("lfp", path):
-        table = pd.read_csv(path, dtype=float)
+    with parsing("lfp", path) as text:
+        table = pd.read_csv(text, dtype=float)
         labels = {
             "spectrum": f"{cell}_test{test}_soc{soc}",
             "cell": cell,
@@ -60,6 +60,6 @@ def _read(path: Path, match: re.Match[str]) -> Spectra:
 
 def _capacity_mah(path: Path) -> float:
     """The integral of the discharge current; the header's own figure is rounded."""
-    with parsing("lfp", path):
-        table = pd.read_csv(path, skiprows=10, dtype=float)
+    with parsing("lfp", path) as text:
+        table = pd.read_csv(text, skiprows=10, dtype=float)
         return round(float(np.trapezoid(table["Cur(A)"], table["Time(S)"])) / 3.6, 2)

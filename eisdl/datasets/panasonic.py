@@ -21,8 +21,8 @@ def load(folder: PathLike | None = None) -> Spectra:
 
 
 def _read(path: Path, temperature_c: float) -> Spectra:
-    with parsing("panasonic", path):
-        table = pd.read_csv(path, sep=";", skiprows=29, dtype=str, encoding="latin-1")
+    with parsing("panasonic", path) as text:
+        table = pd.read_csv(text, sep=";", skiprows=29, dtype=str)
         points = table[table["Status"] == "EIS"]
         points = points[["ActFreq", "Zreal1", "Zimg1", "AhAccu"]].astype(float)
         labels = {

@@ -11,13 +11,13 @@ from eisdl.spectra import Spectra
 def load(folder: PathLike | None = None) -> Spectra:
     """240 spectra of 14 points, labelled by `cell`, `cycle` (the discharge) and `soc`."""
     path = next(iter(find("perugia", folder, r"frequencies\.csv")))
-    with parsing("perugia", path):
-        grid = pd.read_csv(path, index_col="FREQUENCY_ID")["FREQUENCY_VALUE"].astype(float)
+    with parsing("perugia", path) as text:
+        grid = pd.read_csv(text, index_col="FREQUENCY_ID")["FREQUENCY_VALUE"].astype(float)
 
     path = next(iter(find("perugia", folder, r"impedance\.csv")))
-    with parsing("perugia", path):
-        table = pd.read_csv(path, dtype={"MEASURE_ID": str, "BATTERY_ID": str})
-        table["z"] = [complex(text) for text in table["IMPEDANCE_VALUE"]]
+    with parsing("perugia", path) as text:
+        table = pd.read_csv(text, dtype={"MEASURE_ID": str, "BATTERY_ID": str})
+        table["z"] = [complex(literal) for literal in table["IMPEDANCE_VALUE"]]
         wide = table.pivot(
             index=["BATTERY_ID", "MEASURE_ID", "SOC"], columns="FREQUENCY_ID", values="z"
         )

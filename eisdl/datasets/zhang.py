@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 from eisdl.datasets.layout import assemble, find, parsing
 from eisdl.files import PathLike
@@ -21,12 +21,12 @@ def load(folder: PathLike | None = None) -> Spectra:
 
 def _read(path: Path, match: re.Match[str]) -> Spectra:
     cell = match["cell"].upper()
-    with parsing("zhang", path):
-        # Only some files have the header line.
-        table = np.loadtxt(path, comments="time/s", usecols=(1, 2, 3, 4), ndmin=2)
-        if not len(table) or len(table) % _POINTS:
+    with parsing("zhang", path) as text:
+        # Only some files have the header line, which starts with "time/s".
+        table = pd.read_csv(text, sep=r"\s+", header=None, comment="t", dtype=float).to_numpy()
+        if len(table) % _POINTS:
             raise ValueError(f"its {len(table)} rows are not whole sweeps of {_POINTS} points")
-        cycle, frequency_hz, real, minus_imag = table.T.reshape(4, -1, _POINTS)
+        cycle, frequency_hz, real, minus_imag = table.T[1:5].reshape(4, -1, _POINTS)
         if (cycle != cycle[:, :1]).any():
             raise ValueError(f"its cycles do not have {_POINTS} points each")
         labels = {

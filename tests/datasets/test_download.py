@@ -1,0 +1,102 @@
+import functools
+import hashlib
+import threading
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from eisdl.cli import main
+from eisdl.datasets import download as module
+from eisdl.datasets.catalog import PUBLIC
+from eisdl.datasets.download import download, registry, status
+from eisdl.errors import EisdlError
+
+FILES = {"a.csv": b"1,2\n", "B01/EIS measurements/x (2).csv": b"3,4\n"}
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch):
+    """A loopback server with a two-file dataset in the place of lfp."""
+    for path, content in FILES.items():
+        (tmp_path / "served/lfp" / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "served/lfp" / path).write_bytes(content)
+    checksums = {path: hashlib.sha256(content).hexdigest() for path, content in FILES.items()}
+    monkeypatch.setattr(module, "registry", lambda name: checksums)
+    monkeypatch.setenv("EISDL_DATA_DIR", str(tmp_path / "data"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_request(self, *args):
+            self.server.requests.append(self.path)
+
+        def log_error(self, *args):
+            pass
+
+    handler = functools.partial(Handler, directory=tmp_path / "served")
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        server.requests, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def test_only_missing_and_damaged_files_are_fetched(mirror, tmp_path, capsys):
+    folder, command = tmp_path / "data/lfp", ["data", "lfp", "--mirror", mirror.url]
+    assert status("lfp") == "not downloaded"
+    assert main(command) == 0
+    assert contents(folder) == FILES
+    assert "2/2" in capsys.readouterr().err
+    assert status("lfp") == "complete"
+
+    (folder / "a.csv").write_bytes(b"1,")
+    assert status("lfp") == "1 damaged of 2 files"
+    mirror.requests.clear()
+    assert main(command) == 0
+    assert contents(folder) == FILES
+    assert mirror.requests == ["/lfp/a.csv"]
+
+
+def test_files_unpacked_by_hand_at_another_depth_are_not_fetched_again(mirror, tmp_path):
+    download("lfp", tmp_path / "data/lfp/archive", mirror=f"{mirror.url}/lfp")
+    mirror.requests.clear()
+    download("lfp", mirror=f"{mirror.url}/lfp")
+    assert not mirror.requests
+
+
+@pytest.mark.parametrize(("content", "cause"), [(None, "answered 404"), (b"<html>", "checksum")])
+def test_a_failure_names_the_doi_and_folder_and_keeps_no_bad_file(
+    mirror, tmp_path, capsys, content, cause
+):
+    served = tmp_path / "served/lfp/a.csv"
+    served.unlink() if content is None else served.write_bytes(content)
+    assert main(["data", "lfp", "--mirror", mirror.url]) == 1
+    message = capsys.readouterr().err.splitlines()[-1]
+    assert cause in message
+    assert "10.17632/cb887gkmxw" in message
+    assert str(tmp_path / "data/lfp") in message
+    assert contents(tmp_path / "data/lfp").items() < FILES.items()
+
+
+def test_a_server_that_has_stopped_gives_a_short_cause(mirror):
+    mirror.shutdown()
+    mirror.server_close()
+    with pytest.raises(EisdlError, match=r"downloaded: Connection refused\. Run"):
+        download("lfp", mirror=mirror.url)
+
+
+def test_the_shipped_registries_list_every_file():
+    counts = {name: len(registry(name)) for name in PUBLIC}
+    assert counts == {"perugia": 2, "lfp": 440, "panasonic": 60, "zhang": 12}
+
+
+def test_listing_and_unknown_names(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("EISDL_DATA_DIR", str(tmp_path))
+    assert main(["data"]) == 0
+    assert capsys.readouterr().out.count("not downloaded") == 4
+    assert main(["data", "perugai"]) == 1
+    assert "perugia, lfp" in capsys.readouterr().err

@@ -1,0 +1,123 @@
+import os
+from functools import cache
+
+import numpy as np
+import pytest
+
+from eisdl.datasets import load
+from eisdl.datasets.catalog import PUBLIC
+from eisdl.datasets.download import status
+from eisdl.errors import EisdlError
+
+real_data = pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the datasets")
+published = cache(load)
+
+HIOKI = "B02/EIS measurements/Test_2/Hioki/Hk_IFR14500_SoC_35_04-07-2023_04-04 (2).csv"
+# One spectrum in each published layout, with Z = 0.1 − 0.02j Ω at 2 Hz as its first point.
+LAYOUTS = {
+    "perugia": (
+        {
+            "frequencies.csv": "FREQUENCY_ID,FREQUENCY_VALUE\n1,4\n0,2\n",
+            "impedance.csv": "MEASURE_ID,SOC,BATTERY_ID,FREQUENCY_ID,IMPEDANCE_VALUE\n"
+            "06_4,090,06,1,(0.09-0.01j)\n06_4,090,06,0,(0.1-0.02j)\n",
+        },
+        {"spectrum": "06_4_soc90", "cell": "06", "cycle": 4, "soc": 90},
+    ),
+    "lfp": (
+        {
+            HIOKI: "Frequency(Hz),R(ohm),X(ohm),V(V),T(deg C),Range(Ohm)\n2,0.1,-0.02,3.2,20,0.3\n",
+            "B02/Capacity measurements/BATT2.csv": "header\n" * 10
+            + "Time(S),Cur(A),Vol(V)\n0,0.12,3.3\n18000,0.12,2.0\n",
+        },
+        {"cell": "B02", "cycle": 2, "soc": 35, "temperature_c": 20, "capacity_mah": 600},
+    ),
+    "panasonic": (
+        {
+            "-10degC/EIS/3740_EIS00002.csv": "note;\n"
+            * 29
+            + "Status;AhAccu;Status;Zreal1;Zimg1;ActFreq;\n;[Ah];;;;;\nMSG;;;;;;\n"
+            "EIS;-1.16;16;100;-20;2;\n",
+            "-10degC/EIS/3541_TS003152.csv": "a test summary",
+        },
+        {"spectrum": "3740_EIS00002", "soc": 60, "temperature_c": -10},
+    ),
+    "zhang": (
+        {"EIS_state_V_35C02.txt": "".join(f"9\t7\t{f}\t0.1\t0.02\t0\t0\n" for f in range(2, 62))},
+        {"spectrum": "35C02_cycle7", "cell": "35C02", "cycle": 7, "temperature_c": 35},
+    ),
+}
+
+
+def lay_out(folder, name, **options):
+    for path, text in LAYOUTS[name][0].items():
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).write_text(text, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"encoding": "utf-16", "newline": "\r\n"}])
+@pytest.mark.parametrize("name", PUBLIC)
+def test_signs_units_and_labels(tmp_path, caplog, name, options):
+    lay_out(tmp_path / "unpacked", name, **options)
+    spectra = load(name, folder=tmp_path)
+    assert len(spectra) == 1
+    assert (spectra.frequency_hz[0, 0], spectra.z_ohm[0, 0]) == pytest.approx((2, 0.1 - 0.02j))
+    assert LAYOUTS[name][1].items() <= spectra.labels.iloc[0].to_dict().items()
+    assert f"where {PUBLIC[name].spectra} are expected" in caplog.text
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_missing_dataset_says_how_to_get_it(tmp_path, monkeypatch, name):
+    monkeypatch.setenv("EISDL_DATA_DIR", str(tmp_path))
+    with pytest.raises(EisdlError) as caught:
+        load(name)
+    for part in (str(tmp_path / name), f"eisdl data {name}", PUBLIC[name].doi):
+        assert part in str(caught.value)
+
+
+@pytest.mark.parametrize("content", ["", "a,b\n1,2\n", "\0\xff" * 50])
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_damaged_file_is_named(tmp_path, name, content):
+    lay_out(tmp_path, name)
+    path = tmp_path / next(iter(LAYOUTS[name][0]))
+    path.write_text(content, encoding="latin-1")
+    with pytest.raises(EisdlError) as caught:
+        load(name, folder=tmp_path)
+    assert f"{path} is not as published" in str(caught.value)
+
+
+def test_an_unknown_name_lists_the_known_ones():
+    with pytest.raises(EisdlError, match="perugia, lfp, panasonic, zhang, lead_acid, liion_sim"):
+        load("os")
+
+
+@real_data
+@pytest.mark.parametrize(
+    ("name", "shape", "cells"),
+    [("perugia", (240, 14), 4), ("lfp", (440, 28), 11), ("zhang", (2788, 60), 12)],
+)
+def test_published_counts(name, shape, cells):
+    spectra = published(name)
+    assert status(name) == "complete"
+    assert spectra.z_ohm.shape == shape
+    assert spectra.labels.cell.nunique() == cells
+    assert (spectra.z_ohm[:, spectra.shared_grid_hz.argmin()].imag < 0).all()
+
+
+@real_data
+def test_lfp_copies_are_reported_and_can_be_dropped(caplog):
+    assert published("lfp").duplicate_groups().max() + 1 == 420
+    kept = load("lfp", drop_copies=True)
+    assert len(kept) == kept.duplicate_groups().max() + 1 == 420
+    assert set(kept.labels.query("cell == 'B01'").cycle) == {1}
+    assert "20 spectra of B01/Test_2 are copies" in caplog.text
+
+
+@real_data
+def test_panasonic_keeps_its_oddities():
+    spectra = published("panasonic")
+    points = dict(zip(spectra.labels.spectrum, spectra.n_points, strict=True))
+    odd = {name: count for name, count in points.items() if count != 54}
+    assert odd == {"3623_EIS00012": 11, "3623_EIS00004": 49, "3623_EIS00011": 57}
+    per_temperature = spectra.labels.temperature_c.value_counts().to_dict()
+    assert per_temperature == {25: 14, 10: 13, 0: 12, -10: 9, -20: 10}
+    assert 0.015 < np.nanmin(np.abs(spectra.z_ohm)) < 0.03
