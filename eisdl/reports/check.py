@@ -1,0 +1,35 @@
+"""The Kramers-Kronig check, as users call it."""
+
+import pandas as pd
+
+from eisdl.analysis.validity import LinKK
+from eisdl.files import PathLike
+from eisdl.spectra import Spectra
+
+
+def check(
+    spectra: Spectra,
+    *,
+    elements: int | None = None,
+    inductance: bool = True,
+    capacitance: bool = True,
+    max_systematic_pct: float = 0.25,
+    max_residual_pct: float = 1.0,
+    report: PathLike | None = None,
+) -> pd.DataFrame:
+    """Lin-KK: a row a spectrum with its labels, its `verdict` and the errors behind it.
+
+    `elements` fixes the number of RC elements, which is otherwise chosen for each spectrum.
+    `inductance` and `capacitance` are the series terms. A spectrum gets `fail` if the smooth part
+    of its residuals is above `max_systematic_pct`, else `noisy` if a residual is above
+    `max_residual_pct`, else `pass`. `report` names an HTML file to write, with the plots.
+    """
+    test = LinKK(elements, inductance, capacitance, max_systematic_pct, max_residual_pct)
+    spectra.require_some("check")
+    table = test.table(spectra)
+    if report is not None:
+        # Imported here, because matplotlib takes longer to load than most checks take to run.
+        from eisdl.reports.check_page import check_page
+
+        check_page(spectra, table, test).write(report)
+    return spectra.with_results(dict(table))
