@@ -1,0 +1,1 @@
+"""Models of SOC, or of any other label, under shared protocols."""
