@@ -14,7 +14,7 @@ from eisdl.fitting.problem import Problem, Solution, to_parameters
 from eisdl.spectra import Floats
 
 CONSTANTS = {
-    "BRAKE": 0.1,
+    "BRAKE": 0.5,
     "RIDGE": 1e-13,
     "EASE": 0.2,
     "TIGHTEN": 6.0,

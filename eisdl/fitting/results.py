@@ -54,7 +54,11 @@ def summarise(problem: Problem, solution: Solution, limits: Limits) -> Fits:
     spread[:, free] = np.sqrt(_inverse_diagonal(curvature) * variance[:, None])
     stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
     limit = np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
-    at_bound = ((x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)) & free
+    at_bound = (x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)
+    # In log coordinates, a value that belongs at zero or infinity stops once its effect is gone.
+    effect = np.diagonal(solution.curvature, axis1=1, axis2=2)
+    at_bound |= (effect < 1e-4 * variance[:, None]) & ~circuit.is_exponent
+    at_bound &= free
 
     relative_cost, energy = cost, problem.n_points
     if problem.weighting != "modulus":

@@ -2,49 +2,57 @@
 
 import numpy as np
 
-from eisdl.circuits.parser import positions
+from eisdl.circuits.parser import leaves, positions
 from eisdl.fitting.problem import Problem, Solution
 from eisdl.fitting.solver import Effort, solve
 from eisdl.fitting.starts import draw_starts, series_parts
 from eisdl.spectra import Floats
 
-EXPLORE = Effort(max_steps=40, tolerance=1e-4, first_damping=1.0)
-POLISH = Effort(max_steps=500, tolerance=1e-8, first_damping=1e-2)
-FIRST_STARTS = 12
-FRESH_STARTS = 4
-HOPS = 8
-MAX_ROUNDS = 6
+EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=1.0)
+POLISH = Effort(max_steps=1000, tolerance=1e-8, first_damping=1e-2)
+FIRST_STARTS = 24
+FRESH_STARTS = 8
+HOPS = 24
+MAX_ROUNDS = 8
 # Costs this close belong to one minimum.
 SAME = 2e-3
 
 
 def search(problem: Problem, rows: np.ndarray) -> Solution:
-    """The best fit found for each of `rows`."""
+    """The best fit found for each of `rows`.
+
+    Rounds of hops go on until two in a row bring nothing, or one where most starts agreed.
+    """
     best, agreeing = _best_of(problem, rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
-    unsure = np.flatnonzero((agreeing < FIRST_STARTS - 2) & np.isfinite(best.cost))
-    quiet = np.zeros(len(rows), dtype=int)
+    patience = np.where(agreeing >= 0.75 * FIRST_STARTS, 1, 2)
+    patience[~np.isfinite(best.cost) | (best.cost < 1e-20)] = 0
     for seed in range(1, MAX_ROUNDS + 1):
+        unsure = np.flatnonzero(patience)
         if not len(unsure):
             break
         starts = _hops(problem, rows[unsure], best.coordinates[unsure], seed)
         found, _ = _best_of(problem, rows[unsure], starts)
-        quiet[unsure] = np.where(found.cost < best.cost[unsure] * (1 - SAME), 0, quiet[unsure] + 1)
+        gained = found.cost < best.cost[unsure] * (1 - SAME)
+        patience[unsure] = np.where(gained, 2, patience[unsure] - 1)
         better = found.cost < best.cost[unsure]
         best[unsure[better]] = found[better]
-        unsure = unsure[quiet[unsure] < QUIET]
-    return solve(problem, rows, best.coordinates, POLISH)
-
-
-QUIET = 1
+    polished = solve(problem, rows, best.coordinates, POLISH)
+    # A fit that creeps along a flat valley has still found its residual.
+    polished.settled |= best.cost - polished.cost < 1e-4 * best.cost
+    return polished
 
 
 def _hops(problem: Problem, rows: np.ndarray, best: Floats, seed: int) -> Floats:
-    """Fresh starts, and copies of the best fit with one part drawn anew."""
+    """Fresh starts, and copies of the best fit with up to three parts or elements drawn anew."""
     starts = draw_starts(problem, rows, FRESH_STARTS + HOPS, seed)
-    parts = [positions(part) for part in series_parts(problem.circuit)]
-    parts = [part for part in parts if len(part) > 1]
-    for hop in range(HOPS if len(parts) > 1 else 0):
-        kept = np.setdiff1d(np.arange(best.shape[1]), parts[(hop + seed * HOPS) % len(parts)])
+    rng = np.random.default_rng(seed)
+    elements = [positions(leaf) for leaf in leaves(problem.circuit.tree)]
+    parts = [own for own in map(positions, series_parts(problem.circuit)) if len(own) > 1]
+    for hop in range(HOPS):
+        groups = parts if hop % 2 and len(parts) > 1 else elements
+        kept = np.ones(best.shape[1], dtype=bool)
+        for index in rng.permutation(len(groups))[: rng.integers(1, 4)]:
+            kept[groups[index]] = False
         starts[:, hop, kept] = best[:, kept]
     return starts
 

@@ -40,7 +40,7 @@ def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Fl
         draw.place(part, np.zeros(count), draw.log_omega())
         shape = impedance_of(program_of(part), to_parameters(circuit, draw.x), frequency_hz)
         room = (log_size - np.log(np.abs(shape))).min(axis=2)
-        log_ohm = room + _DECADE * draw.uniform(-1.5, 0)
+        log_ohm = room + _DECADE * draw.uniform(-1.9, 0)
         own = positions(part)
         starts[..., own] = draw.x[..., own] + log_ohm[..., None] * ohm_power[own]
     return starts
@@ -61,11 +61,11 @@ class _Shapes:
         return low + (high - low) * slices / self.count
 
     def log_omega(self) -> Floats:
-        return self.low + (self.high - self.low) * self.uniform(-0.1, 1.1)
+        return self.low + (self.high - self.low) * self.uniform(-0.2, 1.12)
 
     def place(self, node: Node, log_ohm: Floats, log_omega: Floats) -> None:
         if isinstance(node, Leaf):
-            alpha = self.uniform(0.45, 1.0)
+            alpha = np.minimum(self.uniform(0.35, 1.2), 1.0)  # ideal elements are common
             for position, unit in zip(node.positions, node.element.units, strict=True):
                 ohm, second, per_exponent = UNITS[unit]
                 value = ohm * log_ohm - (second + per_exponent * alpha) * log_omega
@@ -79,5 +79,5 @@ class _Shapes:
             if node.parallel or (isinstance(part, Leaf) and part.element.units == ("ohm",)):
                 self.place(part, log_ohm, log_omega)
             else:
-                slower = log_omega - (self.high - self.low) * self.uniform(-0.1, 0.8)
+                slower = log_omega - (self.high - self.low) * self.uniform(-0.4, 0.9)
                 self.place(part, log_ohm + _DECADE * self.uniform(-0.5, 1.5), slower)

@@ -65,10 +65,9 @@ def hold_out(
         )
         return split
     held = spectra.labels["cell"].isin(chosen).to_numpy()
-    noun = "cell {} is" if len(chosen) == 1 else "cells {} are"
-    return split_from_mask(
-        spectra, held, noun.format(", ".join(chosen)) + " held out", by_cell=True
-    )
+    names = ", ".join(chosen) if len(chosen) <= 8 else f"{chosen[0]} to {chosen[-1]}"
+    which = f"cell {names} is" if len(chosen) == 1 else f"{len(chosen)} cells ({names}) are"
+    return split_from_mask(spectra, held, f"{which} held out", by_cell=True)
 
 
 def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int = 0) -> Split:
