@@ -1,7 +1,10 @@
 """The arguments of every command that reads spectra."""
 
 import argparse
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+from eisdl.errors import EisdlError
 
 if TYPE_CHECKING:
     from eisdl.spectra import Spectra
@@ -16,7 +19,8 @@ def add_input_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -> No
         "--columns",
         metavar="ROLE=COLUMN,...",
         help="columns by name or number, such as frequency=1,real=Zre,imag=Zim; the roles are "
-        "frequency, omega, real, imag, modulus, phase, phase_rad, complex, spectrum and any label",
+        "frequency, frequency_khz, omega, real, imag, modulus, phase, phase_deg, phase_rad, "
+        "complex, spectrum, and any label such as cell or soc",
     )
     group.add_argument(
         "--unit", help="the unit of the impedance columns: uohm, mohm, ohm, kohm or Mohm"
@@ -39,9 +43,15 @@ def add_input_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -> No
 
 
 def read_inputs(args: argparse.Namespace) -> "Spectra":
-    """Read `args.paths`, first making sure that `args.output`, if any, is not among them."""
+    """Read `args.paths`, first making sure that no `args.output` or `args.outputs` is among them."""
     from eisdl.readers import read
+    from eisdl.readers.paths import find_files
 
+    outputs = [getattr(args, "output", None), *getattr(args, "outputs", ())]
+    for output in filter(Path.is_file, map(Path, filter(None, outputs))):
+        for path in (*find_files(args.paths), *([Path(args.labels)] if args.labels else [])):
+            if path.exists() and path.samefile(output):
+                raise EisdlError(f"{output} is one of the inputs. Write the output elsewhere.")
     return read(
         args.paths,
         columns=args.columns,

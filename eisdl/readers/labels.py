@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from eisdl.readers.text import is_text, to_numbers
+from eisdl.readers.text import MISSING, is_text, matches, to_numbers
+from eisdl.spectra import Floats
 
 _STANDARD = {
-    "spectrum": r"(spectrum|spectra|sweep|measure|measurement)(id|no|number|name|index)?",
+    "spectrum": r"spectrum(id|no|number|name|index)?",
     "cell": r"(cell|battery|batt)(id|no|number|name)?",
     "cycle": r"(cycle|cyc)(id|no|number|index|count)?",
     "soc": r"(soc|stateofcharge)(pct|percent)?",
@@ -19,7 +21,6 @@ _STANDARD = {
 }
 TEXT_LABELS = ("spectrum", "cell")
 NUMERIC_LABELS = ("cycle", "soc", "temperature_c")
-_MISSING = ("na", "n/a", "nan", "null", "none", "-", "#n/a")
 # No leading zero, no plus sign and no more digits than an integer holds: "007" is a name.
 _PLAIN_NUMBER = r"^(-?(0|[1-9]\d{0,17})([.,]\d+)?([eE][+-]\d+)?|-?inf)$"
 
@@ -46,11 +47,12 @@ def label_names(names: Sequence[str]) -> list[str]:
 
 def typed_label(name: str, cells: pa.Array, decimal: str = ".") -> pd.Series:
     """Ids stay text. Other text becomes numbers only where that loses nothing."""
-    if name in TEXT_LABELS and not is_text(cells):
+    if pa.types.is_null(cells.type) or (name in TEXT_LABELS and not is_text(cells)):
         cells = cells.cast(pa.string())
     if not is_text(cells):
         return cells.to_pandas()
-    cells = pc.if_else(pc.equal(cells, ""), None, cells)
+    if pc.any(empty := pc.equal(cells, "")).as_py():
+        cells = pc.if_else(empty, None, cells)
     if name in TEXT_LABELS:
         return cells.to_pandas()
     encoded = pc.dictionary_encode(cells)
@@ -58,25 +60,28 @@ def typed_label(name: str, cells: pa.Array, decimal: str = ".") -> pd.Series:
     return (cells if values is None else values.take(encoded.indices)).to_pandas()
 
 
+def label_numbers(cells: pa.Array) -> Floats:
+    """The values of a numeric label, whose cells may carry their unit, as in "50 %"."""
+    if is_text(cells) and pc.any(pc.match_substring_regex(cells, "[%Cc]$")).as_py():
+        cells = pc.replace_substring_regex(cells, r"\s*(%|(°|deg)?\s*[Cc])$", "")
+    return to_numbers(cells, None)
+
+
 def _parse(name: str, distinct: pa.Array, decimal: str) -> pa.Array | None:
     if len(distinct) == 0:
         return pa.array([], pa.float64())
     if name in NUMERIC_LABELS:
-        bare = pc.replace_substring_regex(distinct, r"\s*(%|°?\s*C|degC)$", "")
-        numbers = to_numbers(bare, "," if pc.any(pc.match_substring(bare, ",")).as_py() else ".")
-        missing = pc.is_in(pc.utf8_lower(distinct), pa.array(_MISSING, distinct.type))
-        if (np.isnan(numbers) & ~missing.to_numpy(zero_copy_only=False)).any():
+        numbers = label_numbers(distinct)
+        if (~np.isfinite(numbers) & ~matches(distinct, f"^({MISSING})$")).any():
             return None
-        whole = (
-            name == "cycle" and ((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all()
-        )
+        whole = name == "cycle" and ((abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all()
         return pa.array(numbers.astype(np.int64) if whole else numbers)
-    if _all_match(distinct, "^(True|False|TRUE|FALSE)$"):
+    if _all_match(distinct, "^(True|False)$") or _all_match(distinct, "^(TRUE|FALSE)$"):
         return pc.starts_with(distinct, "T")
     if _all_match(distinct, r"^(0|-?[1-9]\d{0,17})$"):
         return distinct.cast(pa.int64())
     if _all_match(distinct, _PLAIN_NUMBER.replace("[.,]", f"[.{decimal}]")):
-        numbers = to_numbers(distinct, decimal)
+        numbers = to_numbers(distinct, None)
         # "1.1" beside "1.10" are two names.
         if len(np.unique(numbers)) == len(numbers):
             return pa.array(numbers)
@@ -85,3 +90,16 @@ def _parse(name: str, distinct: pa.Array, decimal: str) -> pa.Array | None:
 
 def _all_match(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
+
+
+def changes(cells: pa.Array) -> NDArray[np.bool_]:
+    """(N - 1,), true where a cell differs from the one before it."""
+    return differ(cells[1:], cells[:-1])
+
+
+def differ(a: pa.Array, b: pa.Array) -> NDArray[np.bool_]:
+    if pa.types.is_null(a.type):
+        return np.zeros(len(a), dtype=bool)
+    both_missing = pc.and_(a.is_null(nan_is_null=True), b.is_null(nan_is_null=True))
+    unequal = pc.and_not(pc.not_equal(a, b).fill_null(True), both_missing)
+    return unequal.to_numpy(zero_copy_only=False)

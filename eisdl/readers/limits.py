@@ -2,10 +2,9 @@
 
 # A spectra table is streamed, and any other file is held in memory whole.
 MAX_TABLE_BYTES = 8 * 2**30
-MAX_FILE_BYTES = 512 * 2**20
+MAX_FILE_BYTES = 256 * 2**20
 MAX_POINTS_PER_SPECTRUM = 10_000
 # Spectra times the points of the longest one, which is what the container allocates.
 MAX_POINTS = 100_000_000
 MAX_COLUMNS = 2_000
 MAX_LINE_CHARACTERS = 100_000
-MAX_FILES = 1_000_000

@@ -1,9 +1,12 @@
 """From a run of points to the padded container."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from eisdl.errors import EisdlError
 from eisdl.readers import limits
 from eisdl.readers.source import Source, quote
 from eisdl.spectra import Complexes, Floats, Spectra
@@ -23,7 +26,7 @@ def pack(
         )
     check_total(source, len(counts) * width)
     if counts.min() == width:
-        frequency = frequency_hz.reshape(-1, width)
+        frequency: Floats = frequency_hz.reshape(-1, width)
         if len(counts) > 1 and (frequency == frequency[0]).all():
             frequency = np.broadcast_to(frequency[0].copy(), frequency.shape)
         return Spectra(frequency, z_ohm.reshape(-1, width), labels)
@@ -53,3 +56,21 @@ def to_complex(real: Floats, imag: Floats) -> Complexes:
     z = np.empty(len(real), dtype=np.complex128)
     z.real, z.imag = real, imag
     return z
+
+
+def join(parts: Sequence[Spectra]) -> Spectra:
+    """Concatenate, where a label that is text in one part becomes text in all."""
+    if len(parts) == 1:
+        return parts[0]
+    total, width = sum(map(len, parts)), max(part.z_ohm.shape[1] for part in parts)
+    if total * width > limits.MAX_POINTS:
+        raise EisdlError(
+            f"{total:,} spectra of up to {width:,} points pass the limit of "
+            f"{limits.MAX_POINTS:,} points. Read them in parts."
+        )
+    spectra = Spectra.concat(parts)
+    for name, column in spectra.labels.items():
+        if column.dtype == object and column.map(type).eq(str).any():
+            text = column.map(lambda v: f"{v:.15g}" if isinstance(v, float) else v, "ignore")
+            spectra.labels[name] = text.astype(str).where(column.notna())
+    return spectra

@@ -1,15 +1,26 @@
 """`read`: files and folders to one `Spectra`."""
 
 import logging
+import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from eisdl.errors import EisdlError
 from eisdl.files import PathLike
 from eisdl.readers.duplicates import report_duplicates
+from eisdl.readers.interpret import number_repeats
+from eisdl.readers.labels import typed_label
+from eisdl.readers.options import check_options
+from eisdl.readers.paths import PathPattern, find_files, printable
+from eisdl.readers.points import join
 from eisdl.readers.registry import read_file
-from eisdl.readers.source import Source
+from eisdl.readers.side_table import load_side_table, look_up
+from eisdl.readers.source import Source, quote
 from eisdl.spectra import Spectra
 
 logger = logging.getLogger(__name__)
@@ -26,8 +37,145 @@ def read(
     labels: PathLike | pd.DataFrame | None = None,
     skip_unreadable: bool = False,
 ) -> Spectra:
-    """Read spectra tables."""
-    files = [Path(paths)] if isinstance(paths, str | Path) else [Path(p) for p in paths]
-    spectra = Spectra.concat([read_file(Source(path, path.stem)) for path in files])
+    """Read spectra tables, instrument files and folders of them, each recognised by content.
+
+    Whatever had to be assumed is logged as a warning, and these options settle it:
+
+    - `columns`: a column for each role, by name or by number from 1, such as
+      `{"frequency": 1, "real": "Zre", "imag": "Zim", "cell": "Sample"}`.
+    - `unit`: that of the impedance columns: "uohm", "mohm", "ohm", "kohm" or "Mohm".
+    - `sign`: "as-is" if the files hold Z″, and "flip" if they hold −Z″.
+    - `encoding`: the code page of text that is not Unicode.
+
+    Labels come from the files' columns, from a `pattern` on their paths such as
+    "{cell}/SoC_{soc}_*.csv", and from a `labels` table with a `file` or `spectrum` column.
+    An unreadable file is an error, unless `skip_unreadable` is set; either way it is named.
+    """
+    options = check_options(columns, unit, sign, encoding)
+    files = find_files(paths)
+    side = None if labels is None else load_side_table(labels, encoding)
+    if isinstance(labels, str | os.PathLike):
+        own = Path(labels).resolve()
+        files = {path: name for path, name in files.items() if os.path.realpath(path) != str(own)}
+    fields = {} if pattern is None else _match(PathPattern(str(pattern)), list(files))
+    sources = [Source(path, files[path], options) for path in fields or files]
+    parts = _read_all(sources, skip_unreadable)
+    counts = [len(part) for part in parts.values()]
+    spectra = join(list(parts.values()))
+    if len(parts) > 1:
+        _make_ids_unique(spectra, [files[path] for path in parts], list(parts), counts)
+    if fields:
+        owner = np.repeat(np.arange(len(parts)), counts)
+        found = {
+            name: typed_label(name, pa.array([fields[path][name] for path in parts]).take(owner))
+            for name in next(iter(fields.values()))
+        }
+        _add_labels(spectra.labels, pd.DataFrame(found), "the pattern")
+        if "spectrum" in found:
+            number_repeats(spectra)
+    if side is not None:
+        title = "the table of labels" if isinstance(labels, pd.DataFrame) else str(labels)
+        _add_labels(
+            spectra.labels, look_up(side, spectra.labels, list(parts), counts, title), title
+        )
+    _check_labels(spectra.labels)
     report_duplicates(spectra)
+    pa.default_memory_pool().release_unused()
     return spectra
+
+
+def _match(pattern: PathPattern, files: list[Path]) -> dict[Path, dict[str, str]]:
+    fields = {path: found for path in files if (found := pattern.match(path)) is not None}
+    others = [path for path in files if path not in fields]
+    if not fields:
+        raise EisdlError(
+            f'No file fits the pattern "{pattern.text}". It must match the end of a path, such '
+            f"as {others[0] if others else 'cell/file.csv'}."
+        )
+    if others:
+        listed = ", ".join(map(str, others[:5])) + (", …" if len(others) > 5 else "")
+        logger.warning("Left out for not fitting the pattern (%d): %s", len(others), listed)
+    return fields
+
+
+def _read_all(sources: list[Source], skip_unreadable: bool) -> dict[Path, Spectra]:
+    parts, failures, total = {}, [], len(sources)
+    notes: dict[str, list[tuple[Path, str]]] = {}
+    sources.reverse()
+    while sources:
+        # Each is let go once read, along with the text that it holds.
+        source = sources.pop()
+        try:
+            parts[source.path] = read_file(source)
+        except EisdlError as error:
+            if total == 1:
+                raise
+            failures.append(str(error))
+            continue
+        for note in source.notes:
+            kind = note if "--columns" in note else re.sub(r"\d[\d,]*", "", note)
+            notes.setdefault(kind, []).append((source.path, note))
+    if failures and not (skip_unreadable and parts):
+        advice = "Mend or move them, or pass --skip-unreadable (data.skip_unreadable=true)."
+        raise EisdlError(
+            f"{len(failures)} of {total} files cannot be read:\n  "
+            + "\n  ".join(failures)
+            + (f"\n{advice}" if parts else "")
+        )
+    if not parts:
+        raise EisdlError("There are no files to read, other than the table of labels.")
+    for failure in failures:
+        logger.warning("skipped %s", failure)
+    for (path, note), *others in notes.values():
+        also = f" (and {len(others):,} more, such as {others[-1][0].name})" if others else ""
+        logger.warning("%s%s: %s", path, also, note)
+    return parts
+
+
+def _make_ids_unique(
+    spectra: Spectra, names: list[str], paths: list[Path], counts: list[int]
+) -> None:
+    """Only ids that two files share change, by taking in the file's path."""
+    ids = spectra.labels["spectrum"]
+    shared = ids.duplicated(keep=False).to_numpy()
+    if not shared.any():
+        return
+    owners = np.repeat(np.arange(len(paths)), counts)[shared]
+    renamed = []
+    for own, owner in zip(ids[shared], owners, strict=True):
+        name, path = names[owner], printable(paths[owner].as_posix())
+        after_file = own == name or own.startswith(name + "#")
+        renamed.append(path + own[len(name) :] if after_file else f"{path}:{own}")
+    logger.warning(
+        "Spectra in different files share an id, so %s became %s, and likewise for %d more.",
+        quote(ids[shared].iloc[0]),
+        renamed[0],
+        len(renamed) - 1,
+    )
+    spectra.labels.loc[shared, "spectrum"] = renamed
+    number_repeats(spectra)
+
+
+def _add_labels(labels: pd.DataFrame, new: pd.DataFrame, origin: str) -> None:
+    for name, column in new.items():
+        if name in labels and name != "spectrum":
+            old = labels[name]
+            both = old.notna() & column.notna()
+            if differing := int((old[both].astype(object) != column[both].astype(object)).sum()):
+                logger.warning("%s overrides %s in %d spectra.", origin, name, differing)
+            if (old.notna() & ~both).any():
+                column = column.astype(object).where(column.notna(), old).infer_objects()
+        labels[name] = column
+
+
+def _check_labels(labels: pd.DataFrame) -> None:
+    for name in ("soc", "temperature_c"):
+        if name in labels and labels[name].dtype.kind not in "iuf":
+            words = labels[name].dropna()
+            words = words[pd.to_numeric(words, errors="coerce").isna()]
+            if len(words):
+                logger.warning("%s holds %s, so it is text.", name, quote(words.iloc[0]))
+    if "soc" in labels and labels["soc"].dtype.kind == "f":
+        soc = labels["soc"]
+        if 0 < soc.max() <= 1 and soc.min() >= 0 and soc.nunique() > 1:
+            logger.warning("soc lies between 0 and 1, but is taken as percent. Is it a fraction?")

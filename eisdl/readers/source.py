@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import pandas as pd
+
 from eisdl.errors import EisdlError
 from eisdl.readers import limits
 from eisdl.readers.text import decode, detect_encoding
@@ -57,12 +59,33 @@ class Source:
 
     @cached_property
     def lines(self) -> list[str]:
-        return self.text.split("\n")
+        lines = self.text.split("\n")
+        if max(map(len, lines)) > limits.MAX_LINE_CHARACTERS:
+            number = next(i for i, s in enumerate(lines, 1) if len(s) > limits.MAX_LINE_CHARACTERS)
+            raise self.error(
+                f"the line is longer than the limit of {limits.MAX_LINE_CHARACTERS:,} characters. "
+                "Is this a table, with a row a point?",
+                f"line {number}",
+            )
+        return lines
 
     def note(self, message: str) -> None:
         """Tell the user something. Files that share a message are reported together."""
         if message not in self.notes:
             self.notes.append(message)
+
+    def note_code_page(self, encoding: str, labels: pd.DataFrame) -> None:
+        """A code page is a guess, which matters only if a label has letters beyond ASCII."""
+        if self.options.encoding or encoding.startswith("utf"):
+            return
+        text = labels.select_dtypes(exclude="number")
+        for value in (*labels.columns, *(v for name in text for v in text[name].unique())):
+            if not str(value).isascii() and not str(value).startswith(self.name):
+                self.note(
+                    f"the text is not Unicode, and was read as {encoding}, which gives "
+                    f"{quote(value)}. If that is wrong, name the code page with --encoding."
+                )
+                return
 
     def error(self, message: str, place: str = "") -> EisdlError:
         return EisdlError(f"{self.path}{', ' if place else ''}{place}: {message}")

@@ -1,7 +1,14 @@
-"""Parquet tables."""
+"""Parquet: the spectra table is streamed, and any other table goes to the tolerant reader."""
 
-from eisdl.readers.source import Source
+import numpy as np
+import pyarrow as pa
+
+from eisdl.readers import limits
+from eisdl.readers.interpret import read_tables
+from eisdl.readers.points import check_total
+from eisdl.readers.source import Source, quote
 from eisdl.readers.spectra_table import read_batches, table_names
+from eisdl.readers.table import Table
 from eisdl.spectra import Spectra
 
 
@@ -10,9 +17,29 @@ def read(source: Source) -> Spectra | None:
         return None
     import pyarrow.parquet as pq
 
-    with pq.ParquetFile(source.path) as file:
-        names = table_names(file.schema_arrow.names)
-        if names is None:
-            return None
-        batches = (batch.columns for batch in file.iter_batches())
-        return read_batches(source, names, batches, lambda row: f"row {row + 1}", typed=True)
+    source.check_size(source.size, limits.MAX_TABLE_BYTES)
+    with pq.ParquetFile(source.path, buffer_size=2**20, pre_buffer=False) as file:
+        n_rows = file.metadata.num_rows
+        check_total(source, n_rows)
+        header = []
+        for field in file.schema_arrow:
+            if pa.types.is_nested(field.type):
+                source.note(f"column {quote(field.name)} holds lists or records, so is left out.")
+            elif not field.name.startswith("__index_level_"):
+                header.append(field.name)
+        names = table_names(header)
+        if names and not source.options.columns:
+            batches = file.iter_batches(columns=header, use_threads=False)
+            columns = ([_plain(column) for column in batch.columns] for batch in batches)
+            return read_batches(source, names, columns, lambda row: f"row {row + 1}", typed=True)
+        source.check_size(n_rows * len(header) * 8, 4 * limits.MAX_FILE_BYTES)
+        whole = [_plain(column.combine_chunks()) for column in file.read(header).columns]
+    return read_tables(source, [Table(header, whole, np.arange(1, n_rows + 1), "row")])
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    # Reading does not check text, and damaged text would fail far from here.
+    column.validate(full=True)
+    if pa.types.is_dictionary(column.type):
+        return column.dictionary_decode()
+    return column.cast(pa.string()) if pa.types.is_string_view(column.type) else column

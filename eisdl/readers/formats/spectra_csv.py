@@ -3,56 +3,161 @@
 import csv
 import io
 import re
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import TextIO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from eisdl.readers import limits
+from eisdl.readers.layout import check_last_row, split
 from eisdl.readers.source import Source
 from eisdl.readers.spectra_table import read_batches, table_names
-from eisdl.readers.text import detect_encoding
+from eisdl.readers.text import WESTERN, detect_encoding
 from eisdl.spectra import Spectra
+
+_CHUNK_CHARACTERS = 2**22
 
 
 def read(source: Source) -> Spectra | None:
-    lines = source.head_text.split("\n")
-    for number, line in enumerate(lines[:200]):
+    if source.options.columns or not re.search("z.real.ohm", source.head_text, re.I):
+        return None
+    for line in source.head_text.split("\n", 200)[:200]:
         if len(line) < limits.MAX_LINE_CHARACTERS and re.search("z.real.ohm", line, re.I):
             for separator in ",;\t|":
                 header = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-                if names := table_names(header):
-                    return _read(source, names, separator, number + 1, lines[number + 1 :])
+                if len(header) <= limits.MAX_COLUMNS and (names := table_names(header)):
+                    source.check_size(source.size, limits.MAX_TABLE_BYTES)
+                    encoding = source.options.encoding or detect_encoding(source.head)
+                    return _Stream(source, line, names, separator, encoding).read()
     return None
 
 
-def _read(source: Source, names: list[str], separator: str, skip: int, body: list[str]) -> Spectra:
-    source.check_size(source.size, limits.MAX_TABLE_BYTES)
-    encoding = source.options.encoding or detect_encoding(source.head)
-    with source.path.open(encoding=encoding, errors="replace") as file:
-        for _ in range(skip):
-            file.readline()
-        stream = io.BufferedReader(_Utf8(file))
-        reader = pa.csv.open_csv(
-            stream,
-            pa.csv.ReadOptions(column_names=names, use_threads=False),
-            pa.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-            pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+@dataclass
+class _Stream:
+    source: Source
+    header: str
+    names: list[str]
+    separator: str
+    encoding: str
+
+    def read(self) -> Spectra:
+        try:
+            spectra = read_batches(
+                self.source, self.names, self.batches(), self.place, escaped=True
+            )
+        except UnicodeDecodeError as error:
+            if self.encoding == "utf-8" and self.source.head.isascii():
+                # The first letter beyond ASCII came late in the file.
+                self.encoding = WESTERN
+                return self.read()
+            raise self.source.error(
+                f"the text is not valid {self.encoding}: the file is damaged or cut short, or in "
+                "another code page, which --encoding can name."
+            ) from error
+        self.source.note_code_page(self.encoding, spectra.labels)
+        return spectra
+
+    def open(self) -> tuple[TextIO, int]:
+        """The file just after its header, and the header's line number."""
+        file = self.source.path.open(encoding=self.encoding, newline="")
+        try:
+            lines = enumerate(iter(file.readline, ""), 1)
+            return file, next(n for n, s in lines if s.strip("\ufeff\r\n") == self.header)
+        except BaseException:
+            file.close()
+            raise
+
+    def batches(self) -> Iterator[list[pa.Array]]:
+        with self.open()[0] as file:
+            while text := file.read(_CHUNK_CHARACTERS):
+                text += file.readline(limits.MAX_LINE_CHARACTERS)
+                # Go on to the end of a quoted label that holds line breaks.
+                quotes = text.count('"') if '"' in text else 0
+                for line in islice(iter(file.readline, ""), 100 if quotes % 2 else 0):
+                    text += line
+                    if (quotes := quotes + line.count('"')) % 2 == 0:
+                        break
+                text = text.rstrip("\x1a")
+                columns = self.parse(text)
+                if not text.endswith(("\n", "\r")):
+                    self.check_ending(text, columns)
+                # Spaces around a cell are padding, unless they stand inside quotes.
+                if not quotes or not re.search(
+                    rf'(^|[\n{self.separator}])"\s|\s"[\r\n{self.separator}]', text
+                ):
+                    columns = [pc.utf8_trim_whitespace(column) for column in columns]
+                yield columns
+
+    def parse(self, text: str) -> list[pa.Array]:
+        if not text.startswith("#") and ("#" not in text or "\n#" not in text):
+            try:
+                table = pa.csv.read_csv(
+                    pa.BufferReader(text.encode()),
+                    pa.csv.ReadOptions(
+                        column_names=self.names, use_threads=False, block_size=8 * _CHUNK_CHARACTERS
+                    ),
+                    pa.csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
+                    pa.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
+                )
+                if ' "' not in text[:2000]:
+                    return [column.combine_chunks() for column in table.columns]
+            except pa.ArrowInvalid:
+                pass
+        # Comments, lines of spaces and trailing separators need the slower, forgiving parser.
+        rows = [row for _, row in self.records(io.StringIO(text, newline=""))]
+        if not all(map(self.fits, rows)):
+            self.refuse_ragged_row()
+        return [pa.array([row[i] for row in rows], pa.string()) for i in range(len(self.names))]
+
+    def records(self, file: TextIO) -> Iterator[tuple[int, list[str]]]:
+        reader = csv.reader(file, delimiter=self.separator, skipinitialspace=True)
+        for row in reader:
+            blank = len(row) != len(self.names) and not "".join(row).strip()
+            if not blank and not (row[0].startswith("#") and len(row) != len(self.names)):
+                yield reader.line_num, row
+
+    def fits(self, row: list[str]) -> bool:
+        return len(row) >= len(self.names) and not "".join(row[len(self.names) :]).strip()
+
+    def refuse_ragged_row(self) -> None:
+        file, skipped = self.open()
+        with file:
+            number, row = next(((n, r) for n, r in self.records(file) if not self.fits(r)), (0, []))
+        cause = (
+            "The file is damaged or cut short."
+            if len(row) < len(self.names)
+            else "Is there an unquoted separator in a number or a label?"
         )
-        batches = (batch.columns for batch in reader)
-        return read_batches(
-            source, names, batches, lambda row: f"line {row + skip + 1}", escaped=True
+        raise self.source.error(
+            f"the row has {len(row)} cells, but the header has {len(self.names)}. {cause} "
+            "Correct or remove that row.",
+            f"line {number + skipped}",
         )
 
+    def check_ending(self, text: str, columns: list[pa.Array]) -> None:
+        *above, last = (
+            split(line, self.separator) for line in text[-5000:].splitlines()[1:] or [""]
+        )
+        above = [row for row in above if len(row) == len(last)]
+        if len(above) < 2 or len(last) != len(self.names):
+            return
+        if self.names[-1].startswith("z_"):
+            check_last_row(self.source, last, above, "last line")
+        elif last[-1] != above[-1][-1] and above[-1][-1].startswith(last[-1]):
+            ids = columns[self.names.index("spectrum")]
+            if len(ids) > 1 and ids[-1] == ids[-2]:
+                raise self.source.error(
+                    f"{self.names[-1]} stops short, so the file seems cut off. Copy it again.",
+                    "last line",
+                )
 
-class _Utf8(io.RawIOBase):
-    def __init__(self, file: Any) -> None:
-        self.file = file
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self.file.read(max(len(buffer) // 4, 1)).encode()
-        buffer[: len(data)] = data
-        return len(data)
+    def place(self, row: int) -> str:
+        """Lines are counted only once there is an error, which keeps reading fast."""
+        file, skipped = self.open()
+        with file:
+            found = next(islice(self.records(file), row, None), None)
+        return f"line {found[0] + skipped}" if found else f"row {row + 1}"

@@ -1,0 +1,98 @@
+"""BioLogic .mpr: a chain of modules, one of which holds a packed record for each point.
+
+The format is unpublished, and a column's width follows only from its id. EIS techniques and
+Modulo Bat put the impedance behind a few well-known columns, and are read here. Other layouts
+go to galvani, which knows many more ids but is GPL, and so is an optional extra.
+"""
+
+import io
+import struct
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eisdl.readers.interpret import read_tables
+from eisdl.readers.source import Source
+from eisdl.readers.table import Table
+from eisdl.spectra import Spectra
+
+_NAMES = {
+    32: "freq/Hz",
+    37: "Re(Z)/Ohm",
+    38: "-Im(Z)/Ohm",
+    36: "|Z|/Ohm",
+    35: "Phase(Z)/deg",
+    24: "cycle number",
+}
+# These share one byte of flags.
+_FLAGS = (1, 2, 3, 21, 31, 65)
+_TYPES = (
+    dict.fromkeys((39, 131), "<u2")
+    | dict.fromkeys((5, 6, 8, 9, 32, 33, 34, 35, 36, 37, 38, 76, 77, 169, 172), "<f4")
+    | dict.fromkeys((4, 7, 13, 24, 74), "<f8")
+)
+
+
+def read(source: Source) -> Spectra | None:
+    if not source.head.startswith(b"BIO-LOGIC MODULAR FILE"):
+        return None
+    columns = _known_layout(source) or _with_galvani(source)
+    return read_tables(source, [Table.of_instrument(columns)])
+
+
+def _data_module(source: Source) -> tuple[bytes, int, bool]:
+    """The data module's content and version, and whether it has the header of EC-Lab 11.50."""
+    data, at = source.data, 52
+    while data[at : at + 6] == b"MODULE":
+        name = data[at + 6 : at + 16].strip()
+        recent = data[at + 41 : at + 45] == b"\xff" * 4
+        length, version = struct.unpack_from("<II", data, at + (45 if recent else 41))
+        at += (65 if recent else 57) + length
+        if name == b"VMP data" and at <= len(data):
+            return data[at - length : at], version, recent
+    raise source.error("this BioLogic file has no whole data module. Is it cut short?")
+
+
+def _known_layout(source: Source) -> dict[str, ArrayLike] | None:
+    module, version, recent = _data_module(source)
+    n_points, n_columns = struct.unpack_from("<IB", module)
+    if not n_points:
+        raise source.error("this BioLogic file has no points.")
+    if recent and version == 0:
+        ids, start = np.frombuffer(module, "<u2", n_columns, 6), 1007
+    elif version in (2, 3):
+        ids, start = np.frombuffer(module, "<u2", n_columns, 5), 403 + version
+    else:
+        return None
+    if 32 not in ids:
+        raise source.error("this BioLogic file has no frequency column, so it holds no EIS.")
+    stride, rest = divmod(len(module) - start, n_points)
+    columns: dict[str, ArrayLike] = {}
+    offset, flags_seen = 0, False
+    for column in ids.tolist():
+        if column in _FLAGS:
+            offset, flags_seen = offset + (not flags_seen), True
+            continue
+        if rest or column not in _TYPES or offset + np.dtype(_TYPES[column]).itemsize > stride:
+            break
+        if column in _NAMES:
+            columns[_NAMES[column]] = np.ndarray(
+                n_points, _TYPES[column], module, start + offset, stride
+            )
+        offset += np.dtype(_TYPES[column]).itemsize
+    forms = ((32, 37, 38), (32, 36, 35))
+    return columns if any(all(_NAMES[i] in columns for i in form) for form in forms) else None
+
+
+def _with_galvani(source: Source) -> dict[str, ArrayLike]:
+    try:
+        from galvani.BioLogic import MPRfile
+    except ImportError:
+        raise source.error(
+            'this .mpr layout needs an extra: pip install "eisdl[mpr]". Or export it as .mpt.'
+        ) from None
+    records = MPRfile(io.BytesIO(source.data)).data
+    columns = {name: records[name] for name in _NAMES.values() if name in records.dtype.names}
+    if "freq/Hz" not in columns:
+        raise source.error("this BioLogic file has no frequency column, so it holds no EIS.")
+    return columns

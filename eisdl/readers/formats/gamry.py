@@ -1,0 +1,30 @@
+"""Gamry .DTA: tagged settings, then tables, of which the ZCURVE ones are EIS."""
+
+import re
+
+from eisdl.readers.interpret import read_tables
+from eisdl.readers.layout import text_tables
+from eisdl.readers.source import Source
+from eisdl.spectra import Spectra
+
+
+def read(source: Source) -> Spectra | None:
+    if not re.match(r"(?i)\s*EXPLAIN\s*\n\s*TAG\t", source.head_text):
+        return None
+    lines = source.lines
+    # A table's rows are indented, so it runs to the next tag.
+    tags = [number for number, line in enumerate(lines) if re.match(r"\w+\t[A-Z]", line)]
+    tables = []
+    for start, stop in zip(tags, [*tags[1:], None], strict=True):
+        if lines[start].startswith("ZCURVE"):
+            tables += text_tables(source, start + 1, stop, instrument_ohms=1.0)
+    if not tables:
+        raise source.error("this Gamry file has no ZCURVE table with data, so it holds no EIS.")
+    if "ZrealDrCor" in tables[0].names and not source.options.columns:
+        source.note(
+            "the plain columns were read. For the drift-corrected ones, pass "
+            "--columns frequency=Freq,real=ZrealDrCor,imag=ZimagDrCor."
+        )
+    if any(lines[tag].startswith("EXPERIMENTABORTED\tTOGGLE\tT") for tag in tags):
+        source.note("the measurement was aborted, so the sweep may be incomplete.")
+    return read_tables(source, tables)

@@ -1,0 +1,35 @@
+"""ZPlot and ZView .z files, which Autolab and others also write. The columns are fixed."""
+
+import re
+
+from eisdl.readers.interpret import read_tables
+from eisdl.readers.layout import find_tables, split
+from eisdl.readers.source import Source
+from eisdl.spectra import Spectra
+
+_NAMES = ["Freq (Hz)", "Ampl", "Bias", "Time", "Z'", "Z''"]
+
+
+def read(source: Source) -> Spectra | None:
+    if not re.match(
+        r'(?i)\s*"?(ZPLOT\d? ASCII|Z(Plot|View|60)\w* [\w ]*Data File)', source.head_text
+    ):
+        return None
+    lines = source.lines
+    ends = re.compile(r"(?i)End Comments|Freq.*Z'")
+    start = max((number for number, line in enumerate(lines) if ends.search(line)), default=-1) + 1
+    if not start:
+        raise source.error("this ZPlot file ends before its data. Export it again.")
+    first = next((line for line in lines[start:] if line.strip()), "")
+    separator = next((mark for mark in "\t;," if mark in first), " ")
+    rows = [split(line, separator) for line in lines[start:]]
+    tables = find_tables(source, rows, start + 1, separator=separator)
+    for table in tables:
+        table.names, table.instrument_ohms = _NAMES, 1.0
+    spectra = read_tables(source, tables)
+    count = re.search(
+        r"(?m)(?:Data Points:\s*|^)(\d{1,6})\s*$", "\n".join(lines[start - 3 : start])
+    )
+    if count and int(count[1]) > spectra.n_points.sum():
+        source.note(f"{count[1]} points are announced, but only {spectra.n_points.sum()} follow.")
+    return spectra

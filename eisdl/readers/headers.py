@@ -1,0 +1,163 @@
+"""What a column's name says: its quantity, its unit, and whether it is negated."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+# A name's rank: the best one present is used.
+CLEAR, TERSE, PER_AREA, LOOSE = range(4)
+
+_REAL = "re|real|reel|reell|reelle|realteil|实部|実部|実数部"
+_IMAG = "im|img|imag|imaginary|imaginar|imaginaire|imaginaria|imaginarteil|虚部|虚数部"
+_MODULUS = "mod|mag|abs|modulus|module|modulo|magnitude|absolute|betrag"
+_PHASE = "phase|phz|ph|phi|theta|angle|arg|argument|phaseangle|phaseshift|fase|winkel|φ|θ|相位|位相"
+_FREQUENCY = (
+    "freq|frequency|frequencies|freqs|frq|frequenz|frequence|frecuencia|frequenza|frequencia"
+)
+_NAMES = (
+    ("frequency", CLEAR, f"{_FREQUENCY}|频率|周波数|частота"),
+    ("frequency", TERSE, f"f|(set|applied|test|ac|eis|z)({_FREQUENCY})"),
+    ("omega", TERSE, f"omega|ω|w|(angular|ang)({_FREQUENCY})"),
+    ("real", CLEAR, f"z({_REAL}|r|'|prime|dash)|({_REAL})z|z'({_REAL})|({_REAL})z'"),
+    (
+        "imag",
+        CLEAR,
+        f"z({_IMAG}|i|j|''|doubleprime|primeprime)|({_IMAG})z|z''({_IMAG})|({_IMAG})z''",
+    ),
+    ("real", TERSE, f"{_REAL}|r|rs|z1|resistance"),
+    ("imag", TERSE, f"{_IMAG}|x|xs|z2|reactance"),
+    ("modulus", CLEAR, rf"\|z\||z({_MODULUS})|({_MODULUS})\|?z\|?"),
+    ("modulus", TERSE, f"z|{_MODULUS}|complexz|zcomplex"),
+    ("phase", CLEAR, f"z({_PHASE})|({_PHASE})z"),
+    ("phase", TERSE, f"{_PHASE}"),
+)
+_FILLER = re.compile(
+    "data|values?|measured|meas|exp|experimental|raw|part|parte|partie|of|the|component|in|"
+    "act|actual|acim"
+)
+_NEGATIVE = re.compile("neg|negative|negated|minus")
+# Words that make a column something other than the measured impedance, or its frequency.
+_OTHER_QUANTITY = re.compile(
+    "fit|fitted|fitting|sim|simulated|calc|calculated|model|pred|predicted|err|error|std|stdev|sd|"
+    "sigma|residuals?|res|area|norm|normalized|normalised|log|ln|db|id|index|no|number|start|end|"
+    "min|max|initial|final|range|sampling|y|admittance|kk|delta|d|s|siemens|v|a"
+)
+_PREFIXES = {
+    "": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "μ": 1e-6, "micro": 1e-6, "n": 1e-9,
+    "k": 1e3, "kilo": 1e3, "mega": 1e6, "meg": 1e6, "g": 1e9,
+}  # fmt: skip
+_PREFIX = "|".join(sorted(_PREFIXES, key=len, reverse=True))
+# "?" and "O" are what is left of Ω in a Western code page, and "Î©" is its UTF-8 read as one.
+_OHM = re.compile(
+    rf"(?<![^\W\d_])({_PREFIX})[ _-]?(ohms?|ω|î©|[?\ufffd]+|o(?=[)\]])|ом)(?:(?![^\W\d_])|(?=cm))"
+    r"(\W{0,3}c?m\W?2?)?",
+    re.IGNORECASE,
+)
+_HERTZ = re.compile(rf"(?<![^\W\d_])({_PREFIX})(hz|hertz|гц)(?![^\W\d_])", re.IGNORECASE)
+_RAD_PER_S = re.compile(r"(?<![a-z])rad(ians?)?[\W_]*(per[\W_]*)?s(ec)?(\W*1)?(?![a-z])", re.I)
+_ANGLE = re.compile(r"(?<![a-z])(?:(m?rad)(?:ians?)?|deg(?:rees?)?|grad)(?![a-z])|â?°|\(o\)", re.I)
+_PRIMES = str.maketrans(
+    dict.fromkeys("′’‘`´ʹ", "'") | dict.fromkeys('"″”“ʺ', "''") | dict.fromkeys("−–—", "-")
+)
+
+
+@dataclass(frozen=True)
+class Heading:
+    role: str = ""
+    rank: int = CLEAR
+    # Hertz, ohms or radians in one unit of the column; None if the name gives no unit.
+    scale: float | None = None
+    negated: bool = False
+    # The prefix is an M whose letter case may have been changed.
+    milli_or_mega: bool = False
+
+
+@lru_cache(maxsize=4096)
+def parse_heading(name: str, unit: str = "") -> Heading:
+    """Read a column's name, and `unit`, the cell below it in a row of units."""
+    if len(name) > 100:
+        return Heading()
+    text = _normalize(name)
+    kind, scale, doubtful, rest = _split_unit(text)
+    if not kind:
+        kind, scale, doubtful, _ = _split_unit(f"({_normalize(unit[:40])})")
+    negated = re.search(r"(^|[(\[:#*]|\s)\s*-[^\s\d]|^\W*-\s|^\W*-1\W|\(-\)|\*\s*-1", rest)
+    rest = re.sub(r"\([ab]\)|-1\b", "", rest.lower())
+    words = re.findall(r"[^\W\d_]+|\d+|'+|\|", re.sub("impedan(ce|z|cia)|阻抗", " z ", rest))
+    words = [word for word in words if not _FILLER.fullmatch(word)]
+    plain = [word for word in words if not _NEGATIVE.fullmatch(word)]
+    role, rank = _role(plain, kind)
+    if kind == "area":
+        rank = max(rank, PER_AREA)
+    if role == "omega" or (role == "frequency" and kind == "rad/s"):
+        role, scale = "frequency", scale if kind == "hz" else 1 / (2 * math.pi)
+    return Heading(role, rank, scale, bool(negated) or plain != words, doubtful)
+
+
+def is_unit(cell: str) -> bool:
+    kind, _, _, rest = _split_unit(f"({_normalize(cell[:40])})")
+    return bool(kind) and not re.search(r"\w", rest)
+
+
+def _normalize(name: str) -> str:
+    text = unicodedata.normalize("NFKD", name.translate(_PRIMES).replace("Î©", "Ω"))
+    text = "".join(c for c in text if not unicodedata.combining(c))
+    text = re.sub(r"^'(?=-)", "", text)
+    # Part the words of camel case, but not a prefix from its unit as in "mOhm".
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|Z)", " ", text)
+    text = re.sub(r"(?i)^(neg|minus)(?=[zip])|^(act)(?=freq)", r"\1\2 ", text)
+    text = re.sub(r"(?i)^(z(?:real|imag|img|re|im|mod))(?=[mk]?ohm)", r"\1 ", text)
+    return re.sub(r"(?i)zdashneg", "-Z''", text)
+
+
+def _split_unit(text: str) -> tuple[str, float | None, bool, str]:
+    """The kind of unit, its scale, whether its prefix is in doubt, and the text without it."""
+    if found := _RAD_PER_S.search(text):
+        return "rad/s", None, False, text.replace(found[0], " ")
+    for kind, pattern in (("hz", _HERTZ), ("ohm", _OHM)):
+        # A name's first letter is never its unit: a leading ω is the angular frequency.
+        if found := pattern.search(text, 1):
+            prefix = found[1]
+            scale = 1e6 if prefix == "M" else _PREFIXES.get(prefix.lower(), 1e-6)
+            doubtful = prefix == "M" if kind == "ohm" else found[0] in ("mhz", "MHZ", "Mhz")
+            per_area = kind == "ohm" and found[3]
+            rest = text[: found.start()] + " " + text[found.end() :]
+            if found[2][0] in "?\ufffd" and not prefix:
+                # Any sign may have been lost here: ° as well as Ω, or the μ of μΩ.
+                return "", None, False, rest
+            return "area" if per_area else kind, scale, doubtful, rest
+    if found := _ANGLE.search(text):
+        scale = {"rad": 1.0, "mrad": 1e-3}.get((found[1] or "").lower(), math.pi / 180)
+        return "angle", scale, False, text.replace(found[0], " ")
+    return "", None, False, text
+
+
+def _role(words: list[str], kind: str) -> tuple[str, int]:
+    fitting = {
+        "hz": ("frequency", "omega"),
+        "rad/s": ("frequency", "omega"),
+        "ohm": ("real", "imag", "modulus"),
+        "area": ("real", "imag", "modulus"),
+        "angle": ("phase",),
+    }.get(kind)
+    names = [entry for entry in _NAMES if fitting is None or entry[0] in fitting]
+    # A trailing number counts a channel or a sweep, as in "Zreal1".
+    unnumbered = words[:-1] if words and words[-1].isdigit() else words
+    for candidate in (words, unnumbered):
+        for role, rank, form in names:
+            if re.fullmatch(form, "".join(candidate)):
+                return role, rank
+    if words == ["hz"] or (not words and kind == "hz"):
+        return "frequency", TERSE
+    if any(_OTHER_QUANTITY.fullmatch(word) for word in words if len(word) > 1 or word == words[0]):
+        return "", CLEAR
+    # A clear name among other words, as in "Zreal cell 3". The longest reading wins.
+    for length in (3, 2, 1):
+        for start in range(len(words) - length + 1):
+            for role, rank, form in names:
+                stem = "".join(words[start : start + length])
+                if (rank == CLEAR or (kind and len(stem) > 3)) and re.fullmatch(form, stem):
+                    return role, LOOSE
+    return "", CLEAR

@@ -1,0 +1,35 @@
+"""What any passive cell's spectrum obeys, used to settle what a file leaves open."""
+
+import numpy as np
+
+from eisdl.spectra import Complexes, Floats
+
+_SAMPLE = 20_000
+
+
+def capacitive_sign(frequency_hz: Floats, z: Complexes) -> int:
+    """+1 if Z″ is negative at low frequencies, -1 if its mirror image is, and 0 if unclear."""
+    log_f, z = np.log(frequency_hz[:_SAMPLE]), z[:_SAMPLE]
+    position = (log_f - log_f.min()) / (np.ptp(log_f) or 1.0)
+    low = (position <= 0.6) & (np.abs(z.imag) > 0.002 * np.abs(z))
+    if low.sum() < 3 or np.ptp(log_f) < np.log(5):
+        return 0
+    positive = np.mean(z.imag[low] > 0)
+    if positive <= 0.25:
+        return 1
+    # A true inductor is positive as well, but its modulus grows with frequency.
+    falls = np.median(np.abs(z[position <= 0.2])) > np.median(np.abs(z[position >= 0.5]))
+    return -1 if positive >= 0.75 and falls else 0
+
+
+def bode_ratio(frequency_hz: Floats, modulus: Floats, phase_rad: Floats) -> float:
+    """The size of the phase over what the modulus implies, which is near 1 for a real spectrum.
+
+    By Bode's relation, φ ≈ (π/2) d ln|Z| / d ln f.
+    """
+    steps = np.abs(np.diff(np.log(frequency_hz[:_SAMPLE])))
+    inside = steps <= 3 * np.median(steps) if len(steps) else steps > 0
+    phase = np.abs(phase_rad[:_SAMPLE])
+    stated = (steps * (phase[1:] + phase[:-1]) / 2)[inside].sum()
+    implied = np.pi / 2 * np.abs(np.diff(np.log(np.abs(modulus[:_SAMPLE]))))[inside].sum()
+    return float(stated / implied)

@@ -1,0 +1,57 @@
+"""A table of cells as found in a file, before its columns have a meaning."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from eisdl.readers.points import Integers
+from eisdl.readers.text import decimal_mark, is_text, to_numbers
+from eisdl.spectra import Floats
+
+
+@dataclass
+class Table:
+    # Empty where the table has no header.
+    names: list[str]
+    columns: list[pa.Array]
+    # Each row's number in the file, and the word for one: "line", or "sheet A, row".
+    rows: Integers
+    row_word: str = "line"
+    units: list[str] = field(default_factory=list)
+    # The text above the header.
+    preamble: str = ""
+    # From a known instrument: its signs hold, its impedances are in this unit unless the header
+    # says otherwise, and its settings are not labels.
+    instrument_ohms: float | None = None
+
+    @classmethod
+    def of_instrument(cls, columns: Mapping[str, ArrayLike]) -> "Table":
+        """Numbers from a file that is not laid out as a table, under names that explain them."""
+        arrays = [pa.array(np.asarray(values, dtype=np.float64)) for values in columns.values()]
+        rows = np.arange(1, len(arrays[0]) + 1)
+        return cls(list(columns), arrays, rows, "point", instrument_ohms=1.0)
+
+    @classmethod
+    def of_rows(cls, names: list[str], rows: list[list[str]], first: int) -> "Table":
+        """An instrument's rows of text from line `first` on, whose leading columns are `names`."""
+        columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(names))]
+        return cls(names, columns, first + np.arange(len(rows)), instrument_ohms=1.0)
+
+    def place(self, row: int) -> str:
+        return f"{self.row_word} {self.rows[row]}"
+
+    def title(self, column: int) -> str:
+        named = column < len(self.names) and self.names[column]
+        return f'"{self.names[column][:40]}"' if named else f"column {column + 1}"
+
+    @cached_property
+    def decimal(self) -> str | None:
+        return decimal_mark(*(cells.slice(0, 200) for cells in self.columns[:30]))
+
+    def numbers(self, cells: pa.Array) -> Floats:
+        # A column's own evidence comes first: pasted columns may differ in their locale.
+        return to_numbers(cells, (decimal_mark(cells) or self.decimal) if is_text(cells) else ".")
