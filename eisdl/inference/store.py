@@ -21,6 +21,7 @@ WEIGHTS = "weights.safetensors"
 # A file names only its kind. Which module that imports is decided here, never by the file.
 _MODULES = {
     "ecm": "eisdl.inference.ecm",
+    "soc_baseline": "eisdl.inference.soc_baseline",
     "soc_ensemble": "eisdl.inference.soc_ensemble",
     "soc_physics": "eisdl.inference.soc_physics",
     "soc_resnet": "eisdl.inference.soc_resnet",

@@ -1,0 +1,101 @@
+"""The feature sets and normalisations of the classical SOC methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from eisdl.circuits.circuit import Circuit
+from eisdl.errors import EisdlError
+from eisdl.fitting.fit import fit_all
+from eisdl.fitting.problem import WEIGHTINGS, Limits
+from eisdl.spectra import Complexes, Floats, Spectra
+
+_TINY = 1e-300
+PARTS: dict[str, Callable[[Complexes], Floats]] = {
+    "real": np.real,
+    "imag": np.imag,
+    "modulus": np.abs,
+    "phase": np.angle,
+    "log_modulus": lambda z: np.log(np.abs(z) + _TINY),
+}
+IMPEDANCE_SETS = {
+    "real": ("real",),
+    "imag": ("imag",),
+    "real_imag": ("real", "imag"),
+    "modulus": ("modulus",),
+    "phase": ("phase",),
+    "modulus_phase": ("modulus", "phase"),
+    "log": ("log_modulus", "phase"),
+}
+FEATURE_SETS = (*IMPEDANCE_SETS, "circuit", "log_circuit")
+# Table 1 of Buchicchio et al. (2023).
+PAPER_SETS = ("real", "imag", "real_imag", "modulus", "phase", "modulus_phase", "circuit")
+NORMALISATIONS = ("none", "minmax", "zscore")
+
+
+@dataclass(frozen=True)
+class CircuitFit:
+    """How the two circuit feature sets are fitted; the fields are those of `eisdl.fit`."""
+
+    circuit: str = "energy2023"
+    weighting: str = "modulus"
+    bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.weighting not in WEIGHTINGS:
+            raise EisdlError(
+                f"The weighting is {self.weighting!r}, but must be {' or '.join(WEIGHTINGS)}."
+            )
+        Limits.of(Circuit(self.circuit), {}, self.bounds)
+
+    def parameters(self, grid_hz: Floats, z_ohm: Complexes) -> Floats:
+        circuit = Circuit(self.circuit)
+        limits = Limits.of(circuit, {}, self.bounds)
+        fits = fit_all(Spectra.from_arrays(grid_hz, z_ohm), circuit, limits, self.weighting)
+        return np.nan_to_num(fits.parameters)
+
+
+class Features:
+    """`features[name]` is an (N, K) matrix of (N, F) impedances. A circuit is fitted only once.
+
+    Each row depends on its own spectrum alone, so it carries nothing across a split.
+    """
+
+    def __init__(self, grid_hz: Floats, z_ohm: Complexes, fit: CircuitFit | None = None) -> None:
+        self.grid_hz, self.z_ohm, self.fit = grid_hz, z_ohm, fit or CircuitFit()
+        self._parameters: Floats | None = None
+
+    def __getitem__(self, name: str) -> Floats:
+        if name in IMPEDANCE_SETS:
+            return np.hstack([PARTS[part](self.z_ohm) for part in IMPEDANCE_SETS[name]])
+        if self._parameters is None:
+            self._parameters = self.fit.parameters(self.grid_hz, self.z_ohm)
+        if name == "circuit":
+            return self._parameters
+        is_exponent = Circuit(self.fit.circuit).is_exponent
+        return np.where(is_exponent, self._parameters, np.log(np.abs(self._parameters) + _TINY))
+
+    def names(self, name: str) -> list[str]:
+        if name in IMPEDANCE_SETS:
+            return [f"{part} at {f:.3g} Hz" for part in IMPEDANCE_SETS[name] for f in self.grid_hz]
+        return list(Circuit(self.fit.circuit).parameter_names)
+
+
+def scaling(x: Floats, normalise: str) -> tuple[Floats, Floats]:
+    """Each column's offset and scale, for (x − offset) / scale."""
+    if normalise == "none":
+        return np.zeros(x.shape[1]), np.ones(x.shape[1])
+    span = np.ptp(x, axis=0)
+    offset, scale = (x.min(axis=0), span) if normalise == "minmax" else (x.mean(0), x.std(0))
+    return offset, np.where(span > 1e-12 * np.abs(offset), scale, np.abs(offset) + (offset == 0))
+
+
+def normalised(x: Floats, normalise: str = "zscore") -> Floats:
+    offset, scale = scaling(x, normalise)
+    return (x - offset) / scale
+
+
+def pearson(x: Floats, y: Floats) -> Floats:
+    """(K,) correlations of the columns of (N, K) `x` with `y`; 0 for a constant column."""
+    return normalised(x).T @ normalised(y[:, None])[:, 0] / len(y)

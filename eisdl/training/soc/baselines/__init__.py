@@ -1,0 +1,1 @@
+"""The scikit-learn baselines, as learners of the SOC task."""
