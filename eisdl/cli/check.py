@@ -3,14 +3,14 @@
 import argparse
 from pathlib import Path
 
-from eisdl.cli.inputs import add_input_arguments, read_inputs
+from eisdl.cli.data import add_source_arguments, read_source
 from eisdl.errors import EisdlError
 
 _SHOWN = 15
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_input_arguments(parser)
+    add_source_arguments(parser)
     parser.add_argument(
         "-o",
         "--output",
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     for path in tables:
         check_table_path(path)
     table = check(
-        read_inputs(args),
+        read_source(args),
         elements=args.elements,
         inductance=not args.no_inductance,
         capacitance=not args.no_capacitance,

@@ -113,7 +113,7 @@ class Baseline(Learner):
     def _grid(self) -> list[Recipe]:
         if not isinstance(self.settings, dict):
             raise EisdlError(f"model.settings is {self.settings}, but must map names to values.")
-        axes = [self.features, self.normalise, self.threshold, *self.settings.values()]
+        axes: list[Any] = [self.features, self.normalise, self.threshold, *self.settings.values()]
         recipes = {}
         for point in itertools.product(*(a if isinstance(a, list) else [a] for a in axes)):
             settings = dict(zip(self.settings, point[3:], strict=True))
