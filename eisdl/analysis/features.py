@@ -78,8 +78,13 @@ class Features:
 
     def names(self, name: str) -> list[str]:
         if name in IMPEDANCE_SETS:
-            return [f"{part} at {f:.3g} Hz" for part in IMPEDANCE_SETS[name] for f in self.grid_hz]
+            return [f"{part} at {hertz(f)}" for part in IMPEDANCE_SETS[name] for f in self.grid_hz]
         return list(Circuit(self.fit.circuit).parameter_names)
+
+
+def hertz(frequency_hz: float) -> str:
+    """Three digits, and 3370 Hz rather than 3.37e+03 Hz."""
+    return f"{float(f'{frequency_hz:.3g}'):g} Hz"
 
 
 def scaling(x: Floats, normalise: str) -> tuple[Floats, Floats]:

@@ -41,8 +41,8 @@ class LinKK:
                 f"The number of RC elements is {count}, but must be from 1 to {MAX_ELEMENTS}."
             )
         for limit in (self.max_systematic_pct, self.max_residual_pct):
-            if not limit > 0:
-                raise EisdlError(f"A residual limit is {limit}%, but must be positive.")
+            if not 0 < limit < np.inf:
+                raise EisdlError(f"A residual limit is {limit}%, but must be a positive number.")
 
     def table(self, spectra: Spectra) -> pd.DataFrame:
         """A row a spectrum, without labels: the verdict and the errors behind it."""

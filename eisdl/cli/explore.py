@@ -50,5 +50,5 @@ def run(args: argparse.Namespace) -> None:
         print(f"MCA, in-sample: r from {r.min():.3f} to {r.max():.3f} by cell; sigma {sigma:.3g}")
     if "frequencies" in tables:
         best = tables["frequencies"].head(3).itertuples()
-        print("Most informative:", ", ".join(f"{b.part} at {b.frequency_hz:.3g} Hz" for b in best))
+        print("Most informative:", ", ".join(f"{b.part} at {b.frequency_hz:.5g} Hz" for b in best))
     print(f"Wrote {args.output}")

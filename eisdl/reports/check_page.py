@@ -60,6 +60,8 @@ def _overview(table: pd.DataFrame, test: LinKK) -> Figure:
     ax.set_xscale("symlog", linthresh=0.1)
     ax.set_yscale("symlog", linthresh=0.1)
     ax.set(xlabel="Largest residual (%)", ylabel="Smooth misfit (%)")
+    ax.set_xlim(0, 2 * max(table["max_residual_pct"].max(), test.max_residual_pct))
+    ax.set_ylim(-0.01, 2 * max(table["systematic_pct"].max(), test.max_systematic_pct))
     ax.legend()
     return figure
 

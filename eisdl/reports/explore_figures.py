@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy import stats
 
-from eisdl.analysis.features import normalised, pearson
+from eisdl.analysis.features import hertz, normalised, pearson
 from eisdl.analysis.mca import Mca
 from eisdl.reports.page import new_figure, plain
 from eisdl.reports.spectra import bode, nyquist, ohm_unit
@@ -141,7 +141,7 @@ def heatmaps(view: View, panels: dict[str, np.ndarray]) -> Figure:
     down = -(-len(panels) // across)
     figure = new_figure(3.6 * across + 1.6, 3.6 * down + 0.6)
     ticks = np.unique(np.linspace(0, max(len(view.grid_hz) - 3, 0), 6).round().astype(int))
-    marks = {int(tick): f"{view.grid_hz[tick]:.3g} Hz" for tick in ticks}
+    marks = {int(tick): hertz(view.grid_hz[tick]) for tick in ticks}
     columns = np.abs(view.z_ohm)
     if view.target:
         columns = np.column_stack([columns, view.values])
@@ -161,7 +161,7 @@ def pair_grid(view: View) -> Figure:
     modulus = np.abs(view.z_ohm) / size
     best = np.sort(np.argsort(-np.abs(pearson(modulus, view.values)))[:4])
     columns = [*modulus[:, best].T, view.values]
-    names = [*(f"{view.grid_hz[index]:.3g} Hz ({unit})" for index in best), _short(view.target)]
+    names = [*(f"{hertz(view.grid_hz[index])} ({unit})" for index in best), _short(view.target)]
     figure, colours = Figure(figsize=(9, 8)), view.palette.to_rgba(view.shades)
     figure.subplots_adjust(0.09, 0.07, 0.99, 0.99, 0.08, 0.08)
     for (row, column), ax in np.ndenumerate(figure.subplots(len(names), len(names), sharex="col")):
