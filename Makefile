@@ -26,7 +26,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 reproduce: $(READY)
-	$(BIN)/python scripts/reproduce.py $(ARGS)
+	$(BIN)/python -m scripts.reproduce $(ARGS)
 
 benchmark: $(READY)
 	$(BIN)/python scripts/benchmark.py $(ARGS)

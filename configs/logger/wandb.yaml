@@ -3,4 +3,4 @@ project: ${oc.env:WANDB_PROJECT,eisdl}
 entity: null
 group: null # null: the sweep's name, else the run's
 tags: []
-timeout_s: 30.0 # how long to wait for an unresponsive server before going offline
+timeout_s: 15.0 # the wait for the server before going offline; final uploads get four times this

@@ -84,7 +84,7 @@ class Job:
         update_record(
             folder,
             status="running",
-            overrides=OmegaConf.to_container(hydra.overrides.task),  # type: ignore[arg-type]
+            overrides=OmegaConf.to_container(hydra.overrides.task),
             config_dir=self.config_dir and str(self.config_dir),
             cwd=hydra.runtime.cwd,
             model=hydra.runtime.choices.get("model"),

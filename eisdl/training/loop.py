@@ -109,7 +109,8 @@ class Fit:
     ) -> None:
         # Left to detect Slurm or MPI, Lightning would wait for processes that nobody starts.
         alone = {"strategy": "auto", "plugins": [LightningEnvironment()]}
-        options = self.options | _FIXED | (team.placement(self.options) if team else alone)
+        placement = team.placement(self.options) if team else alone
+        options: dict[str, Any] = self.options | _FIXED | placement
         options["callbacks"] = [*options["callbacks"], epochs]
         options["plugins"] = [*options.get("plugins", []), _AtomicIO()]
         options["default_root_dir"] = self.path.parent
@@ -199,6 +200,12 @@ class Epochs(Checkpoint):
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, saved: Row) -> None:
         saved["history"] = self.history
+        # Mark it as lying between epochs, or Lightning would take the new one for finished.
+        loop = saved["loops"]["fit_loop"]
+        for counts in loop["epoch_progress"].values():
+            counts["ready"] = counts["completed"]
+        batches = loop["epoch_loop.batch_progress"]
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
 
 
 def _trainer(options: dict[str, Any]) -> Trainer:

@@ -73,6 +73,7 @@ class Run:
         if name not in self._stages:
             self._stages[name] = Stage(self, name)
         stage = self._stages[name]
+        self.tracker.log(name)
         stage.reseed()
         failed = True
         try:

@@ -28,7 +28,7 @@ class Search:
         self.asked = list(asked)
         self._count = 0
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self._study = optuna.create_study(direction=direction)
+        self._study = optuna.create_study(directions=[direction])
 
     def ask(self) -> list[str]:
         """The next trial's overrides."""

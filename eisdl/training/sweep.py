@@ -72,7 +72,7 @@ class Sweep:
             self._launcher = Plugins.instance().instantiate_launcher(
                 hydra_context=HydraContext(self.configs.hydra.config_loader, callbacks),
                 # The folder is this sweep's alone, so a job that Slurm requeues may resume.
-                task_function=Job(config_dir, resume=True, sweep=folder),  # type: ignore[arg-type]
+                task_function=Job(config_dir, resume=True, sweep=folder),
                 config=cfg,
             )
             callbacks.on_multirun_start(config=cfg)

@@ -4,7 +4,7 @@ import logging
 import netrc
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -23,7 +23,7 @@ _MAX_TABLE_ROWS = 10_000
 
 
 class Tracker:
-    """The W&B runs of one job, by stage name. A run opens when it first has something to log."""
+    """The W&B runs of one job, by stage name."""
 
     def __init__(self, cfg: DictConfig, folder: Path, sweep: Path | None) -> None:
         self.cfg = cfg
@@ -34,19 +34,20 @@ class Tracker:
             raise unknown("logger.mode", str(self.mode), _MODES)
         if self.mode == "auto":
             self.mode = os.environ.get("WANDB_MODE") or "online"
-        if self.mode == "online" and not _logged_in():
-            self.mode = "offline"
         self._runs: dict[str | None, Any] = {}
         self._unsent = False
         done = self._done_file
         self._done = done.read_text(encoding="utf-8").splitlines() if done.is_file() else []
         self._sent_before = set(self._done)
 
-    def log(self, stage: str | None, row: dict[str, Any]) -> None:
+    def log(self, stage: str | None, row: dict[str, Any] | None = None) -> None:
+        """Open the stage's run if need be, and add `row` to it."""
         # A resumed job replays its finished folds, which W&B has already.
         if self.mode != "disabled" and ascii(stage) not in self._sent_before:
             with self._harmless():
-                self._run(stage).log(row)
+                run = self._run(stage)
+                if row:
+                    run.log(row)
 
     def publish(self, predictions: pd.DataFrame) -> None:
         """Send the figures, the prediction table and, when online, the model."""
@@ -79,7 +80,8 @@ class Tracker:
             self._go_offline(error)
         if stage is not None and not failed:
             self._done.append(ascii(stage))
-            write_text(self._done_file, "".join(f"{name}\n" for name in self._done))
+            with self._harmless():
+                write_text(self._done_file, "".join(f"{name}\n" for name in self._done))
 
     def close(self, kind: type[BaseException] | None, *details: object) -> None:
         """Finish every run, after a failure too, so that the next job gets its own."""
@@ -105,18 +107,19 @@ class Tracker:
         return self._runs[stage]
 
     def _open(self, stage: str | None) -> Any:
-        if self.mode == "offline":
-            # Offline means that nothing leaves the machine, W&B's own telemetry included.
-            os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        # Offline must mean that nothing leaves the machine, W&B's own telemetry included.
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+        os.environ.setdefault("WANDB_SILENT", "true")
         import wandb
 
+        if self.mode == "online" and not _logged_in():
+            self.mode = "offline"
         options, record = self.cfg.logger, read_record(self.folder) or {}
         job = f"{self.sweep.name}/{self.folder.name}" if self.sweep else self.folder.name
         config: Any = OmegaConf.to_container(self.cfg)
         config |= {"model_name": record.get("model"), "stage": stage}
         config |= {"data_fingerprint": record["data"]["sha256"], "versions": record["versions"]}
         settings = wandb.Settings(
-            silent=True,
             console="off",
             disable_git=True,
             disable_job_creation=True,
@@ -143,7 +146,7 @@ class Tracker:
         )
 
     def _go_offline(self, error: Exception) -> None:
-        log.warning("W&B did not answer (%s), so it logs offline from here.", _brief(error))
+        log.warning("W&B is out of reach (%s), so it logs offline from here.", _brief(error))
         self.mode, self._unsent = "offline", True
 
     @contextmanager
@@ -161,17 +164,17 @@ def sync_command(folder: Path, jobs: str = "") -> str:
 
 def _logged_in() -> bool:
     """Whether W&B will find credentials where it looks for them, and so will not prompt."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+    import wandb
+
+    settings = wandb.Settings()
+    settings.update_from_system_settings()
+    settings.update_from_env_vars(dict(os.environ))
+    if settings.api_key or settings.identity_token_file:
         return True
     names = [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]
     for path in (Path(name).expanduser() for name in names):
-        try:
-            hosts = netrc.netrc(path).hosts
-        except (OSError, ValueError, netrc.NetrcParseError):
-            continue
-        import wandb
-
-        return urlsplit(wandb.setup().settings.base_url).netloc in hosts
+        with suppress(OSError, ValueError, netrc.NetrcParseError):
+            return urlsplit(settings.base_url).netloc in netrc.netrc(path).hosts
     return False
 
 

@@ -1,0 +1,170 @@
+"""W&B is checked through its own run files, and online only against a server on loopback."""
+
+import json
+import socket
+import struct
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import wandb
+from wandb.proto.wandb_internal_pb2 import Record
+
+from eisdl.errors import EisdlError
+from eisdl.training.tracking import Tracker
+
+pytestmark = pytest.mark.slow
+
+_BLOCK = 32768
+
+
+def records(path):
+    """A .wandb file is a LevelDB log of protocol buffers, after a header of 7 bytes."""
+    data, position, pending = path.read_bytes(), 7, b""
+    while position + 7 <= len(data):
+        if _BLOCK - position % _BLOCK < 7:
+            position += _BLOCK - position % _BLOCK
+            continue
+        _, length, part = struct.unpack_from("<IHB", data, position)
+        pending += data[position + 7 : position + 7 + length]
+        position += 7 + length
+        if part in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def read_runs(folder, pattern="offline-run-*"):
+    def values(items):
+        return {i.key or ".".join(i.nested_key): json.loads(i.value_json) for i in items}
+
+    wandb.teardown()
+    runs = {}
+    for path in Path(folder).rglob(f"{pattern}/*.wandb"):
+        kinds = {}
+        for record in records(path):
+            kind = record.WhichOneof("record_type")
+            kinds.setdefault(kind, []).append(getattr(record, kind))
+        start = kinds["run"][0]
+        assert start.display_name not in runs
+        runs[start.display_name] = {
+            "id": start.run_id,
+            "group": start.run_group,
+            "config": values(start.config.update),
+            "history": pd.DataFrame([values(row.item) for row in kinds.get("history", [])]),
+            "exit_code": kinds["exit"][0].exit_code,
+            "artifacts": [artifact.type for artifact in kinds.get("artifact", [])],
+            "files": path.parent / "files",
+        }
+    return runs
+
+
+@pytest.fixture(autouse=True)
+def _logged_out(monkeypatch):
+    monkeypatch.delenv("WANDB_MODE")
+    # Whatever happens, W&B can find only a port of this test's own, which refuses connections.
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        yield
+        wandb.teardown()
+
+
+def test_each_job_and_fold_is_its_own_run(cli, metrics):
+    status, _, err = cli(
+        "-m", "logger=wandb", "task.folds=1", "model.lr=0.01,1e30,0.02", "hydra.sweep.dir=s"
+    )
+    assert status == 1
+    assert "wandb:" not in err
+    assert "To upload: wandb sync s/*/wandb/" in err
+    runs = read_runs("s")
+    codes = {name: run["exit_code"] for name, run in runs.items()}
+    assert codes == {"s/0": 0, "s/0/fold-0": 0, "s/1/fold-0": 1, "s/2": 0, "s/2/fold-0": 0}
+    assert len({run["id"] for run in runs.values()}) == len(runs)
+    assert {run["group"] for run in runs.values()} == {"s"}
+
+    job = runs["s/2"]
+    assert job["config"]["model"]["lr"] == 0.02
+    record = json.loads(Path("s/2/run.json").read_text())
+    assert job["config"]["data_fingerprint"] == record["data"]["sha256"]
+    curve = pd.read_csv("s/2/logs/metrics.csv")["val_loss"].dropna().tolist()
+    assert job["history"]["val_loss"].dropna().tolist() == pytest.approx(curve)
+    assert job["history"]["test_mae"].dropna().tolist() == [metrics("s/2")["test_mae"]]
+    assert len(list(job["files"].rglob("loss*.png"))) == 1
+    (table,) = job["files"].rglob("predictions*.json")
+    assert len(json.loads(table.read_text())["data"]) == 20
+    assert "model" not in job["artifacts"]
+
+
+def test_a_failed_job_closes_its_run_and_resumes_without_repeating_folds(
+    train_toy, toy, monkeypatch
+):
+    def fail_in_the_last_fit(module):
+        if Path("run/checkpoints/main").exists():
+            raise RuntimeError("boom")
+
+    with monkeypatch.context() as patch, pytest.raises(EisdlError):
+        patch.setattr(toy, "on_epoch", fail_in_the_last_fit)
+        train_toy("logger=wandb", "task.folds=1", "hydra.run.dir=run")
+    assert {n: r["exit_code"] for n, r in read_runs("run").items()} == {"run": 1, "run/fold-0": 0}
+    train_toy("logger=wandb", "resume=run")
+    assert len(list(Path("run/wandb").glob("offline-run-*"))) == 3
+
+
+def test_the_csv_logger_leaves_wandb_alone(train_toy):
+    assert not (train_toy() / "wandb").exists()
+
+
+def test_a_broken_wandb_costs_no_run(train_toy, metrics, monkeypatch, caplog):
+    monkeypatch.setattr(wandb, "init", lambda **options: 1 / 0)
+    assert metrics(train_toy("logger=wandb")) == metrics(train_toy())
+    assert caplog.text.count("W&B failed") == 1
+
+
+def test_an_unreachable_server_means_offline(train_toy, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    folder = train_toy("logger=wandb", "logger.timeout_s=1", "task.folds=1")
+    assert caplog.text.count("out of reach") == 1
+    assert [run["exit_code"] for run in read_runs(folder).values()] == [0, 0]
+
+
+class Server(BaseHTTPRequestHandler):
+    """Just enough of W&B's API to open a run, until it goes down."""
+
+    def do_POST(self):
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        project = {"name": "eisdl", "entity": {"name": "lab"}}
+        bucket = {"id": "1", "name": "run", "displayName": "run", "project": project}
+        data = {"viewer": {"entity": "lab", "username": "lab"}, "upsertBucket": {"bucket": bucket}}
+        reply = json.dumps({"data": data | {"project": None}}).encode()
+        self.send_response(503 if self.server.down else 200)
+        self.send_header("Content-Length", str(len(reply)))
+        self.end_headers()
+        self.wfile.write(reply)
+
+    def log_message(self, *arguments):
+        pass
+
+
+def test_a_logged_in_user_goes_online_and_survives_an_outage(train_toy, monkeypatch, caplog):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Server) as server:
+        server.down = False
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        host = f"127.0.0.1:{server.server_port}"
+        Path("netrc").write_text(f"machine {host} login user password {'0' * 40}\n")
+        monkeypatch.setenv("NETRC", str(Path("netrc").resolve()))
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://{host}")
+
+        def publish_and_go_down(*arguments, publish=Tracker.publish):
+            publish(*arguments)
+            server.down = True
+
+        monkeypatch.setattr(Tracker, "publish", publish_and_go_down)
+        folder = train_toy("logger=wandb", "logger.timeout_s=1.5")
+        wandb.teardown()
+        server.shutdown()
+    (run,) = read_runs(folder, "run-*").values()
+    assert "model" in run["artifacts"]
+    assert (folder / "metrics.json").exists()
+    assert "out of reach" in caplog.text
