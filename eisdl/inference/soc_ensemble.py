@@ -96,7 +96,11 @@ class _Mean(nn.Module):
         )
         self.is_probability = is_probability
 
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        self, real: Tensor, imag: Tensor, label: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        # The exporter cannot follow *inputs.
+        inputs = (real, imag) if label is None else (real, imag, label)
         answers = [
             [
                 output @ placing if is_probability else output

@@ -64,12 +64,10 @@ class Target:
                 f"class_width is {class_width}, but must be a positive number, and {name} numeric."
             )
         values = cls(name, np.empty(0), True, names=names).values(spectra)
-        values = values[~np.isnan(values)]
+        known = ~np.isnan(values)
         if discrete is None:
-            distinct = np.unique(values)
-            steps = 2 * len(distinct) <= len(values) or (distinct == distinct.round()).all()
-            discrete = bool(len(distinct) <= MOST_LEVELS and steps)
-        return cls(name, np.empty(0), discrete, class_width, names).narrowed(values)
+            discrete = _looks_discrete(values[known], spectra.labels[known].get("cell"))
+        return cls(name, np.empty(0), discrete, class_width, names).narrowed(values[known])
 
     def narrowed(self, values: Floats) -> Self:
         """The same kind of target, with the levels of these values alone."""
@@ -170,6 +168,16 @@ class Target:
     def from_settings(cls, settings: dict[str, Any]) -> Self:
         levels = np.array(settings["levels"], dtype=float)
         return cls(**{**settings, "levels": levels, "names": tuple(settings["names"])})
+
+
+def _looks_discrete(values: Floats, cells: pd.Series | None) -> bool:
+    """Set points, such as SOC steps, are few and recur. A measured capacity is a cell's own."""
+    distinct = np.unique(values)
+    if len(distinct) > MOST_LEVELS:
+        return False
+    if cells is not None and cells.nunique() > 1:
+        return bool((cells.groupby(values).nunique() > 1).mean() > 0.5)
+    return bool(2 * len(distinct) <= len(values) or (distinct == distinct.round()).all())
 
 
 def label_column(spectra: Spectra, name: str) -> pd.Series:
