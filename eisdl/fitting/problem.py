@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from eisdl.circuits.arcs import Arc, twins
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.elements import UNITS
 from eisdl.errors import EisdlError
@@ -44,6 +45,8 @@ class Limits(NamedTuple):
     def of(
         cls, circuit: Circuit, fixed: Mapping[str, float] | None, bounds: Bounds | None
     ) -> "Limits":
+        if not all(isinstance(given, Mapping | None) for given in (fixed, bounds)):
+            raise EisdlError("Give fixed values and bounds by name, such as {R1: [0.01, 0.1]}.")
         limits = np.full((2, len(circuit.units)), np.nan)
         for name, pair in (bounds or {}).items():
             ends = list(pair) if isinstance(pair, Sequence | np.ndarray) else []
@@ -67,6 +70,15 @@ class Limits(NamedTuple):
     @property
     def fixed(self) -> NDArray[np.bool_]:
         return self.lower == self.upper
+
+    def twins(self, circuit: Circuit) -> list[list[Arc]]:
+        """The sets of interchangeable parts that these limits do not tell apart."""
+        ends = np.nan_to_num(self, nan=-1.0)
+        return [
+            arcs
+            for arcs in twins(circuit)
+            if all((ends[:, arc.positions] == ends[:, arcs[0].positions]).all() for arc in arcs)
+        ]
 
 
 @dataclass(frozen=True)

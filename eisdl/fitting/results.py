@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from eisdl.circuits.arcs import order_arcs, twins
+from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates, to_parameters
 from eisdl.fitting.solver import MEASURE, solve
@@ -102,14 +102,8 @@ def warn_unconverged(table: pd.DataFrame) -> None:
 
 
 def _order(problem: Problem, solution: Solution, limits: Limits) -> None:
-    """Sort the twins that the user's limits do not tell apart."""
-    circuit, ends = problem.circuit, np.nan_to_num(limits, nan=-1.0)
-    sets = [
-        arcs
-        for arcs in twins(circuit)
-        if all((ends[:, arc.positions] == ends[:, arcs[0].positions]).all() for arc in arcs)
-    ]
-    if sets:
+    circuit = problem.circuit
+    if sets := limits.twins(circuit):
         parameters = to_parameters(circuit, solution.coordinates)
         ordered = order_arcs(sets, np, parameters)
         rows = np.flatnonzero((ordered != parameters).any(axis=1))

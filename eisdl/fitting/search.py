@@ -10,6 +10,8 @@ from eisdl.spectra import Floats
 
 EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=1.0)
 POLISH = Effort(max_steps=1000, tolerance=1e-8, first_damping=1e-2)
+REFINE = Effort(max_steps=200, tolerance=1e-6, first_damping=0.1)
+SECOND_OPINIONS = 4
 FIRST_STARTS = 24
 FRESH_STARTS = 8
 HOPS = 24
@@ -64,3 +66,24 @@ def _best_of(problem: Problem, rows: np.ndarray, starts: Floats) -> tuple[Soluti
     costs = np.nan_to_num(found.cost, nan=np.inf, posinf=np.inf).reshape(-1, count)
     agreeing = (costs <= costs.min(axis=1, keepdims=True) * (1 + SAME) + 1e-20).sum(axis=1)
     return found[np.arange(len(rows)) * count + costs.argmin(axis=1)], agreeing
+
+
+def refine(problem: Problem, starts: Floats, doubt_pct: float) -> Solution:
+    """Finish good starts (N, P). A fit that stays worse than `doubt_pct` gets fresh starts.
+
+    A few of them come first: where they agree with the fit, the spectrum is merely noisy, and a
+    whole search would be wasted.
+    """
+    best = solve(problem, np.arange(len(starts)), starts, REFINE)
+    good = best.settled & (best.cost <= problem.n_points * (doubt_pct / 100) ** 2)
+    rows = np.flatnonzero(~good)
+    if len(rows):
+        found, _ = _best_of(problem, rows, draw_starts(problem, rows, SECOND_OPINIONS, seed=0))
+        confirmed = np.abs(found.cost - best.cost[rows]) <= 5 * SAME * best.cost[rows]
+        rows = rows[~(confirmed & best.settled[rows])]
+    if len(rows):
+        found = search(problem, rows)
+        better = ~(best.cost[rows] <= found.cost)
+        best.settled[rows] |= found.settled
+        best[rows[better]] = found[better]
+    return best

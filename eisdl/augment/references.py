@@ -1,0 +1,94 @@
+"""Reference circuits, around which synthetic spectra are drawn."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from eisdl.circuits.arcs import order_arcs
+from eisdl.circuits.circuit import Circuit
+from eisdl.errors import EisdlError
+from eisdl.fitting.fit import fit_all
+from eisdl.fitting.problem import Limits, Problem, to_coordinates, to_parameters
+from eisdl.fitting.solver import Effort, solve
+from eisdl.spectra import Complexes, Floats, Spectra
+
+# A fit in its neighbours' family of solutions is preferred up to this many times the best cost.
+_FAMILY_ALLOWANCE = 1.5
+
+
+@dataclass(frozen=True)
+class References:
+    """`parameters` (R, P), and the spectra (R, F) on `grid_hz` that they stand for."""
+
+    circuit: Circuit
+    grid_hz: Floats
+    parameters: Floats
+    z_ohm: Complexes
+    limits: Limits
+
+    @classmethod
+    def given(
+        cls, circuit: Circuit, grid_hz: Floats, rows: Sequence[Mapping[str, float]], limits: Limits
+    ) -> "References":
+        """From the user's own values: a mapping of every parameter for each reference."""
+        names = circuit.parameter_names
+        if isinstance(rows, str) or not isinstance(rows, Sequence):
+            raise EisdlError(f"The references must be a list, such as [{{{names[0]}:0.1,...}}].")
+        for number, row in enumerate(rows, 1):
+            if not isinstance(row, Mapping) or set(row) != set(names):
+                raise EisdlError(f"Reference {number} must give exactly {', '.join(names)}.")
+            for name, value in row.items():
+                if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+                    raise EisdlError(
+                        f"Reference {number}: {name} is {value}, but must be positive."
+                    )
+        parameters = np.array([[row[name] for name in names] for row in rows], dtype=float)
+        parameters = order_arcs(limits.twins(circuit), np, parameters)
+        return cls(circuit, grid_hz, parameters, circuit.impedance(parameters, grid_hz), limits)
+
+    @classmethod
+    def fitted(
+        cls, circuit: Circuit, grid_hz: Floats, z_ohm: Complexes, limits: Limits
+    ) -> "References":
+        """From multi-start fits of measured spectra. Those that no fit follows are left out."""
+        spectra = Spectra.from_arrays(grid_hz, z_ohm)
+        fits = fit_all(spectra, circuit, limits, "modulus")
+        good = fits.converged
+        if not good.any():
+            raise EisdlError(
+                f"{circuit} fits none of {len(spectra)} training spectra of {len(grid_hz)} points. "
+                "Check the sign of Z″, or find a better circuit with `eisdl fit --circuit auto`."
+            )
+        problem = Problem.of(circuit, spectra[good], limits, "modulus")
+        x = _one_family(problem, to_coordinates(circuit, fits.parameters[good]), fits.cost[good])
+        parameters = order_arcs(limits.twins(circuit), np, to_parameters(circuit, x))
+        return cls(circuit, grid_hz, parameters, z_ohm[good], limits)
+
+    @property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """Each parameter's least and greatest value, or the user's bound in its place."""
+        lower = np.where(np.isnan(self.limits.lower), self.parameters.min(0), self.limits.lower)
+        upper = np.where(np.isnan(self.limits.upper), self.parameters.max(0), self.limits.upper)
+        return np.minimum(lower, upper), np.maximum(lower, upper)
+
+
+def _one_family(problem: Problem, best: Floats, best_cost: Floats) -> Floats:
+    """Refit every spectrum from a few others' fits, and keep the start that suits the most.
+
+    Best fits of like spectra can lie in different minima, or far out along a flat valley. A
+    network is continuous, so it learns better from fits that resemble each other.
+    """
+    count = len(best)
+    rows = np.arange(count)
+    spread = np.abs(best - np.median(best, axis=0)).sum(axis=1)
+    seeds = np.argsort(spread)[np.unique(np.linspace(0, 0.7 * (count - 1), 16).astype(int))]
+    effort = Effort(max_steps=100, tolerance=1e-3, first_damping=1.0)
+    trials = [solve(problem, rows, np.tile(best[seed], (count, 1)), effort) for seed in seeds]
+    floor = problem.n_points * 1e-8
+    ratios = [
+        np.nan_to_num((trial.cost + floor) / (best_cost + floor), nan=1e9) for trial in trials
+    ]
+    winner = int(np.argmin([np.log(ratio).mean() for ratio in ratios]))
+    return np.where(ratios[winner][:, None] < _FAMILY_ALLOWANCE, trials[winner].coordinates, best)

@@ -1,0 +1,102 @@
+"""`eisdl fit`: circuit parameters for each spectrum, with no initial guess."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from eisdl.circuits.presets import PRESETS
+from eisdl.cli.inputs import add_input_arguments, read_inputs
+from eisdl.cli.models import add_plugin_argument, import_plugins
+from eisdl.errors import EisdlError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument(
+        "--circuit",
+        required=True,
+        action="append",
+        help=f"a string such as 'R0-p(R1,CPE1)', a preset ({', '.join(PRESETS)}) or auto; "
+        "repeat it to let BIC choose among your own candidates",
+    )
+    parser.add_argument("-o", "--output", help="a .csv, .parquet or .xlsx table (default: print)")
+    parser.add_argument(
+        "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter"
+    )
+    parser.add_argument(
+        "--bound",
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help="bound a parameter; either end may be empty",
+    )
+    parser.add_argument("--window", metavar="LOW:HIGH", help="fit only these frequencies, in Hz")
+    parser.add_argument(
+        "--weighting",
+        choices=("modulus", "unit"),
+        default="modulus",
+        help="weigh each point by 1/|Z| (the default), or all alike",
+    )
+    parser.add_argument("--report", metavar="FILE.html", help="also write plots of the fits")
+    add_plugin_argument(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from eisdl.fitting.fit import candidates, fit
+    from eisdl.tables import check_table_path, write_table
+
+    import_plugins(args)
+    circuits = candidates(args.circuit)
+    fixed = _assignments("--fix", "R0=0.05", args.fix, float)
+    bounds = _assignments("--bound", "R1=0.01:0.1", args.bound, _interval)
+    window = (
+        None if args.window is None else _parsed("--window", "0.1:1000", args.window, _interval)
+    )
+    if args.output is not None:
+        check_table_path(args.output)
+    if args.report is not None and Path(args.report).suffix.lower() not in (".html", ".htm"):
+        raise EisdlError(f"{args.report}: the report is a web page, so its name must end in .html.")
+    args.outputs = [args.report]
+    spectra = read_inputs(args)
+    table = fit(
+        spectra, circuits, fixed=fixed, bounds=bounds, window_hz=window, weighting=args.weighting
+    )
+    if args.output is None:
+        shown = table.T if len(table) == 1 else table
+        print(shown.to_string(max_rows=200, header=len(table) > 1, index=len(table) == 1))
+    else:
+        write_table(table, args.output)
+        print(
+            f"Wrote {args.output}: {table['converged'].sum():,} of {len(table):,} fits converged, "
+            f"with a median residual of {table['residual_pct'].median():.3g}%."
+        )
+    if args.report is not None:
+        from eisdl.reports.fits import plot_fits
+
+        plot_fits(spectra, table, args.report, circuits[0] if len(circuits) == 1 else None)
+        print(f"Wrote {args.report}.")
+
+
+def _interval(text: str) -> tuple[float, float]:
+    low, high = text.split(":")
+    return float(low or 0), float(high or "inf")
+
+
+def _parsed(flag: str, example: str, text: str, parse: Callable[[str], Any]) -> Any:
+    try:
+        return parse(text)
+    except ValueError:
+        raise EisdlError(f"{flag} {text} cannot be read. Write it like {flag} {example}.") from None
+
+
+def _assignments(
+    flag: str, example: str, texts: list[str], parse: Callable[[str], Any]
+) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for text in texts:
+        name = text.partition("=")[0].strip()
+        if name in values:
+            raise EisdlError(f"{flag} names {name} twice.")
+        values[name] = _parsed(flag, example, text, lambda x: parse(x.partition("=")[2]))
+    return values

@@ -1,0 +1,188 @@
+"""Networks from a spectrum to circuit parameters, with their scaling inside."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from eisdl.augment.references import References
+from eisdl.augment.synthetic import Samples
+from eisdl.circuits.arcs import order_arcs
+from eisdl.circuits.circuit import Circuit
+from eisdl.errors import EisdlError
+from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
+
+MAX_WIDTH = 4096
+MAX_DEPTH = 32
+
+
+class EcmNetwork(nn.Module, ABC):
+    """Z′ and Z″ (batch, F) in ohms to parameters (batch, P), with arcs in order of speed.
+
+    A subclass that sets `architecture` can be chosen by that name, and saved.
+    """
+
+    architecture: ClassVar[str]
+    architectures: ClassVar[dict[str, type["EcmNetwork"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "architecture" in vars(cls):
+            EcmNetwork.architectures[cls.architecture] = cls
+
+    def __init__(
+        self, circuit: Circuit, limits: Limits, points: int, hidden: Sequence[int]
+    ) -> None:
+        super().__init__()
+        if not 0 < len(hidden) <= MAX_DEPTH or not all(
+            isinstance(width, int) and 0 < width <= MAX_WIDTH for width in hidden
+        ):
+            raise EisdlError(
+                f"The hidden layers are {hidden}, but must be 1 to {MAX_DEPTH} widths "
+                f"of 1 to {MAX_WIDTH}."
+            )
+        self.circuit, self.limits, self.hidden = circuit, limits, list(hidden)
+        self._twins = limits.twins(circuit)
+        self.build(points, len(circuit.units))
+
+    @classmethod
+    def named(cls, architecture: str) -> type["EcmNetwork"]:
+        if architecture not in cls.architectures:
+            choices = ", ".join(cls.architectures)
+            raise EisdlError(f"There is no architecture {architecture}. Choose from {choices}.")
+        return cls.architectures[architecture]
+
+    def forward(self, real: Tensor, imag: Tensor) -> Tensor:
+        return order_arcs(self._twins, torch, self.unordered(real, imag))
+
+    @abstractmethod
+    def build(self, points: int, size: int) -> None:
+        """Make the layers and buffers, for `points` frequencies and `size` parameters."""
+
+    @abstractmethod
+    def adapt(self, references: References, samples: Samples) -> None:
+        """Set the input and output scaling from training data."""
+
+    @abstractmethod
+    def unordered(self, real: Tensor, imag: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def normalised(self, parameters: Tensor) -> Tensor:
+        """Parameters on the comparable scales that a supervised loss needs."""
+
+    @abstractmethod
+    def typical(self) -> Tensor:
+        """Parameters (P,) from the middle of the training data."""
+
+    def _buffers_of(self, **shapes: tuple[int, ...]) -> None:
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.ones(shape))
+
+    def _fill(self, **values: np.ndarray | Tensor) -> None:
+        for name, value in values.items():
+            self.get_buffer(name).copy_(torch.as_tensor(value))
+
+
+def _layers(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
+    layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1])
+
+
+class WhitenedNetwork(EcmNetwork):
+    """Whitened ln |Z| and phase in; log parameters out, as a linear map plus a perceptron."""
+
+    architecture = "whitened"
+    # Components smaller than this relative change in Z are not amplified any further.
+    FLOOR = 0.03
+    MAX_COMPONENTS = 40
+
+    mean: Tensor
+    whitening: Tensor
+    centre: Tensor
+    spread: Tensor
+    lower: Tensor
+    upper: Tensor
+    is_exponent: Tensor
+
+    def build(self, points: int, size: int) -> None:
+        components = min(2 * points, self.MAX_COMPONENTS)
+        self.body = _layers([components, *self.hidden, size], nn.SiLU)
+        self.shortcut = nn.Linear(components, size, bias=False)
+        for weights in (*self.body[-1].parameters(), self.shortcut.weight):
+            nn.init.zeros_(weights)
+        self._buffers_of(mean=(2 * points,), whitening=(2 * points, components))
+        self._buffers_of(centre=(size,), spread=(size,), lower=(size,), upper=(size,))
+        self.register_buffer("is_exponent", torch.tensor(self.circuit.is_exponent), False)
+
+    def adapt(self, references: References, samples: Samples) -> None:
+        z = torch.tensor(samples.z_ohm[:20_000])
+        features = _features(z.real, z.imag)
+        variances, axes = torch.linalg.eigh(features.T.cov(correction=0))
+        floor = self.FLOOR**2 * z.shape[1] / 14
+        whitening = (axes / (variances + floor).sqrt())[:, -self.whitening.shape[1] :]
+        self._fill(mean=features.mean(dim=0), whitening=whitening)
+
+        x, exponent = to_coordinates(self.circuit, samples.parameters), self.circuit.is_exponent
+        low, centre, high = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
+        spread = np.clip((high - low) / 2, np.where(exponent, 0.03, 0.1), 1.0)
+        lower = np.where(exponent, EXPONENT_RANGE[0], x.min(axis=0) - 8)
+        upper = np.where(exponent, EXPONENT_RANGE[1], x.max(axis=0) + 8)
+        own_lower, own_upper = (to_coordinates(self.circuit, end) for end in self.limits)
+        lower = np.where(np.isnan(own_lower), lower, own_lower)
+        upper = np.where(np.isnan(own_upper), upper, own_upper)
+        self._fill(centre=centre, spread=spread, lower=lower, upper=upper)
+
+    def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
+        features = (_features(real, imag) - self.mean) @ self.whitening
+        x = self.centre + self.spread * (self.body(features) + self.shortcut(features))
+        inside = torch.minimum(torch.maximum(x, self.lower), self.upper)
+        if self.training:
+            # The bound holds, but an output that has crossed it can still be pulled back.
+            inside = inside + 0.1 * (x - x.detach()) * (inside != x)
+        return torch.where(self.is_exponent, inside, inside.exp())
+
+    def normalised(self, parameters: Tensor) -> Tensor:
+        x = torch.where(self.is_exponent, parameters, parameters.log())
+        return (x - self.centre) / self.spread
+
+    def typical(self) -> Tensor:
+        return torch.where(self.is_exponent, self.centre, self.centre.exp())
+
+
+def _features(real: Tensor, imag: Tensor) -> Tensor:
+    return torch.cat([0.5 * (real * real + imag * imag).log(), torch.atan2(imag, real)], dim=-1)
+
+
+class PaperNetwork(EcmNetwork):
+    """That of Electronics 12, 5038: min-max inputs, ReLU layers, a sigmoid over each range."""
+
+    architecture = "paper"
+
+    input_low: Tensor
+    input_span: Tensor
+    lower: Tensor
+    span: Tensor
+
+    def build(self, points: int, size: int) -> None:
+        self.body = _layers([2 * points, *self.hidden, size], nn.ReLU)
+        self._buffers_of(input_low=(2, 1), input_span=(2, 1), lower=(size,), span=(size,))
+
+    def adapt(self, references: References, samples: Samples) -> None:
+        parts = np.stack([samples.z_ohm.real.ravel(), samples.z_ohm.imag.ravel()])
+        span = np.maximum(np.ptp(parts, axis=1, keepdims=True), 1e-6 * np.abs(parts).max())
+        lower, upper = references.ranges
+        self._fill(input_low=parts.min(axis=1, keepdims=True), input_span=span)
+        self._fill(lower=lower, span=np.maximum(upper - lower, 1e-6 * upper))
+
+    def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
+        scaled = (torch.stack([real, imag], dim=1) - self.input_low) / self.input_span
+        return self.lower + self.span * self.body(scaled.flatten(1)).sigmoid()
+
+    def normalised(self, parameters: Tensor) -> Tensor:
+        return (parameters - self.lower) / self.span
+
+    def typical(self) -> Tensor:
+        return self.lower + self.span / 2

@@ -1,0 +1,100 @@
+"""Plots of fitted circuits, from the table that `fit` or an ECM model's `predict` returns."""
+
+import numpy as np
+import pandas as pd
+
+from eisdl.circuits.circuit import Circuit
+from eisdl.errors import EisdlError
+from eisdl.files import PathLike
+from eisdl.reports.page import Page, new_figure, plain
+from eisdl.reports.spectra import bode, nyquist, ohm_unit
+from eisdl.spectra import Spectra
+
+_MOST_POINTS = 3000
+_MOST_PANELS = 24
+_UNIT_NAMES = {"s^a/ohm": "sᵅ/Ω", "ohm*s^a": "Ω sᵅ", "ohm/s^0.5": "Ω/√s", "ohm": "Ω"}
+
+
+def plot_fits(
+    spectra: Spectra, fits: pd.DataFrame, path: PathLike, circuit: str | Circuit | None = None
+) -> None:
+    """Write an HTML report on `fits`. A table with a `circuit` column needs no `circuit`."""
+    if circuit is None and "circuit" not in fits:
+        raise EisdlError("Name the circuit that these fits belong to.")
+    if not np.array_equal(fits["spectrum"], spectra.labels["spectrum"]):
+        raise EisdlError("The fits do not belong to these spectra: their ids differ.")
+    commonest = Circuit(fits["circuit"].mode()[0] if circuit is None else circuit)
+    page = Page("Circuit fits")
+    page.text(
+        f"{fits['converged'].sum():,} of {len(fits):,} fits converged. "
+        f"The median residual is {fits['residual_pct'].median():.3g}%."
+    )
+    page.heading("Fits")
+    add_overlays(page, spectra, fits, None if circuit is None else commonest, "Data and fit")
+    page.heading(f"Parameters of {commonest}")
+    own = fits[fits["circuit"] == commonest.text] if circuit is None else fits
+    if len(own) > 1:
+        add_parameters(page, own, commonest, "Fitted values")
+    page.table(fits)
+    page.write(path)
+
+
+def add_overlays(
+    page: Page, spectra: Spectra, fits: pd.DataFrame, circuit: Circuit | None, caption: str
+) -> None:
+    residual = fits["residual_pct"].to_numpy()
+    order = np.argsort(residual)[: np.isfinite(residual).sum()]
+    if not len(order):
+        page.text("No spectrum could be fitted.")
+        return
+    picks = {order[len(order) // 2]: "Median", order[-1]: "Worst", order[0]: "Best"}
+    rows = sorted(picks, key=residual.__getitem__)
+    figure = new_figure(11, 3.1 * len(rows))
+    for row, axes in zip(rows, figure.subplots(len(rows), 3, squeeze=False), strict=True):
+        own = circuit or Circuit(fits["circuit"].iloc[row])
+        frequency, z = spectra.points(row)
+        dense = np.geomspace(frequency.min(), frequency.max(), 300)
+        curve = own.impedance(fits[own.parameter_names].iloc[row].to_numpy(float), dense)
+        unit = ohm_unit(z)
+        dots = {"marker": "o", "ls": "", "ms": 4, "mfc": "none", "label": "data"}
+        for x, y, style in ((frequency, z, dots), (dense, curve, {"label": "fit"})):
+            nyquist(axes[0], y, unit, **style)
+            bode(axes[1], axes[2], x, y, unit, **style)
+        rank = f"{picks[row]}: " if len(order) > 1 else ""
+        title = f"{rank}{plain(spectra.name(row)[-40:])}, residual {residual[row]:.3g}%"
+        axes[1].set_title(title, fontsize=10)
+    figure.axes[0].legend()
+    page.figure("fits", figure, f"{caption}: Nyquist plot, modulus and phase.")
+
+
+def add_parameters(page: Page, fits: pd.DataFrame, circuit: Circuit, caption: str) -> None:
+    """Each parameter against SOC, or else against cycle or position."""
+    fits = fits.iloc[:: -(-len(fits) // _MOST_POINTS)]
+    numbers = fits.select_dtypes("number")
+    axis = next((x for x in ("soc", "cycle") if x in numbers and numbers[x].nunique() > 1), None)
+    x = np.arange(1, len(fits) + 1) if axis is None else fits[axis].to_numpy(float)
+    x_label = {"soc": "SOC (%)", "cycle": "Cycle", None: "Spectrum"}[axis]
+    cells = fits["cell"].fillna("") if "cell" in fits else pd.Series("", fits.index)
+    groups = cells.unique() if cells.nunique() <= 10 else [None]
+    doubted = fits["unidentifiable"].str.split()
+
+    names = circuit.parameter_names[:_MOST_PANELS]
+    lines = -(-len(names) // 4)
+    figure = new_figure(11, 2.4 * lines)
+    for index, name in enumerate(names):
+        ax, y = figure.add_subplot(lines, 4, index + 1), fits[name].to_numpy(float)
+        weak = np.array([name in flagged for flagged in doubted])
+        for colour, cell in enumerate(groups):
+            own = np.ones(len(x), bool) if cell is None else (cells == cell).to_numpy()
+            ax.plot(x[own & ~weak], y[own & ~weak], ".", color=f"C{colour}", alpha=0.7)
+            ax.plot(x[own & weak], y[own & weak], "x", color=f"C{colour}", alpha=0.4, ms=4)
+        unit = circuit.units[index]
+        shown = "" if unit in ("1", "exponent") else f" ({_UNIT_NAMES.get(unit, unit)})"
+        ax.set(xlabel=x_label, title=name + shown)
+        positive = y[y > 0]
+        if len(positive) and unit != "exponent" and positive.max() > 30 * positive.min():
+            ax.set_yscale("log")
+    if len(groups) > 1:
+        labels = [f"cell {plain(cell[:20])}" for cell in groups]
+        figure.legend(figure.axes[0].lines[::2], labels, loc="outside upper center", ncols=5)
+    page.figure("parameters", figure, f"{caption}. A cross marks one that is not identifiable.")

@@ -1,0 +1,57 @@
+"""SOAP: Adam, run in the eigenbasis of each weight matrix's gradient covariances.
+
+Fitting a circuit is badly conditioned, since its parameters trade off against each other. On
+layers this small the rotation costs little, and gives a far lower error than Adam in equal time.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_MOMENTUM = 0.95
+_MEMORY = 0.98
+_STEPS_PER_BASIS = 20
+
+
+class Soap(torch.optim.Optimizer):
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weights in group["params"]:
+                    if weights.grad is not None:
+                        gradient = weights.grad.reshape(len(weights), -1)
+                        update = _direction(self.state[weights], gradient)
+                        weights.sub_(update.view_as(weights), alpha=group["lr"])
+        return loss
+
+
+def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
+    if not state:
+        rows, columns = gradient.shape
+        state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+        state.update(
+            left=gradient.new_zeros(rows, rows), right=gradient.new_zeros(columns, columns)
+        )
+    state["left"].addmm_(gradient, gradient.T, beta=_MEMORY)
+    state["right"].addmm_(gradient.T, gradient, beta=_MEMORY)
+    if state["count"] % _STEPS_PER_BASIS == 0:
+        state.update(left_basis=_basis(state["left"]), right_basis=_basis(state["right"]))
+    state["count"] += 1
+    left, right, count = state["left_basis"], state["right_basis"], state["count"]
+    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    state["square"].lerp_((left.T @ gradient @ right).square_(), 1 - _MEMORY)
+    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(1e-10)
+    rotated = (left.T @ state["mean"] @ right).div_(size).clamp_(-1, 1)
+    return left @ rotated @ right.T / (1 - _MOMENTUM**count)
+
+
+def _basis(covariance: Tensor) -> Tensor:
+    # A diverged gradient must reach the loop's own check, not fail in here.
+    finite = covariance.cpu().double().nan_to_num(0.0, 0.0, 0.0)
+    return torch.linalg.eigh(finite).eigenvectors.to(covariance)
