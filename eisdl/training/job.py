@@ -53,6 +53,9 @@ class Job:
 
     def _attempt(self, cfg: DictConfig, folder: Path) -> None:
         record = read_record(folder)
+        cells = OmegaConf.select(cfg, "split.test_cells", throw_on_resolution_failure=False)
+        if isinstance(cells, str | int | float):
+            cfg.split.test_cells = [cells]
         if record and (folder / "config.yaml").is_file():
             _check_unchanged(cfg, folder)
             if record["status"] == "finished":

@@ -14,9 +14,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError
 
-_PATH_KEYS = {"data.path", "resume", "hydra.run.dir", "hydra.sweep.dir"}
-# Lightning takes several types for these.
-_ANY_TYPE = {"trainer.devices", "trainer.precision"}
+_PATH_KEYS = {
+    "data.path",
+    "data.labels",
+    "model.weights",
+    "resume",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+}
+_ANY_TYPE = {"split.test_cells", "trainer.devices", "trainer.precision"}
 _NEVER_NULL = {"seed", "split.test_fraction", "trainer.max_epochs", "callbacks.checkpoint_every_s"}
 
 

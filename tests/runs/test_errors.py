@@ -22,7 +22,7 @@ import pytest
         (["trainer.max_epochs=1.5"], "must be a whole number"),
         (["trainer.max_epochs=0"], "at least 1"),
         (["model.batch_size=0"], "at least 1"),
-        (["split.test_cells=06"], "such as [06]"),
+        (["logger=wandb", "logger.tags=new"], "such as [new]"),
         (["seed=1,2"], "Add -m"),
         (["circuit=R0-p(R1,C1)"], """inner quotes: "circuit='R0-p(R1,C1)'\""""),
         (["circuit=p(R1,C1)"], "inner quotes"),
@@ -68,7 +68,8 @@ def test_a_broken_user_config_is_named(cli):
 def test_help_and_slips_come_before_the_slow_imports():
     code = (
         "import sys; from eisdl.cli import main;"
-        "main(['train', '--help']); main(['train', 'model=nope']); main(['train', 'model=soc_resnet18', 'sed=1']);"
+        "main(['train', '--help']); main(['train', 'model=nope']);"
+        "main(['train', 'model=soc_resnet18', 'sed=1']);"
         "assert not {'torch', 'lightning', 'wandb', 'pandas'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -33,7 +33,7 @@ def whole(train_toy):
 
 @pytest.fixture
 def kill_at(toy, train_toy, monkeypatch):
-    def run(epoch):
+    def run(epoch, *overrides):
         epochs = itertools.count()
 
         def on_epoch(module):
@@ -42,7 +42,7 @@ def kill_at(toy, train_toy, monkeypatch):
 
         with monkeypatch.context() as patch, pytest.raises(Killed):
             patch.setattr(toy, "on_epoch", on_epoch)
-            train_toy(*SETTINGS, "hydra.run.dir=run")
+            train_toy(*SETTINGS, *overrides, "hydra.run.dir=run")
 
     return run
 
@@ -57,6 +57,11 @@ def test_resuming_matches_an_unbroken_run(whole, kill_at, toy, monkeypatch, epoc
     monkeypatch.setattr(toy, "on_epoch", trained.append)
     assert contents(train("resume=run")) == whole
     assert len(trained) <= most_left
+
+
+def test_resuming_with_one_batch_an_epoch(kill_at, train_toy):
+    kill_at(10, "model.batch_size=100")
+    assert contents(train("resume=run")) == contents(train_toy(*SETTINGS, "model.batch_size=100"))
 
 
 @pytest.mark.slow

@@ -85,6 +85,10 @@ def test_a_path_needs_no_inner_quotes(train_toy, tmp_path, name):
     assert train_toy(f"hydra.run.dir={name}") == tmp_path / name
 
 
+def test_one_test_cell_needs_no_brackets(train_toy):
+    assert set(pd.read_csv(train_toy("split.test_cells=0") / "predictions.csv")["cell"]) == {0}
+
+
 def test_configured_callbacks_take_part(train_toy):
     folder = train_toy(
         "callbacks=early_stopping",

@@ -123,6 +123,6 @@ def test_an_export_that_differs_is_not_written(model, toy):
             return (soc * (1.01 if torch.onnx.is_in_onnx_export() else 1),)
 
     pytest.importorskip("onnxruntime")
-    with pytest.raises(EisdlError, match="differs from the original by 0.01"):
+    with pytest.raises(EisdlError, match=r"differs from the original by 0\.01"):
         export_onnx(toy.ToyModel(TwoFaced(4)), "model.onnx")
     assert not Path("model.onnx").exists()

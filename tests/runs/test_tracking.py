@@ -4,6 +4,7 @@ import json
 import socket
 import struct
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -133,12 +134,15 @@ class Server(BaseHTTPRequestHandler):
     """Just enough of W&B's API to open a run, until it goes down."""
 
     def do_POST(self):
-        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        request = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.requests.append(request)
         project = {"name": "eisdl", "entity": {"name": "lab"}}
         bucket = {"id": "1", "name": "run", "displayName": "run", "project": project}
         data = {"viewer": {"entity": "lab", "username": "lab"}, "upsertBucket": {"bucket": bucket}}
         reply = json.dumps({"data": data | {"project": None}}).encode()
-        self.send_response(503 if self.server.down else 200)
+        self.send_response(
+            503 if self.server.down else 400 if b"createArtifact" in request else 200
+        )
         self.send_header("Content-Length", str(len(reply)))
         self.end_headers()
         self.wfile.write(reply)
@@ -149,15 +153,21 @@ class Server(BaseHTTPRequestHandler):
 
 def test_a_logged_in_user_goes_online_and_survives_an_outage(train_toy, monkeypatch, caplog):
     with ThreadingHTTPServer(("127.0.0.1", 0), Server) as server:
-        server.down = False
+        server.down, server.requests = False, []
         threading.Thread(target=server.serve_forever, daemon=True).start()
         host = f"127.0.0.1:{server.server_port}"
         Path("netrc").write_text(f"machine {host} login user password {'0' * 40}\n")
         monkeypatch.setenv("NETRC", str(Path("netrc").resolve()))
         monkeypatch.setenv("WANDB_BASE_URL", f"http://{host}")
 
+        def sent_model():
+            return any(b"createArtifact" in r and b'"model-' in r for r in server.requests)
+
         def publish_and_go_down(*arguments, publish=Tracker.publish):
             publish(*arguments)
+            deadline = time.monotonic() + 60
+            while not sent_model() and time.monotonic() < deadline:
+                time.sleep(0.05)
             server.down = True
 
         monkeypatch.setattr(Tracker, "publish", publish_and_go_down)
@@ -165,6 +175,7 @@ def test_a_logged_in_user_goes_online_and_survives_an_outage(train_toy, monkeypa
         wandb.teardown()
         server.shutdown()
     (run,) = read_runs(folder, "run-*").values()
-    assert "model" in run["artifacts"]
+    assert sent_model()
+    assert run["history"]["val_loss"].count() == 3
     assert (folder / "metrics.json").exists()
     assert "out of reach" in caplog.text
