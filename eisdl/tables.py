@@ -117,7 +117,9 @@ def _write_csv(chunks: Iterable[pa.Table], file: Any, separator: str) -> None:
         for column in table.columns:
             if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
                 column = escape_formulas(column)
-                needs_quotes = pc.match_substring_regex(column, rf"[{special}]|^[ #]| $")
+                needs_quotes = pc.match_substring_regex(
+                    column, rf"[{special}]|^[#\pZ\pC]|[\pZ\pC]$"
+                )
                 quote |= bool(pc.any(needs_quotes).as_py())
             elif pa.types.is_boolean(column.type):
                 column = pc.if_else(column, "True", "False")

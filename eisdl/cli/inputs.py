@@ -43,7 +43,7 @@ def add_input_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -> No
 
 
 def read_inputs(args: argparse.Namespace) -> "Spectra":
-    """Read `args.paths`, first making sure that no `args.output` or `args.outputs` is among them."""
+    """Read `args.paths`, unless `args.output` or one of `args.outputs` is among them."""
     from eisdl.readers import read
     from eisdl.readers.paths import find_files
 

@@ -3,16 +3,12 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from itertools import combinations
 
-import numpy as np
-
+from eisdl.readers.headerless import infer_columns
 from eisdl.readers.headers import LOOSE, PER_AREA, TERSE, Heading, parse_heading
-from eisdl.readers.physics import bode_ratio
-from eisdl.readers.source import Source, quote
+from eisdl.readers.source import ADVICE, Source, quote
 from eisdl.readers.table import Table
-from eisdl.readers.text import is_text, matches
-from eisdl.spectra import Floats
+from eisdl.readers.text import holds_complex
 
 # What a user may call a column, with the role and any scale that the word fixes.
 USER_ROLES = {
@@ -28,7 +24,6 @@ USER_ROLES = {
     "phase_rad": ("phase", 1.0),
     "complex": ("complex", None),
 }
-ADVICE = "Name the columns with --columns, as in --columns frequency=1,real=2,imag=3."
 
 
 @dataclass(frozen=True)
@@ -49,12 +44,13 @@ def choose_columns(source: Source, table: Table) -> list[Roles]:
             index = find_column(source, table, name)
             role, scale = USER_ROLES[word]
             own = headings[index] if headings[index].role in (role, "") else Heading()
-            own = replace(own, scale=scale, milli_or_mega=False) if scale else own
+            own = replace(own, scale=scale, milli_or_mega=False, odd_unit=False) if scale else own
             given[role] = Column(index, replace(own, role=role, rank=0))
     if _is_complete(given):
         return [given]
     if not table.names and not given:
-        return [_infer(source, table)]
+        inferred = infer_columns(source, table)
+        return [{role: Column(index, Heading(role, TERSE)) for role, index in inferred.items()}]
     found: dict[str, list[Column]] = {}
     for index, heading in enumerate(headings):
         if heading.role and index not in [column.index for column in given.values()]:
@@ -101,16 +97,9 @@ def _heading(table: Table, index: int) -> Heading:
         before = _heading(table, index - 1)
         if before.role == "real":
             return replace(before, role="imag", negated=True)
-    if heading.role in ("modulus", "") and _holds_complex(table, index):
+    if heading.role in ("modulus", "") and holds_complex(table.columns[index]):
         return replace(heading, role="complex", rank=heading.rank if heading.role else LOOSE)
     return heading
-
-
-def _holds_complex(table: Table, index: int) -> bool:
-    cells = table.columns[index]
-    if not is_text(cells) or not re.search("[ijIJ]", "".join(filter(None, cells[:5].to_pylist()))):
-        return False
-    return bool(matches(cells[:5], r"^\(?[+−-]?[\d.][\d.,e+−\- *]*[ij][\d.,e+\-*]*\)?$").any())
 
 
 def _is_complete(roles: dict) -> bool:
@@ -140,81 +129,3 @@ def _side_by_side(source: Source, table: Table, found: dict[str, list[Column]]) 
                 source.note(f"{table.title(roles['frequency'].index)} was taken for frequency.")
         sets.append(roles)
     return sets
-
-
-def _infer(source: Source, table: Table) -> Roles:
-    """With no header, frequency is the column of even log steps, and |Z| betrays Z′ and Z″."""
-    values = {i: table.numbers(cells[:2000]) for i, cells in enumerate(table.columns[:40])}
-    values = {i: v for i, v in values.items() if np.isfinite(v).mean() > 0.5}
-    evenness = {i: _evenness(v) for i, v in values.items()}
-    best = max(evenness.values(), default=0)
-    refusal = source.error(
-        f"there is no header, and the numbers do not explain themselves. {ADVICE}"
-    )
-    if best < 0.5:
-        raise refusal
-    first = next(i for i in evenness if evenness[i] >= max(best - 0.3, 0.5))
-    at = first if first == min(values) else max(evenness, key=lambda i: evenness[i])
-    measured = np.all([np.isfinite(v) for v in values.values()], axis=0) & (values[at] > 0)
-    frequency = values.pop(at)[measured]
-    values = {i: v[measured] for i, v in values.items()}
-    # Counters and settings are no part of the impedance.
-    values = {i: v for i, v in values.items() if len(values) == 2 or not _is_counter(v)}
-    chosen = {"frequency": at}
-    if literals := [i for i in range(len(table.columns)) if _holds_complex(table, i)]:
-        chosen["complex"] = literals[0]
-    elif pair := _pair_with_modulus(values):
-        chosen["real"], chosen["imag"] = pair
-    elif len(values) == 2:
-        chosen["real"], chosen["imag"] = values
-        if _looks_polar(frequency, *values.values()):
-            raise source.error(
-                "there is no header, and the numbers look like a modulus and a phase. Say so with "
-                f"--columns frequency={at + 1},modulus={chosen['real'] + 1},phase="
-                f"{chosen['imag'] + 1}, or name them real and imag."
-            )
-    if len(chosen) == 1 or ("real" in chosen and np.mean(values[chosen["real"]] > 0) < 0.6):
-        raise refusal
-    taken = ",".join(f"{role}={index + 1}" for role, index in chosen.items())
-    source.note(f"there is no header, so --columns {taken} was assumed, with frequency in Hz.")
-    return {role: Column(index, Heading(role, TERSE)) for role, index in chosen.items()}
-
-
-def _evenness(values: Floats) -> float:
-    """The share of log steps that are near the usual one; 0 for what cannot be a frequency."""
-    positive = values[values > 0]
-    if len(positive) < 3 or (values < 0).any() or positive.max() < 5 * positive.min():
-        return 0.0
-    linear = np.diff(positive)
-    steps = np.abs(np.diff(np.log(positive)))
-    usual = np.median(steps)
-    if usual < 0.01 or np.isclose(linear, np.median(linear), rtol=0.02).mean() > 0.7:
-        return 0.0
-    onward = np.append(True, np.sign(linear[1:]) == np.sign(linear[:-1]))
-    return float(np.mean(onward * np.exp(-np.abs(np.log(steps / usual)))))
-
-
-def _is_counter(values: Floats) -> bool:
-    steps = np.diff(values)
-    return not len(steps) or bool(np.mean(steps == 0) > 0.8 or np.mean(steps == 1) > 0.8)
-
-
-def _pair_with_modulus(values: dict[int, Floats]) -> tuple[int, int] | None:
-    for a, b in combinations(values, 2):
-        modulus = np.hypot(values[a], values[b])
-        # A column that dwarfs the other would pass for the modulus of any pair.
-        margin = min(np.mean(np.abs(np.abs(values[i]) / modulus - 1)) for i in (a, b))
-        for other in values.keys() - {a, b}:
-            if np.mean(np.abs(values[other] / modulus - 1)) < min(0.005, margin / 3):
-                return a, b
-    return None
-
-
-def _looks_polar(frequency_hz: Floats, a: Floats, b: Floats) -> bool:
-    def misfit(modulus: Floats, phase_rad: Floats) -> float:
-        return float(np.abs(np.log(bode_ratio(frequency_hz, modulus, phase_rad))))
-
-    if (a <= 0).any() or np.abs(b).max() > 180:
-        return False
-    polar = min(misfit(a, np.radians(b)), misfit(a, b))
-    return misfit(np.hypot(a, b), np.arctan2(b, a)) > polar + 0.3

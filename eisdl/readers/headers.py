@@ -20,11 +20,11 @@ _NAMES = (
     ("frequency", CLEAR, f"{_FREQUENCY}|频率|周波数|частота"),
     ("frequency", TERSE, f"f|(set|applied|test|ac|eis|z)({_FREQUENCY})"),
     ("omega", TERSE, f"omega|ω|w|(angular|ang)({_FREQUENCY})"),
-    ("real", CLEAR, f"z({_REAL}|r|'|prime|dash)|({_REAL})z|z'({_REAL})|({_REAL})z'"),
+    ("real", CLEAR, f"z({_REAL}|r|'|p|prime|dash)|({_REAL})z|z'({_REAL})|({_REAL})z'"),
     (
         "imag",
         CLEAR,
-        f"z({_IMAG}|i|j|''|doubleprime|primeprime)|({_IMAG})z|z''({_IMAG})|({_IMAG})z''",
+        f"z({_IMAG}|i|j|''|pp|doubleprime|primeprime)|({_IMAG})z|z''({_IMAG})|({_IMAG})z''",
     ),
     ("real", TERSE, f"{_REAL}|r|rs|z1|resistance"),
     ("imag", TERSE, f"{_IMAG}|x|xs|z2|reactance"),
@@ -49,15 +49,20 @@ _PREFIXES = {
     "k": 1e3, "kilo": 1e3, "mega": 1e6, "meg": 1e6, "g": 1e9,
 }  # fmt: skip
 _PREFIX = "|".join(sorted(_PREFIXES, key=len, reverse=True))
-# "?" and "O" are what is left of Ω in a Western code page, and "Î©" is its UTF-8 read as one.
+# "?" and "O" are what is left of Ω in a Western code page.
 _OHM = re.compile(
-    rf"(?<![^\W\d_])({_PREFIX})[ _-]?(ohms?|ω|î©|[?\ufffd]+|o(?=[)\]])|ом)(?:(?![^\W\d_])|(?=cm))"
+    rf"(?<![^\W\d_])({_PREFIX})[ _-]?(ohms?|ω|[?\ufffd]+|o(?=[)\]])|ом)(?:(?![^\W\d_])|(?=cm))"
     r"(\W{0,3}c?m\W?2?)?",
     re.IGNORECASE,
 )
 _HERTZ = re.compile(rf"(?<![^\W\d_])({_PREFIX})(hz|hertz|гц)(?![^\W\d_])", re.IGNORECASE)
 _RAD_PER_S = re.compile(r"(?<![a-z])rad(ians?)?[\W_]*(per[\W_]*)?s(ec)?(\W*1)?(?![a-z])", re.I)
-_ANGLE = re.compile(r"(?<![a-z])(?:(m?rad)(?:ians?)?|deg(?:rees?)?|grad)(?![a-z])|â?°|\(o\)", re.I)
+_ANGLE = re.compile(r"(?<![a-z])(?:(m?rad)(?:ians?)?|deg(?:rees?)?|grad)(?![a-z])|a?°|\(o\)", re.I)
+_POWER_OF_TEN = re.compile(
+    r"(?i)\b10(\^|\*\*|[−-]\d)|(\b1?|[x×])e[+-]?\d|[x×*/] ?1(e|0)|[(\[]10\d "
+)
+_ADMITTANCE = re.compile(r"(?i)1/\w?(ohm|ω)|(ohms?|ω)\^?[−-]1(?!\d)")
+_GARBLED = re.compile(r"[(\[/]\s*\w?[^\x00-\x7f]+\s*([)\]]|$)")
 _PRIMES = str.maketrans(
     dict.fromkeys("′’‘`´ʹ", "'") | dict.fromkeys('"″”“ʺ', "''") | dict.fromkeys("−–—", "-")
 )
@@ -72,17 +77,22 @@ class Heading:
     negated: bool = False
     # The prefix is an M whose letter case may have been changed.
     milli_or_mega: bool = False
+    # A power of ten, which may multiply the unit or the values, or a garbled sign.
+    odd_unit: bool = False
 
 
 @lru_cache(maxsize=4096)
 def parse_heading(name: str, unit: str = "") -> Heading:
     """Read a column's name, and `unit`, the cell below it in a row of units."""
-    if len(name) > 100:
+    if len(name) > 100 or name[:2].isdigit():
         return Heading()
     text = _normalize(name)
+    if _ADMITTANCE.search(text + " " + unit[:40]):
+        return Heading()
     kind, scale, doubtful, rest = _split_unit(text)
     if not kind:
         kind, scale, doubtful, _ = _split_unit(f"({_normalize(unit[:40])})")
+    odd = bool(_POWER_OF_TEN.search(text + " " + unit[:40]) or (not kind and _GARBLED.search(rest)))
     negated = re.search(r"(^|[(\[:#*]|\s)\s*-[^\s\d]|^\W*-\s|^\W*-1\W|\(-\)|\*\s*-1", rest)
     rest = re.sub(r"\([ab]\)|-1\b", "", rest.lower())
     words = re.findall(r"[^\W\d_]+|\d+|'+|\|", re.sub("impedan(ce|z|cia)|阻抗", " z ", rest))
@@ -93,7 +103,7 @@ def parse_heading(name: str, unit: str = "") -> Heading:
         rank = max(rank, PER_AREA)
     if role == "omega" or (role == "frequency" and kind == "rad/s"):
         role, scale = "frequency", scale if kind == "hz" else 1 / (2 * math.pi)
-    return Heading(role, rank, scale, bool(negated) or plain != words, doubtful)
+    return Heading(role, rank, scale, bool(negated) or plain != words, doubtful, odd)
 
 
 def is_unit(cell: str) -> bool:
@@ -102,14 +112,20 @@ def is_unit(cell: str) -> bool:
 
 
 def _normalize(name: str) -> str:
-    text = unicodedata.normalize("NFKD", name.translate(_PRIMES).replace("Î©", "Ω"))
+    text = name.translate(_PRIMES).replace("Î©", "Ω").replace("â„¦", "Ω").replace("Âµ", "µ")
+    # Ω from a Greek, Mac or DOS code page, read as a Western one.
+    text = unicodedata.normalize(
+        "NFKD", re.sub(r"(?<=[(\[/ ])([mkuµ]?)[Ù½ê](?=[)\]]|$)", r"\1Ω", text)
+    )
     text = "".join(c for c in text if not unicodedata.combining(c))
     text = re.sub(r"^'(?=-)", "", text)
+    text = re.sub(r"(?i)^(neg|minus)(?=[zip])|^(act)(?=freq)", r"\1\2 ", text)
+    text = re.sub(
+        r"(?i)^(z?(?:real|imag|img|re|im|mod)|freq(?:uency)?)(?=[mk]?(ohm|hz))", r"\1 ", text
+    )
     # Part the words of camel case, but not a prefix from its unit as in "mOhm".
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|Z)", " ", text)
-    text = re.sub(r"(?i)^(neg|minus)(?=[zip])|^(act)(?=freq)", r"\1\2 ", text)
-    text = re.sub(r"(?i)^(z(?:real|imag|img|re|im|mod))(?=[mk]?ohm)", r"\1 ", text)
-    return re.sub(r"(?i)zdashneg", "-Z''", text)
+    return re.sub(r"(?i)zdash ?neg", "-Z''", text)
 
 
 def _split_unit(text: str) -> tuple[str, float | None, bool, str]:

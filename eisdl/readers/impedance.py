@@ -1,20 +1,17 @@
 """From a table's chosen columns to points in hertz and ohms, with the unit and sign settled."""
 
-import re
-
 import numpy as np
 import pyarrow as pa
 
-from eisdl.readers.columns import Column, Roles
-from eisdl.readers.headers import CLEAR, parse_heading
-from eisdl.readers.physics import bode_ratio, capacitive_sign
+from eisdl.readers.columns import Roles
+from eisdl.readers.headers import CLEAR
 from eisdl.readers.points import Integers, to_complex
+from eisdl.readers.sign import settle_sign
 from eisdl.readers.source import Source, quote
 from eisdl.readers.table import Table
 from eisdl.readers.text import MISSING, is_blank, matches, to_complex_parts
+from eisdl.readers.units import hertz_per_unit, ohms_per_unit, radians_per_unit
 from eisdl.spectra import Complexes, Floats
-
-_SIGN_ADVICE = "Pass --sign as-is if the file holds Z'', or --sign flip if it holds -Z''."
 
 
 def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, Floats, Complexes]:
@@ -31,10 +28,10 @@ def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, F
     values = {role: column[rows] for role, column in values.items()}
     if not len(rows):
         return rows, values["frequency"], np.empty(0, dtype=np.complex128)
-    frequency = values["frequency"] * _hertz(source, table, roles["frequency"])
-    ohms = _ohms(source, table, roles, ("modulus",) if polar else parts)
+    frequency = values["frequency"] * hertz_per_unit(source, table, roles["frequency"])
+    ohms = ohms_per_unit(source, table, roles, ("modulus",) if polar else parts)
     if polar:
-        phase = values["phase"] * _radians(source, table, roles["phase"], frequency, values)
+        phase = values["phase"] * radians_per_unit(source, table, roles["phase"], frequency, values)
         z = values["modulus"] * ohms["modulus"] * np.exp(1j * phase)
         if "real" in values:
             # A stated real part has more digits than one computed from a rounded phase.
@@ -43,8 +40,9 @@ def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, F
     else:
         z = to_complex(values["real"] * ohms["real"], values["imag"] * ohms["imag"])
         if "modulus" in values:
-            _check_modulus(source, table, roles, values["modulus"] * ohms["modulus"] / np.abs(z))
-    if _sign(source, table, roles, parts[1], frequency, z, values) < 0:
+            ratio = values["modulus"] * ohms["modulus"] / np.abs(z)
+            z *= _match_modulus(source, table, roles, ratio)
+    if settle_sign(source, table, roles, parts[1], frequency, z, values) < 0:
         z = z.conjugate()
     finite = np.isfinite(z) & np.isfinite(frequency) & (frequency > 0)
     if not finite.all():
@@ -84,8 +82,8 @@ def _eis_rows(
         for role in ("frequency", *parts)
     }
     no_impedance = zero | (empty[parts[0]] & empty[parts[1]])
-    words = np.isnan(frequency) & (np.isnan(a) & np.isnan(b) | ~matches(cells["frequency"], r"\d"))
-    other = no_impedance | words | (frequency == 0) | empty["frequency"]
+    no_numbers = np.isnan(frequency) & (np.isnan(a) | np.isnan(b))
+    other = no_impedance | no_numbers | (frequency == 0)
     if table.names and table.names[roles[parts[0]].index].lower() == "z_real_ohm":
         # Under the spectra table's own names, every row is meant to be a point.
         other = empty["frequency"] & no_impedance
@@ -114,126 +112,24 @@ def _eis_rows(
     return np.flatnonzero(good)
 
 
-def _hertz(source: Source, table: Table, column: Column) -> float:
-    if column.heading.milli_or_mega:
-        raise source.error(
-            f"{table.title(column.index)} may be in mHz or in MHz. Write which in the header."
-        )
-    return column.heading.scale or 1.0
-
-
-def _ohms(source: Source, table: Table, roles: Roles, used: tuple[str, ...]) -> dict[str, float]:
-    """Ohms per unit for each impedance column. One without a unit shares another's."""
-    own = {
-        role: roles[role].heading for role in (*used, "real", "imag", "modulus") if role in roles
-    }
-    stated = [heading.scale for heading in own.values() if heading.scale]
-    if given := source.options.ohms_per_unit:
-        if stated and stated[0] != given and not own[used[0]].milli_or_mega:
-            source.note(f"--unit overrides the unit of {table.title(roles[used[0]].index)}.")
-        return dict.fromkeys(own, given)
-    if doubtful := [role for role in used if own[role].milli_or_mega]:
-        title = table.title(roles[doubtful[0]].index)
-        if "".join(table.names + table.units).isupper():
-            raise source.error(
-                f"in capitals, {title} may be in milliohms or megaohms. "
-                "Pass --unit mohm or --unit Mohm."
-            )
-        source.note(f"{title} was read as megaohms. If it is in milliohms, pass --unit mohm.")
-    fallback = stated[0] if stated else table.instrument_ohms or _preamble_unit(source, table)
-    return {role: heading.scale or fallback for role, heading in own.items()}
-
-
-def _preamble_unit(source: Source, table: Table) -> float:
-    for line in table.preamble.split("\n"):
-        if re.search(r"(?i)\bunits?\b|\b(impedances?|values|z) (is |are )?in\b", line):
-            for word in re.findall(r"(?i)\w*(?:ohms?|Ω)", line[:300]):
-                if scale := parse_heading(f"Z ({word})").scale:
-                    source.note(f"the unit, {word}, was taken from the text above the header.")
-                    return scale
-    source.note("no unit is stated, so ohms were assumed. Otherwise pass --unit, such as mohm.")
-    return 1.0
-
-
-def _radians(
-    source: Source, table: Table, column: Column, frequency_hz: Floats, values: dict[str, Floats]
-) -> float:
-    if column.heading.scale:
-        return column.heading.scale
-    phase = values["phase"]
-    degrees = np.abs(phase).max() > 2 * np.pi
-    if not degrees:
-        # Read as radians, a phase in degrees is 57 times what the modulus implies.
-        ratio = bode_ratio(frequency_hz, values["modulus"], phase)
-        if not (ratio < 5 or 12 < ratio < np.inf):
-            raise source.error(
-                f"{table.title(column.index)} may be in degrees or in radians. Pass --columns "
-                f"phase_deg={column.index + 1} or --columns phase_rad={column.index + 1}."
-            )
-        degrees = ratio > 12
-        source.note(
-            f"the phase has no unit, and fits the modulus in {'degrees' if degrees else 'radians'}"
-            f". Otherwise pass --columns phase_{'rad' if degrees else 'deg'}={column.index + 1}."
-        )
-    return np.pi / 180 if degrees else 1.0
-
-
-def _check_modulus(source: Source, table: Table, roles: Roles, ratio: Floats) -> None:
+def _match_modulus(source: Source, table: Table, roles: Roles, ratio: Floats) -> float:
+    """The factor for parts that state no unit, where the modulus states another than theirs."""
     ratio = ratio[np.isfinite(ratio) & (ratio > 0)]
-    if len(ratio) and abs(np.median(ratio) - 1) > 0.05:
-        real, imag, modulus = (table.title(roles[r].index) for r in ("real", "imag", "modulus"))
-        source.note(
-            f"{modulus} is {np.median(ratio):.3g} times the modulus of {real} and {imag}, which "
-            "were used. If they are wrong, pass --unit or --columns."
-        )
-
-
-def _sign(
-    source: Source,
-    table: Table,
-    roles: Roles,
-    role: str,
-    frequency_hz: Floats,
-    z: Complexes,
-    values: dict[str, Floats],
-) -> int:
-    """The factor that turns the column of `role` into Z″, or into the phase of Z."""
-    if source.options.sign:
-        return source.options.sign
-    title = table.title(roles[role].index)
-    stated = -1 if roles[role].heading.negated else 1
-    physical = capacitive_sign(frequency_hz, z)
-    witness = _phase_sign(roles, z, values) if role == "imag" else 0
-    if witness == -stated:
-        other = table.title(roles["phase"].index)
-        # Where the shape does not tell, a name with a minus sign was written on purpose.
-        marked = stated if stated < 0 else witness if roles["phase"].heading.negated else 0
-        if not (sign := physical or marked):
-            raise source.error(f"{title} and {other} disagree in sign. {_SIGN_ADVICE}")
-        held = "Z''" if sign > 0 else "-Z''"
-        source.note(f"{title} and {other} disagree in sign; the first was read as {held}.")
-        return sign
-    if physical == -stated:
-        if witness or table.instrument_ohms or "complex" in roles:
-            source.note(f"the spectrum is inductive at low frequencies. {_SIGN_ADVICE}")
-            return stated
-        held = ("" if physical > 0 else "-") + ("Z''" if role == "imag" else "phase")
-        source.note(
-            f"{title} was read as {held}, since a cell is capacitive at low frequencies. "
-            f"If that is wrong, pass --sign {'flip' if physical > 0 else 'as-is'}."
-        )
-        return physical
-    if not physical and not table.names:
-        source.note(f"{title} was assumed to hold Z''. If it holds -Z'', pass --sign flip.")
-    return stated
-
-
-def _phase_sign(roles: Roles, z: Complexes, values: dict[str, Floats]) -> int:
-    """The factor for the imaginary column by the phase column, or 0 if that does not tell."""
-    if "phase" not in values:
-        return 0
-    phase = np.where(values["phase"] > 180, values["phase"] - 360, values["phase"])
-    agreement = np.sign(phase * z.imag)[np.isfinite(phase) & (phase * z.imag != 0)]
-    if not len(agreement) or abs(agreement.mean()) < 0.8:
-        return 0
-    return int(np.sign(agreement.mean())) * (-1 if roles["phase"].heading.negated else 1)
+    factor = float(np.median(ratio)) if len(ratio) else 1.0
+    if abs(factor - 1) <= 0.05:
+        return 1.0
+    real, imag, modulus = (table.title(roles[r].index) for r in ("real", "imag", "modulus"))
+    prefix = 1000.0 ** round(np.log10(factor) / 3)
+    stated = [role for role in ("real", "imag", "modulus") if roles[role].heading.scale]
+    if (
+        stated == ["modulus"]
+        and not source.options.ohms_per_unit
+        and abs(factor / prefix - 1) < 0.05
+    ):
+        source.note(f"{real} and {imag} state no unit, and were scaled to agree with {modulus}.")
+        return prefix
+    source.note(
+        f"{modulus} is {factor:.4g} times the modulus of {real} and {imag}, which were used. "
+        "If they are wrong, pass --unit or --columns."
+    )
+    return 1.0

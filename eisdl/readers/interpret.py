@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from eisdl.readers.columns import USER_ROLES, Roles, choose_columns, find_column
 from eisdl.readers.headers import parse_heading
@@ -19,10 +20,10 @@ from eisdl.readers.labels import (
 )
 from eisdl.readers.points import Integers, join, pack
 from eisdl.readers.source import Source
-from eisdl.readers.sweeps import combine, split_sweeps
+from eisdl.readers.sweeps import combine, in_file_order, split_sweeps, whole_sweeps
 from eisdl.readers.table import Table
 from eisdl.readers.text import is_blank, is_text
-from eisdl.spectra import Spectra
+from eisdl.spectra import Floats, Spectra
 from eisdl.tables import POINT_COLUMNS, unescape_formulas
 
 
@@ -52,21 +53,7 @@ def _read_table(source: Source, table: Table) -> Iterator[Spectra]:
         if not len(rows):
             continue
         labels = _label_columns(source, table, sets, rows)
-        groups = np.zeros(len(rows), dtype=np.int64)
-        for name in (*TEXT_LABELS, *source.options.columns):
-            if name in labels:
-                finer = combine(groups, _codes(labels[name]))
-                # A column that changes on most rows counts or measures; it names no spectrum.
-                if finer.max() < len(rows) / 2:
-                    groups = finer
-        by_rank = sorted(labels, key=lambda name: name not in NUMERIC_LABELS)
-        found = split_sweeps(frequency, groups, (_codes(labels[name]) for name in by_rank))
-        if found is None:
-            raise source.error(
-                "frequencies recur in no order, so the sweeps cannot be told apart. Name the "
-                "column that does so, as in --columns spectrum=Run."
-            )
-        order, starts = found
+        order, starts = _sweeps(source, frequency, labels)
         counts = np.diff(starts, append=len(rows))
         if np.count_nonzero(np.diff(frequency[order]) == 0) > 0.4 * len(rows):
             source.note(
@@ -79,6 +66,30 @@ def _read_table(source: Source, table: Table) -> Iterator[Spectra]:
             if label is not None:
                 frame[name] = label.fillna(source.name) if name == "spectrum" else label
         yield pack(source, frequency[order], z[order], counts, pd.DataFrame(frame, copy=False))
+
+
+def _sweeps(
+    source: Source, frequency_hz: Floats, labels: dict[str, pa.Array]
+) -> tuple[Integers, Integers]:
+    groups = np.zeros(len(frequency_hz), dtype=np.int64)
+    for name, cells in labels.items():
+        if (
+            name in ("cycle", "soc")
+            and (runs := whole_sweeps(frequency_hz, _codes(cells))) is not None
+        ):
+            groups = combine(groups, runs)
+        elif name in (*TEXT_LABELS, *source.options.columns):
+            finer = combine(groups, _codes(cells))
+            # A column that changes on most rows counts or measures; it names no spectrum.
+            groups = finer if finer.max() < len(groups) / 2 else groups
+    by_rank = sorted(labels, key=lambda name: name not in NUMERIC_LABELS)
+    found = split_sweeps(frequency_hz, groups, (_codes(labels[name]) for name in by_rank))
+    if found is None:
+        raise source.error(
+            "frequencies recur in no order, so the sweeps cannot be told apart. Name the "
+            "column that does so, as in --columns spectrum=Run."
+        )
+    return in_file_order(*found)
 
 
 def _label_columns(
@@ -107,7 +118,9 @@ def _label_columns(
 
 
 def _codes(cells: pa.Array) -> Integers:
-    text = cells.cast(pa.string()).fill_null("")
+    """A blank cell continues the value above it, as merged cells in a sheet do."""
+    text = cells.cast(pa.string())
+    text = pc.fill_null_forward(pc.if_else(pc.equal(text, ""), None, text)).fill_null("")
     return text.dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
@@ -138,4 +151,4 @@ def _label(
     label = typed_label(name, first, table.decimal or ".")
     # Instruments log an impossible temperature when no sensor is attached.
     absurd = name == "temperature_c" and label.dtype.kind == "f" and (label < -273.15).any()
-    return None if absurd else label
+    return None if absurd or label.isna().all() else label

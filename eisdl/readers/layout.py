@@ -1,26 +1,30 @@
 """Finding the tables among a sheet's or a text's rows: headers, unit rows, data and the rest."""
 
-import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from eisdl.readers import limits
 from eisdl.readers.headers import is_unit, parse_heading
-from eisdl.readers.source import Source, quote
+from eisdl.readers.rows import (
+    Row,
+    check_last_row,
+    check_shape,
+    find_separator,
+    is_comment,
+    is_data_row,
+    keep_names_whole,
+    split,
+)
+from eisdl.readers.source import Source
 from eisdl.readers.table import Table
-from eisdl.readers.text import is_number, to_numbers
+from eisdl.readers.text import is_number, is_summary, to_numbers
 
-Row = list[str]
-# Commas and spaces also occur inside cells, so they count for less.
-_SEPARATOR_WEIGHTS = {"\t": 1.5, ";": 1.5, "|": 1.4, ",": 1.0, " ": 0.9}
 _LONG = 5_000
 
 
@@ -30,10 +34,15 @@ def text_tables(
     """The tables in `source.lines[start:stop]`."""
     lines = source.lines[start:stop]
     separator = find_separator(lines)
+    probes = (*lines[:: len(lines) // 997 + 1], *lines[-4:])
+    if len(lines) > _LONG and not any(is_data_row(split(s, separator)) for s in probes if s):
+        return []
     if len(lines) > _LONG and (table := _one_long_table(source, lines, start, separator)):
         table.instrument_ohms = instrument_ohms
         return [table]
     rows = [split(line, separator) for line in lines]
+    if separator == " ":
+        keep_names_whole(lines, rows)
     tables = find_tables(source, rows, start + 1, separator=separator)
     for table in tables:
         table.instrument_ohms = instrument_ohms
@@ -45,58 +54,17 @@ def text_tables(
     return tables
 
 
-def find_separator(lines: Sequence[str]) -> str:
-    """The separator that parts a sample of the lines into the most numbers."""
-    sample = [line for line in (*lines[:: len(lines) // 23 + 1], *lines[-4:]) if line]
-
-    def score(separator: str) -> float:
-        counts = (sum(map(is_number, split(s, separator)[:12])) for s in sample if separator in s)
-        return _SEPARATOR_WEIGHTS[separator] * sum(count for count in counts if count > 1)
-
-    scores = {separator: score(separator) for separator in _SEPARATOR_WEIGHTS}
-    if any(scores.values()):
-        return max(scores, key=lambda separator: scores[separator])
-    return next((s for s in _SEPARATOR_WEIGHTS if any(s in line for line in sample)), ",")
-
-
-def split(line: str, separator: str) -> Row:
-    if '"' not in line:
-        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
-    text = line.strip() if separator == " " else line
-    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    if len(cells) == 1 and separator in cells[0]:
-        # A spreadsheet that did not know the separator has quoted the whole line.
-        cells = cells[0].split(None if separator == " " else separator)
-    return [cell.strip() for cell in cells]
-
-
-def check_last_row(source: Source, last: Row, above: list[Row], place: str) -> None:
-    """Look for a cut in a last line that has no line end."""
-    advice = "The file seems to be cut short. Copy it again, or remove this line."
-    like_data = is_number(last[0].rstrip("eE+-") or "0") or not is_number(above[-1][0])
-    if len(last) < min(map(len, above)) and like_data and not last[0].startswith("#"):
-        raise source.error(
-            f"the last row has {len(last)} of {len(above[-1])} cells. {advice}", place
-        )
-    if len(above) < 3 or len(last) != len(above[-1]) or not all(is_number(r[-1]) for r in above):
-        return
-    *tails, tail = (len(re.sub(r"^[^.,]*", "", row[-1])) for row in (*above, last))
-    if tail < min(tails) == max(tails):
-        raise source.error(f"the last number, {quote(last[-1])}, lacks digits. {advice}", place)
-    if tail < min(tails):
-        source.note(f"the last number, {quote(last[-1])}, is short. Is the file cut off there?")
-
-
 def find_tables(
     source: Source, rows: list[Row], first: int = 1, *, separator: str = "", row_word: str = "line"
 ) -> list[Table]:
     """Each table under a header of impedance columns, or else the rows of numbers as one."""
-    if max(map(len, rows), default=0) > limits.MAX_COLUMNS:
-        raise source.error(f"there are more than {limits.MAX_COLUMNS:,} columns, the limit.")
-    is_data = [_is_data(row) for row in rows]
+    check_shape(source, rows)
+    is_data = [is_data_row(row) for row in rows]
     headers = {}
     for index, row in enumerate(rows):
-        if not is_data[index] and any(row) and (names := _header(source, row, separator)):
+        # A header may hold numbers too, but then it does not follow a row of data.
+        possible = not (is_data[index] and index and is_data[index - 1]) and any(row)
+        if possible and not all(map(is_number, row)) and (names := _header(source, row, separator)):
             headers[index] = names
     if not headers:
         headers = _unknown_header(rows, is_data, separator)
@@ -121,8 +89,10 @@ def find_tables(
     return tables
 
 
-def _is_data(row: Row) -> bool:
-    return len(list(islice(filter(is_number, row), 2))) == 2 and not row[0].startswith("#")
+def _is_footer(row: Row, last_data: Row, above: Row) -> bool:
+    """A total, or a row set apart that has a word where the data have a number."""
+    worded = row[0][:1].isalpha() and not is_number(row[0]) and is_number(last_data[0])
+    return is_summary(row[0]) or (worded and (not any(above) or len(row) != len(last_data)))
 
 
 def _header(source: Source, row: Row, separator: str) -> Row | None:
@@ -179,13 +149,15 @@ def _body(
     announced, words = 0, None
     for index in span:
         row = rows[index]
-        if is_data[index]:
+        if data and any(map(is_number, row)) and _is_footer(row, rows[data[-1]], rows[index - 1]):
+            source.note(f"the summary at {row_word} {index + first} was left out.")
+        elif is_data[index]:
             if words is not None and sum(map(bool, rows[words])) == sum(map(bool, row)):
                 source.note(f"the table at {row_word} {words + first} is not EIS, so is left out.")
                 break
             data.append(index)
             words = None
-        elif not any(row) or (row[0].startswith("#") and data):
+        elif not any(row) or (is_comment(row) and data):
             continue
         elif not data:
             if not units and any(map(is_unit, row)):
@@ -228,7 +200,7 @@ def _check_widths(source: Source, table: Table, cells: list[Row], separator: str
 def _one_long_table(source: Source, lines: list[str], start: int, separator: str) -> Table | None:
     """The same table as `find_tables` would give, far faster, if all rows are like the first."""
     head = [split(line, separator) for line in lines[:500]]
-    if separator == " " or not all(map(_is_data, head[-50:])):
+    if separator == " " or not all(map(is_data_row, head[-50:])):
         return None
     tables = find_tables(
         Source(source.path, "", source.options), head, start + 1, separator=separator

@@ -6,5 +6,7 @@ MAX_FILE_BYTES = 256 * 2**20
 MAX_POINTS_PER_SPECTRUM = 10_000
 # Spectra times the points of the longest one, which is what the container allocates.
 MAX_POINTS = 100_000_000
+MAX_LINES = 5_000_000
+MAX_CELLS = 100_000_000
 MAX_COLUMNS = 2_000
 MAX_LINE_CHARACTERS = 100_000

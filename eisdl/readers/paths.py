@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -36,8 +37,8 @@ def find_files(paths: PathLike | Sequence[PathLike]) -> dict[Path, str]:
 
 
 def printable(name: str) -> str:
-    """A file's name as valid text, even if it was written in another code page."""
-    return name.encode(errors="replace").decode()
+    """A file's name as valid text, with its accents composed whichever system stored it."""
+    return unicodedata.normalize("NFC", name.encode(errors="replace").decode())
 
 
 class PathPattern:

@@ -23,13 +23,23 @@ def capacitive_sign(frequency_hz: Floats, z: Complexes) -> int:
 
 
 def bode_ratio(frequency_hz: Floats, modulus: Floats, phase_rad: Floats) -> float:
-    """The size of the phase over what the modulus implies, which is near 1 for a real spectrum.
+    """The size of the phase over what the modulus implies, which is near 1 for a real spectrum."""
+    stated, implied = _bode(frequency_hz, modulus, phase_rad)
+    return float(np.abs(stated).sum() / np.abs(implied).sum())
 
-    By Bode's relation, φ ≈ (π/2) d ln|Z| / d ln f.
-    """
-    steps = np.abs(np.diff(np.log(frequency_hz[:_SAMPLE])))
-    inside = steps <= 3 * np.median(steps) if len(steps) else steps > 0
-    phase = np.abs(phase_rad[:_SAMPLE])
-    stated = (steps * (phase[1:] + phase[:-1]) / 2)[inside].sum()
-    implied = np.pi / 2 * np.abs(np.diff(np.log(np.abs(modulus[:_SAMPLE]))))[inside].sum()
-    return float(stated / implied)
+
+def bode_misfit(frequency_hz: Floats, modulus: Floats, phase_rad: Floats) -> float:
+    """0 if the phase, with either sign, is what the modulus implies, and up to 1 if not."""
+    stated, implied = _bode(frequency_hz, modulus, phase_rad)
+    gap = min(np.abs(stated - implied).sum(), np.abs(stated + implied).sum())
+    return float(gap / (np.abs(stated).sum() + np.abs(implied).sum()))
+
+
+def _bode(frequency_hz: Floats, modulus: Floats, phase_rad: Floats) -> tuple[Floats, Floats]:
+    """Both sides of Bode's relation, φ d ln f ≈ (π/2) d ln|Z|, at each step within a sweep."""
+    steps = np.diff(np.log(frequency_hz[:_SAMPLE]))
+    inside = np.abs(steps) <= 3 * np.median(np.abs(steps))
+    phase = phase_rad[:_SAMPLE]
+    stated = steps * (phase[1:] + phase[:-1]) / 2
+    implied = np.pi / 2 * np.diff(np.log(np.abs(modulus[:_SAMPLE])))
+    return stated[inside], implied[inside]

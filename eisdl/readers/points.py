@@ -19,11 +19,7 @@ def pack(
 ) -> Spectra:
     """Cut flat, already checked points into spectra of `counts` points each."""
     width = int(counts.max())
-    if width > limits.MAX_POINTS_PER_SPECTRUM:
-        raise source.error(
-            f"spectrum {quote(labels['spectrum'].iloc[counts.argmax()])} has {width:,} points, and "
-            f"the limit is {limits.MAX_POINTS_PER_SPECTRUM:,}. Give each sweep its own id."
-        )
+    check_length(source, labels["spectrum"].iloc[int(counts.argmax())], width)
     check_total(source, len(counts) * width)
     if counts.min() == width:
         frequency: Floats = frequency_hz.reshape(-1, width)
@@ -41,6 +37,14 @@ def pack(
             "The sweep was stopped, or the file is cut short."
         )
     return Spectra(frequency, z, labels)
+
+
+def check_length(source: Source, name: object, n_points: int) -> None:
+    if n_points > limits.MAX_POINTS_PER_SPECTRUM:
+        raise source.error(
+            f"spectrum {quote(name)} has {n_points:,} points or more, and the limit is "
+            f"{limits.MAX_POINTS_PER_SPECTRUM:,}. Give each sweep its own id."
+        )
 
 
 def check_total(source: Source, n_points: int) -> None:

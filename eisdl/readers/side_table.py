@@ -111,7 +111,9 @@ def _typed(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
 
 def _rows_of_files(names: pd.Series, files: list[Path], title: str) -> list[int]:
     """A name fits the end of a path, with or without the suffix. The longest fit wins."""
-    rows = {str(n).replace("\\", "/").removeprefix("./").lower(): i for i, n in enumerate(names)}
+    rows = {
+        printable(n).replace("\\", "/").removeprefix("./").lower(): i for i, n in enumerate(names)
+    }
     found = []
     folders: dict[str, Path] = {}
     for path in files:

@@ -11,6 +11,7 @@ from eisdl.readers import limits
 from eisdl.readers.text import decode, detect_encoding
 
 HEAD_BYTES = 2**18
+ADVICE = "Name the columns with --columns, as in --columns frequency=1,real=2,imag=3."
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ class Source:
 
     @cached_property
     def lines(self) -> list[str]:
+        if self.text.count("\n") > limits.MAX_LINES:
+            raise self.error(
+                f"it has more than {limits.MAX_LINES:,} lines, the limit for anything but a "
+                "spectra table. Split it into several files."
+            )
         lines = self.text.split("\n")
         if max(map(len, lines)) > limits.MAX_LINE_CHARACTERS:
             number = next(i for i, s in enumerate(lines, 1) if len(s) > limits.MAX_LINE_CHARACTERS)

@@ -17,9 +17,9 @@ from eisdl.readers.labels import (
     typed_label,
 )
 from eisdl.readers.physics import capacitive_sign
-from eisdl.readers.points import Integers, check_total, pack, to_complex
+from eisdl.readers.points import Integers, check_length, check_total, pack, to_complex
 from eisdl.readers.source import Source, quote
-from eisdl.readers.text import decimal_mark, is_blank, to_numbers
+from eisdl.readers.text import decimal_mark, is_blank, is_summary, to_numbers
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.tables import POINT_COLUMNS, unescape_formulas
 
@@ -126,6 +126,11 @@ class _Collector:
     def add(self, batch: dict[str, pa.Array]) -> None:
         rows = self.n_rows + np.arange(len(batch["spectrum"]))
         self.n_rows += len(rows)
+        if len(rows) and not self.n_points and _is_unit_row(batch):
+            batch, rows = {name: cells[1:] for name, cells in batch.items()}, rows[1:]
+        if len(rows) > 1 and _ends_in_summary(batch):
+            self.source.note(f"the summary at {self.place(int(rows[-1]))} was left out.")
+            batch, rows = {name: cells[:-1] for name, cells in batch.items()}, rows[:-1]
         unnamed = is_blank(batch["spectrum"])
         if unnamed.any():
             keep = ~np.all([is_blank(cells) for cells in batch.values()], axis=0)
@@ -141,6 +146,8 @@ class _Collector:
         self.z += to_complex(real, imag).data
         is_start = np.append(True, changes(batch["spectrum"]))
         starts = np.flatnonzero(is_start)
+        lengths = np.diff(starts, append=len(rows))
+        check_length(self.source, batch["spectrum"][starts[lengths.argmax()]], int(lengths.max()))
         for name in list(self.runs):
             inside = changes(batch[name]) & ~is_start[1:]
             if inside.any() and not self.may_vary(name, int(rows[inside.argmax() + 1])):
@@ -178,3 +185,13 @@ class _Collector:
                 self.place(int(rows[row])),
             )
         return values
+
+
+def _is_unit_row(batch: dict[str, pa.Array]) -> bool:
+    first = [str(batch[name][0].as_py()).lower().strip("()[] ") for name in POINT_COLUMNS]
+    return first[0] == "hz" and set(first[1:]) <= {"ohm", "ohms", "ω", "-", ""}
+
+
+def _ends_in_summary(batch: dict[str, pa.Array]) -> bool:
+    above, last = (str(cell) for cell in next(iter(batch.values()))[-2:].to_pylist())
+    return is_summary(last) and above != last

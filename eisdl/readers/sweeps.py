@@ -39,6 +39,24 @@ def split_sweeps(
     return (order, starts) if tidy or len(starts) <= max(len(order) / 6, _count(groups)) else None
 
 
+def in_file_order(order: Integers, starts: Integers) -> tuple[Integers, Integers]:
+    """Put the sweeps in the order of their first rows."""
+    counts = np.diff(starts, append=len(order))
+    by_row = np.argsort(np.repeat(order[starts], counts), kind="stable")
+    counts = counts[np.argsort(order[starts])]
+    return order[by_row], np.cumsum(counts) - counts
+
+
+def whole_sweeps(frequency_hz: Floats, key: Integers) -> Integers | None:
+    """Number the runs of equal `key` if each spans most of the band, as a set point's does."""
+    edges = np.flatnonzero(np.diff(key, prepend=-1))
+    log_f = np.log(frequency_hz)
+    spans = np.maximum.reduceat(log_f, edges) - np.minimum.reduceat(log_f, edges)
+    if spans.min() <= 0.6 * np.ptp(log_f):
+        return None
+    return np.repeat(np.arange(len(edges)), np.diff(edges, append=len(key)))
+
+
 def combine(a: Integers, b: Integers) -> Integers:
     """Codes for the pairs of two codes, in order of first appearance."""
     return pd.factorize(a * (int(b.max()) + 2) + b + 1)[0]
@@ -75,4 +93,6 @@ def _by_order(log_f: Floats, groups: Integers) -> tuple[Integers, Integers, bool
             heading = way if length > 1 else 0
     repeats = np.count_nonzero(steps[~border] == 0) > 0.4 * len(steps)
     sizes = np.diff(starts, append=len(order))
-    return order, np.array(starts), not repeats and bool(np.median(sizes) >= 4 and sizes[0] >= 3)
+    long = np.median(sizes) >= 4 and sizes[0] >= 3
+    alike = np.ptp(sizes) == 0 and sizes[0] > 1 and np.ptp(log_f[order[starts]]) < _SAME
+    return order, np.array(starts), bool(not repeats and (long or alike))

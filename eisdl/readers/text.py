@@ -61,6 +61,11 @@ def is_number(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell) is not None
 
 
+def is_summary(cell: str) -> bool:
+    """Whether this first cell marks a row that a spreadsheet's user added below the data."""
+    return cell.lower().rstrip(": ") in ("total", "totals", "grand total", "sum", "average", "mean")
+
+
 def decimal_mark(*columns: pa.Array) -> str | None:
     """The mark that most cells show. "1,234" shows neither, since it may be grouped thousands."""
     commas = points = 0
@@ -95,6 +100,12 @@ def to_numbers(cells: pa.Array, decimal: str | None = ".") -> Floats:
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, r"[^\d.+-]", ""), cells)
         valid = pc.match_substring_regex(cells, f"^{NUMBER}$")
         return pc.if_else(valid, cells, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def holds_complex(cells: pa.Array) -> bool:
+    if not is_text(cells) or not re.search("[ijIJ]", "".join(filter(None, cells[:5].to_pylist()))):
+        return False
+    return bool(matches(cells[:5], r"^\(?[+−-]?[\d.][\d.,e+−\- *]*[ij][\d.,e+\-*]*\)?$").any())
 
 
 def to_complex_parts(cells: pa.Array) -> tuple[pa.Array, pa.Array]:

@@ -6,16 +6,19 @@ import zipfile
 from itertools import zip_longest
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from eisdl.errors import EisdlError
 from eisdl.readers import limits
 from eisdl.readers.columns import choose_columns
 from eisdl.readers.interpret import number_repeats, read_tables
-from eisdl.readers.layout import Row, find_separator, find_tables, split
+from eisdl.readers.layout import find_tables
 from eisdl.readers.points import join
+from eisdl.readers.rows import Row, check_shape, find_separator, split
 from eisdl.readers.source import Source, quote
 from eisdl.readers.spectra_table import read_batches, table_names
 from eisdl.spectra import Spectra
+from eisdl.tables import POINT_COLUMNS
 
 
 def read(source: Source) -> Spectra | None:
@@ -77,6 +80,7 @@ def read_sheets(source: Source) -> dict[str, list[Row]]:
                 if len(row) > limits.MAX_COLUMNS or len(rows) > 2**20:
                     raise source.error(f"sheet {quote(sheet.title)} has too many rows or columns.")
                 rows.append(row)
+            check_shape(source, rows)
             if any(rows):
                 sheets[sheet.title] = rows
     return sheets
@@ -87,6 +91,11 @@ def _spectra_table(source: Source, rows: list[Row], where: str) -> Spectra | Non
         if len(header) >= 4 and (names := table_names(header)):
             padded = zip_longest(header, *rows[number:], fillvalue="")
             batch = [pa.array(cells[1:], pa.string()) for cells in padded][: len(names)]
+            for index in map(names.index, POINT_COLUMNS):
+                # Numbers stored as text keep their decimal comma, unlike the others.
+                batch[index] = pc.replace_substring_regex(
+                    batch[index], r"^([^.]*),([^.]*)$", r"\1.\2"
+                )
             first = number + 1
             return read_batches(source, names, [batch], lambda r, n=first: f"{where} {r + n}")  # type: ignore[misc]
     return None

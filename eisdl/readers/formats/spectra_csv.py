@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from eisdl.readers import limits
-from eisdl.readers.layout import check_last_row, split
+from eisdl.readers.rows import check_last_row, split
 from eisdl.readers.source import Source
 from eisdl.readers.spectra_table import read_batches, table_names
 from eisdl.readers.text import WESTERN, detect_encoding
@@ -133,7 +133,7 @@ class _Stream:
             else "Is there an unquoted separator in a number or a label?"
         )
         raise self.source.error(
-            f"the row has {len(row)} cells, but the header has {len(self.names)}. {cause} "
+            f"the header has {len(self.names)} cells, but this row has {len(row)}. {cause} "
             "Correct or remove that row.",
             f"line {number + skipped}",
         )
@@ -146,7 +146,10 @@ class _Stream:
         if len(above) < 2 or len(last) != len(self.names):
             return
         if self.names[-1].startswith("z_"):
+            notes = len(self.source.notes)
             check_last_row(self.source, last, above, "last line")
+            if len(self.source.notes) == notes and len({len(row[-1]) for row in above}) > 1:
+                self.source.note("the last line has no line end. Is its last number whole?")
         elif last[-1] != above[-1][-1] and above[-1][-1].startswith(last[-1]):
             ids = columns[self.names.index("spectrum")]
             if len(ids) > 1 and ids[-1] == ids[-2]:

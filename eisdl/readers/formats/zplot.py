@@ -3,7 +3,8 @@
 import re
 
 from eisdl.readers.interpret import read_tables
-from eisdl.readers.layout import find_tables, split
+from eisdl.readers.layout import find_tables
+from eisdl.readers.rows import split
 from eisdl.readers.source import Source
 from eisdl.spectra import Spectra
 

@@ -1,0 +1,85 @@
+"""Lines to rows of cells, and what kind of row each is."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+
+from eisdl.readers import limits
+from eisdl.readers.source import Source, quote
+from eisdl.readers.text import is_number
+
+Row = list[str]
+# Commas and spaces also occur inside cells, so they count for less.
+_SEPARATOR_WEIGHTS = {"\t": 1.5, ";": 1.5, "|": 1.4, ",": 1.0, " ": 0.9}
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """The separator that parts a sample of the lines into the most numbers."""
+    sample = [line for line in (*lines[:: len(lines) // 23 + 1], *lines[-4:]) if line]
+
+    def score(separator: str) -> float:
+        counts = (sum(map(is_number, split(s, separator)[:12])) for s in sample if separator in s)
+        return _SEPARATOR_WEIGHTS[separator] * sum(count for count in counts if count > 1)
+
+    scores = {separator: score(separator) for separator in _SEPARATOR_WEIGHTS}
+    if any(scores.values()):
+        return max(scores, key=lambda separator: scores[separator])
+    return next((s for s in _SEPARATOR_WEIGHTS if any(s in line for line in sample)), ",")
+
+
+def split(line: str, separator: str) -> Row:
+    if '"' not in line:
+        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
+    text = line.strip() if separator == " " else line
+    cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+    if len(cells) == 1 and separator in cells[0]:
+        # A spreadsheet that did not know the separator has quoted the whole line.
+        cells = cells[0].split(None if separator == " " else separator)
+    return [cell.strip() for cell in cells]
+
+
+def is_data_row(row: Row) -> bool:
+    return len(list(islice(filter(is_number, row), 2))) == 2 and not is_comment(row)
+
+
+def is_comment(row: Row) -> bool:
+    # "#1" numbers a row, and "#DIV/0!" is a damaged cell.
+    return row[0] == "#" or row[0].startswith(("# ", "##"))
+
+
+def keep_names_whole(lines: list[str], rows: list[Row]) -> None:
+    """Where wide gaps part a header into as many names as there are columns, trust them."""
+    widths = Counter(len(row) for row in rows if is_data_row(row)).most_common(1)
+    for index, row in enumerate(rows):
+        if widths and len(row) > widths[0][0] and not is_data_row(row):
+            names = re.split(r"\s{2,}|\t|, |;", lines[index].strip("#%! \t"))
+            if len(names) == widths[0][0]:
+                rows[index] = [name.strip().replace(" ", "\0") for name in names]
+
+
+def check_shape(source: Source, rows: list[Row]) -> None:
+    width = max(map(len, rows), default=0)
+    if width > limits.MAX_COLUMNS or width * len(rows) > limits.MAX_CELLS:
+        raise source.error(
+            f"{len(rows):,} rows of up to {width:,} cells pass the limit of "
+            f"{limits.MAX_COLUMNS:,} columns or {limits.MAX_CELLS:,} cells. Is this a row a point?"
+        )
+
+
+def check_last_row(source: Source, last: Row, above: list[Row], place: str) -> None:
+    """Look for a cut in a last line that has no line end."""
+    advice = "The file seems to be cut short. Copy it again, or remove this line."
+    like_data = is_number(last[0].rstrip("eE+-") or "0") or not is_number(above[-1][0])
+    if len(last) < min(map(len, above)) and like_data and not last[0].startswith("#"):
+        raise source.error(
+            f"the last row has {len(last)} of {len(above[-1])} cells. {advice}", place
+        )
+    if len(above) < 3 or len(last) != len(above[-1]) or not all(is_number(r[-1]) for r in above):
+        return
+    *tails, tail = (len(re.sub(r"^[^.,]*", "", row[-1])) for row in (*above, last))
+    if tail < min(tails) == max(tails):
+        raise source.error(f"the last number, {quote(last[-1])}, lacks digits. {advice}", place)
+    if tail < min(tails):
+        source.note(f"the last number, {quote(last[-1])}, is short. Is the file cut off there?")
