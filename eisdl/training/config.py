@@ -55,7 +55,7 @@ class Configs:
         if self.config_dir:
             loader = self.hydra.config_loader
             search_path = loader.get_search_path()
-            search_path.append("user", f"file://{self.config_dir}", SearchPathQuery("main"))
+            search_path.prepend("user", f"file://{self.config_dir}", SearchPathQuery("main"))
             self.hydra.config_loader = type(loader)(search_path)  # type: ignore[call-arg]
         return self
 
@@ -85,7 +85,11 @@ class Configs:
                     f"write a list as {key}=[{text}], or text as "
                     f"{checks.shell([checks.quoted(key, text)])}"
                 )
-        if not search:
+        if search:
+            # Groups and choices on that path cannot be seen from here.
+            choices = [o for o in parsed if "." not in o.key_or_group]
+            values = [o for o in values if o not in choices]
+        else:
             for override in choices:
                 self._check_choice(override)
         if values:

@@ -248,4 +248,5 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(logging.ERROR)
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"lightning\.")
+        warnings.filterwarnings("ignore", message="Grad strides do not match")
         yield

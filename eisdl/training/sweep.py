@@ -142,7 +142,7 @@ class Sweep:
             lines = describe(table, results)
             print("\n".join([*lines, f"Sweep folder: {short(self.folder)} (see sweep.csv)"]))
         if any(self.folder.glob("*/wandb/offline-run-*")):
-            log.info("W&B logged offline. To upload: %s", sync_command(self.folder, "*/"))
+            log.warning("W&B logged offline. To upload: %s", sync_command(self.folder, "*/"))
         return sum(result.record["status"] == "finished" for result in results)
 
     def _check(self, job: list[str]) -> DictConfig:

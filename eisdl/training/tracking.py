@@ -88,7 +88,7 @@ class Tracker:
         for stage in list(self._runs):
             self.finish(stage, failed=kind is not None)
         if self._unsent and kind is None and not self.sweep:
-            log.info("W&B logged offline. To upload: %s", sync_command(self.folder))
+            log.warning("W&B logged offline. To upload: %s", sync_command(self.folder))
 
     @property
     def _done_file(self) -> Path:
