@@ -76,10 +76,10 @@ def check_last_row(source: Source, last: Row, above: list[Row], place: str) -> N
         raise source.error(
             f"the last row has {len(last)} of {len(above[-1])} cells. {advice}", place
         )
-    if len(above) < 3 or len(last) != len(above[-1]) or not all(is_number(r[-1]) for r in above):
+    if len(last) != len(above[-1]) or not all(is_number(r[-1]) for r in above):
         return
     *tails, tail = (len(re.sub(r"^[^.,]*", "", row[-1])) for row in (*above, last))
-    if tail < min(tails) == max(tails):
+    if tail < min(tails) == max(tails) and len(tails) >= 3:
         raise source.error(f"the last number, {quote(last[-1])}, lacks digits. {advice}", place)
-    if tail < min(tails):
-        source.note(f"the last number, {quote(last[-1])}, is short. Is the file cut off there?")
+    if tail < max(tails):
+        source.note(f"the last line has no line end. Is its last number, {quote(last[-1])}, whole?")

@@ -334,3 +334,8 @@ def test_labels_on_the_first_row_of_each_sweep_only(cell, load):
     spectra = load("cell,soc," + HEADER + rows)
     cell.check(spectra, 2)
     assert spectra.labels[["cell", "soc"]].to_dict("list") == {"cell": ["1", "2"], "soc": [10, 20]}
+
+
+def test_a_last_number_that_may_be_cut_gets_a_note(cell, load, caplog):
+    load(HEADER + cell.rows(PLAIN)[:-9])
+    assert "Is its last number" in caplog.text
