@@ -6,7 +6,7 @@ defaults:
 
 model:
   method: gpr
-  features: [modulus, log]
+  features: [modulus, log_real_imag]
   normalise: [zscore]
   threshold: [0.9, 0] # the least |Pearson r| of a feature; 0 keeps all
   by_temperature: true

@@ -6,7 +6,7 @@ defaults:
 
 model:
   method: lda
-  features: [real_imag, log]
+  features: [real_imag, log_real_imag, log_modulus_phase]
   normalise: [zscore]
   settings:
     shrinkage: [null, 0.0001, 0.01]

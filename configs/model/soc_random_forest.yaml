@@ -1,15 +1,15 @@
 # @package _global_
-# A random forest.
+# A random forest, as a classifier.
 defaults:
   - /task: soc_baseline
   - override /data: liion_sim
 
 model:
   method: random_forest
-  features: [log]
+  features: [real_imag, modulus_phase]
   normalise: [none]
   settings:
     n_estimators: [100]
-    max_features: [sqrt, 0.5]
+    max_features: [sqrt]
     min_samples_leaf: [1]
-    regress: [false, true] # a continuous label is always regressed
+    regress: [false] # a continuous label is always regressed, and text never

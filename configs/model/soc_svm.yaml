@@ -1,12 +1,12 @@
 # @package _global_
-# A support vector machine, over the grid of Mustafa et al. (2024).
+# A support vector machine, over the grid of Mustafa et al. (2024), and log features.
 defaults:
   - /task: soc_baseline
   - override /data: liion_sim
 
 model:
   method: svm
-  features: [real_imag]
+  features: [real_imag, log_real_imag]
   normalise: [zscore]
   settings:
     C: [0.1, 1, 10, 100, 1000, 10000]

@@ -18,6 +18,9 @@ PARTS: dict[str, Callable[[Complexes], Floats]] = {
     "modulus": np.abs,
     "phase": np.angle,
     "log_modulus": lambda z: np.log(np.abs(z) + _TINY),
+    # The floor keeps a part finite where it crosses zero.
+    "log_real": lambda z: np.log(np.hypot(z.real, 1e-3 * np.abs(z)) + _TINY),
+    "log_imag": lambda z: np.log(np.hypot(z.imag, 1e-3 * np.abs(z)) + _TINY),
 }
 IMPEDANCE_SETS = {
     "real": ("real",),
@@ -26,7 +29,8 @@ IMPEDANCE_SETS = {
     "modulus": ("modulus",),
     "phase": ("phase",),
     "modulus_phase": ("modulus", "phase"),
-    "log": ("log_modulus", "phase"),
+    "log_real_imag": ("log_real", "log_imag"),
+    "log_modulus_phase": ("log_modulus", "phase"),
 }
 FEATURE_SETS = (*IMPEDANCE_SETS, "circuit", "log_circuit")
 # Table 1 of Buchicchio et al. (2023).

@@ -16,7 +16,6 @@ from eisdl.inference.soc_baseline import SocBaseline, joined, temperatures_of
 from eisdl.inference.soc_target import Estimate, Target
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats
-from eisdl.training.soc.baselines.methods import METHODS
 from eisdl.training.soc.baselines.recipe import Recipe
 from eisdl.training.soc.folds import folds
 from eisdl.training.soc.learner import Learned, Learner, Lesson
@@ -165,7 +164,7 @@ class Baseline(Learner):
         if faults:
             log.warning("%d candidates are left out of the search. %s", len(faults), faults[0])
         trials.sort(key=lambda trial: trial[2].get("mae", 0))
-        if METHODS[self.method].learns != "values":
+        if not all(recipe.regresses(target) for recipe in self.recipes):
             trials.sort(key=lambda trial: -trial[2].get("top1_pct", 0))
         ranking = pd.DataFrame([recipe.choices() | scores for recipe, _, scores in trials])
         return trials[0][0], trials[0][1], ranking

@@ -42,6 +42,11 @@ class Recipe:
         chosen = {"features": self.features, "normalise": self.normalise}
         return chosen | {"threshold": self.threshold} | self.settings
 
+    def regresses(self, target: Target) -> bool:
+        learns = METHODS[self.method].learns
+        wanted = not target.discrete or bool(self.settings.get("regress") and not target.names)
+        return learns == "values" or (learns == "either" and wanted)
+
     def fit(self, x: Floats, values: Floats, target: Target, seed: int = 0) -> Pipeline:
         strength = np.abs(pearson(x, values))
         columns = np.flatnonzero(strength >= min(self.threshold, strength.max()))
@@ -71,8 +76,7 @@ class Recipe:
                 f"{self.method} is a regression, and {target.name} is text. "
                 "Choose a classifier, such as model=soc_lda."
             )
-        regress = not target.discrete or (self.settings.get("regress") and not target.names)
-        if learns == "values" or (learns == "either" and regress):
+        if self.regresses(target):
             return values, np.empty(0)
         if learns == "classes" and len(target.classes):
             codes = np.unique(target.class_of(values), return_inverse=True)[1]
