@@ -3,7 +3,8 @@ defaults:
 
 space:
   model: soc_physics
-  model.shrinkage: tag(log,interval(1e-5,1e-1))
-  model.variation: interval(0.0,2.0)
+  model.shrinkage: tag(log,interval(1e-4,1e-1))
+  model.variation: interval(0.0,3.0)
   model.lr: tag(log,interval(2e-3,3e-2))
+  model.weight_decay: tag(log,interval(1e-3,0.3))
   model.hidden: choice(32,64,128)

@@ -1,4 +1,4 @@
-"""The arguments of every command that takes a saved model."""
+"""The arguments of every command that takes a saved model or the user's own code."""
 
 import argparse
 import importlib
@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="RUN_DIR", help="a run folder, or its model/ folder")
+    add_plugin_argument(parser)
+
+
+def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plugin",
         action="append",
@@ -23,9 +27,13 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_model(args: argparse.Namespace) -> "Model":
+def import_plugins(args: argparse.Namespace) -> None:
     for plugin in args.plugin:
         _import(plugin)
+
+
+def read_model(args: argparse.Namespace) -> "Model":
+    import_plugins(args)
 
     from eisdl.inference.store import load_model
 

@@ -23,7 +23,8 @@ from eisdl.inference.model import Graph, Model
 from eisdl.spectra import Floats
 
 OPSET = 18
-_TOLERANCE = 1e-4
+# Room for float32 rounding in an output that is a small difference, such as a residual.
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)

@@ -135,8 +135,8 @@ def _check_config(cfg: DictConfig) -> None:
         value = OmegaConf.select(cfg, key)
         if value is not None and (type(value) is not int or value < 1):
             raise EisdlError(f"{key} is {value}, but must be a whole number of at least 1.")
-    with plain_errors():
-        OmegaConf.to_container(cfg, throw_on_missing=True)
+    for key in sorted(OmegaConf.missing_keys(cfg), key=len):
+        raise EisdlError(f"{key} has no value. Add {key}=...")
 
 
 def _check_unchanged(cfg: DictConfig, folder: Path) -> None:

@@ -66,7 +66,7 @@ class Learner(lightning.LightningModule):
     def loss(self, batch, name):
         (soc,) = self.network(batch["real"], batch["imag"])
         loss = ((soc - batch["soc"]) / 100).square().mean()
-        self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(soc))
+        self.log(name, loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(soc))
         return loss
 
     def training_step(self, batch):
