@@ -100,7 +100,7 @@ def test_short_or_zero_spectra_are_untested_and_a_label_keeps_its_column():
     table = check(Spectra.concat(parts))
     assert set(table.verdict) == {"untested"}
     assert table.residual_pct.isna().all()
-    assert set(table.verdict_label) == {"mine"}
+    assert set(table.label_verdict) == {"mine"}
     assert check(Spectra.from_arrays(SPARSE, battery(SPARSE)), elements=15).verdict[0] == "untested"
 
 
