@@ -18,7 +18,7 @@ from eisdl.spectra import Floats, Spectra
 log = logging.getLogger(__name__)
 
 TEMPERATURE = "temperature_c"
-CHUNK = 256
+CHUNK = 512
 # A new cell's departure from the atlas, in shares of variance: common to all levels, particular
 # to a neighbourhood of levels (as wide as this share of the range), and new in each measurement.
 COMMON, PARTICULAR, NEIGHBOURHOOD, FRESH = 0.3, 0.2, 0.15, 0.5

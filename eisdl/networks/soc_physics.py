@@ -44,13 +44,15 @@ class Atlas(nn.Module):
         """(N, experts, K) log-likelihoods, summed over the candidates where `known` is 0."""
         candidates = self.expected(self.candidates)
         expected = self.expected(temperature) if len(self.candidates) > 1 else candidates
+        # An exported graph cannot branch on its input, so it always does the slow sum.
+        summing = len(self.candidates) > 1 and (torch.compiler.is_compiling() or not known.all())
         answers = []
         for index, (view, probes) in enumerate(EXPERTS):
             whitener = self.whiteners[index]
             power = (DEGREES_OF_FREEDOM + 2 * probes) / 2
             gap = (features[:, view] - expected[view]) @ whitener
             answer = -power * (DEGREES_OF_FREEDOM + (gap * gap).sum(dim=2)).log()
-            if len(self.candidates) > 1:
+            if summing:
                 # |gap − step|² in three terms, which avoids a (K, N, candidates, WIDTH) tensor.
                 here = (features[:, view] - candidates[view, :, :1]) @ whitener
                 steps = ((candidates[view] - candidates[view, :, :1]) @ whitener).transpose(1, 2)
@@ -153,8 +155,10 @@ def quantiles(probabilities: Tensor, levels: Tensor, shares: Tensor) -> Tensor:
     the level below, and half up to the midpoint with the level above.
     """
     half_gaps = (levels[1:] - levels[:-1]) / 2
+    # With no level impossible, the quantiles at 0 and 1 are the ends of the range.
+    probabilities = (probabilities + 1e-10) / (1 + 1e-10 * len(levels))
     through = probabilities.cumsum(dim=1)[:, None, :-1]
-    halves = probabilities[:, None] / 2 + 1e-12
+    halves = probabilities[:, None] / 2
     beyond = shares[:, :, None] - through
     leaving = (1 + beyond / halves[:, :, :-1]).clamp(0, 1)
     arriving = (beyond / halves[:, :, 1:]).clamp(0, 1)

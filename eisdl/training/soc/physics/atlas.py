@@ -1,13 +1,12 @@
 """Fitting the atlas in closed form."""
 
-from dataclasses import dataclass, fields
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from eisdl.networks.soc_physics import EXPERTS, Atlas
 from eisdl.spectra import Floats
+from eisdl.training.soc.physics.examples import Examples
 from eisdl.training.soc.physics.smoother import Smoother
 
 # A level's scatter is this share of its neighbourhood's, and the rest is that of all levels.
@@ -15,24 +14,6 @@ LOCAL_SHARE = 0.4
 NEIGHBOURHOOD = 0.075
 # The slope magnifies noise and differences between cells, and needs a stronger shrinkage.
 SHRINKAGE_BY_VIEW = (1.0, 300.0)
-
-
-@dataclass(frozen=True)
-class Examples:
-    """N labelled spectra. `features` is (N, 2, WIDTH) and `weights` (N, K) place them on levels.
-
-    `variation` is (N, draws, 2, WIDTH): how the features move in simulated other cells.
-    `temperature` (N,) is on the atlas's scale, and estimated where `known` is 0.
-    """
-
-    features: Floats
-    variation: Floats
-    weights: Floats
-    temperature: Floats
-    known: Floats
-
-    def __getitem__(self, rows: NDArray[np.int64]) -> "Examples":
-        return Examples(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def fit_atlas(
@@ -70,7 +51,7 @@ def fit_atlas(
                     near,
                     shrinkage * factor,
                 )
-                root = np.linalg.cholesky(scatter)
+                root = _root(scatter)
                 atlas.whiteners[index, :, :width, :width] = torch.from_numpy(np.linalg.inv(root).mT)
                 diagonal = np.log(root.diagonal(axis1=1, axis2=2))
                 atlas.log_determinants[index] = torch.from_numpy(diagonal.sum(axis=1))
@@ -97,13 +78,18 @@ def trust(residuals: Floats) -> Floats:
     return weights
 
 
+def _root(covariance: Floats) -> np.ndarray:
+    """Cholesky factors. The diagonal grows by more than rounding can take from it."""
+    return np.linalg.cholesky(covariance * (1 + 1e-11 * np.eye(covariance.shape[-1])))
+
+
 def _templates(smoother: Smoother, x: Floats, shrinkage: float) -> tuple[Floats, Floats]:
     """Smooth along the principal axes of the features, once whitened by their residuals."""
     residuals = x - x.mean(axis=0)
     for strength in (1.0, shrinkage):
         weights = trust(residuals)
         covariance = (residuals.T * weights) @ residuals / weights.sum()
-        root = np.linalg.cholesky(covariance + np.diag(strength * spread(residuals) ** 2))
+        root = _root(covariance + np.diag(strength * spread(residuals) ** 2))
         whitened = np.linalg.solve(root, x.T).T
         axes = np.linalg.eigh(np.cov(whitened, rowvar=False, bias=True))[1]
         templates, residuals = (part @ (root @ axes).T for part in smoother.fit(whitened @ axes))
@@ -117,7 +103,7 @@ def _scatter(
     rows = np.concatenate([residuals[:, None], nuisance], axis=1)
     width = rows.shape[2]
 
-    def sums(weights: Floats) -> tuple[Floats, Floats]:
+    def sums(weights: Floats) -> tuple[Floats, np.ndarray]:
         weighted = rows * np.sqrt(weights)[:, None, None]
         groups = (weighted[level == k].reshape(-1, width) for k in range(len(near)))
         return np.stack([g.T @ g for g in groups]), np.bincount(level, weights, len(near))

@@ -12,8 +12,9 @@ from eisdl.spectra import Floats
 PRIOR = np.array([0.1, 0.1, 0.1, 0.05, 0.1])
 STIFFNESS = 0.5
 COVERAGE = 0.9
-# Without a floor, a model that is always right would miss its own class by a hair.
-LEAST_REACH = 0.025
+# A few training cells may agree by chance. Without a floor the interval then shrinks to a point,
+# and on a new cell misses even the class that the model chose.
+LEAST_REACH = 0.15
 
 
 def fit_blend(opinions: Floats, weights: Floats, groups: int) -> Floats:

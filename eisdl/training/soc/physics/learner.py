@@ -4,26 +4,24 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from eisdl.errors import EisdlError
-from eisdl.inference.soc_physics import SocPhysics, inputs, placed
-from eisdl.networks.soc_physics import Atlas, Perceptrons, PhysicsNetwork
-from eisdl.spectra import Floats
-from eisdl.training.data import TensorBatches
+from eisdl.inference.soc_physics import CHUNK, SocPhysics
+from eisdl.networks.soc_physics import EXPERTS, Atlas, Perceptrons, PhysicsNetwork
+from eisdl.reports.page import Page
+from eisdl.spectra import Spectra
 from eisdl.training.soc.folds import folds
 from eisdl.training.soc.learner import Learned, Learner, Lesson
-from eisdl.training.soc.physics.atlas import Examples, fit_atlas
+from eisdl.training.soc.physics.atlas import fit_atlas
 from eisdl.training.soc.physics.blend import fit_blend, fit_reach
+from eisdl.training.soc.physics.examples import Examples, batches, prepare, without_wild
 from eisdl.training.soc.physics.module import PhysicsModule, new_perceptrons
 from eisdl.training.splits import Split, cells_of
 
-KNOTS = 101
 THERMOMETER_C = 0.5
-# Small data is repeated to this many rows, so that an epoch is a useful number of steps.
-EPOCH_ROWS = 2048
-CHUNK = 512
 
 
 @dataclass(frozen=True)
@@ -55,13 +53,24 @@ class PhysicsLearner(Learner):
                     f"model.{name} is {value}, but must be a {'whole ' * whole}number from "
                     f"{low:g} to {high:g}."
                 )
+        if not isinstance(self.use_temperature, bool):
+            raise EisdlError(
+                f"model.use_temperature is {self.use_temperature}, but must be true or false."
+            )
 
     def learn(self, lesson: Lesson) -> Learned:
+        lesson = without_wild(lesson)
         splits = list(folds(lesson.spectra, most=self.inner_folds, seed=lesson.seed).values())
         if not splits:
             raise EisdlError("The training spectra are all copies of one another. Add others.")
         generator = torch.Generator().manual_seed(lesson.seed)
-        network, amplitudes, examples = self._prepare(lesson, generator)
+        network, amplitudes, examples = prepare(
+            lesson,
+            generator,
+            hidden=self.hidden,
+            variation=self.variation,
+            use_temperature=self.use_temperature,
+        )
         kept = [split.kept for split in splits] + [np.arange(len(amplitudes))]
         levels = network.levels.numpy()
         position = None if lesson.scope.target.names else (levels - levels[0]) / np.ptp(levels)
@@ -82,7 +91,7 @@ class PhysicsLearner(Learner):
             lr=self.lr,
             weight_decay=self.weight_decay,
         )
-        data = self._batches(lesson, amplitudes, examples, splits)
+        data = batches(lesson, amplitudes, examples, splits, self.batch_size)
         history = lesson.stage.fit(module, data)
         perceptrons.cpu().double().requires_grad_(False)
         network.atlas = atlases[-1]
@@ -102,90 +111,17 @@ class PhysicsLearner(Learner):
         validation = lesson.values[held], model.as_estimate(*network.decide(opinions, known))
         return Learned(model, validation, history, _notes(network, splits))
 
-    def _prepare(
-        self, lesson: Lesson, generator: torch.Generator
-    ) -> tuple[PhysicsNetwork, Tensor, Examples]:
-        """An untrained network with its circuit adapted, and the spectra as it sees them."""
-        scope, target = lesson.scope, lesson.scope.target
-        real, imag, temperature_c = inputs(scope, lesson.spectra, self.use_temperature)
-        levels = target.levels if target.discrete else np.linspace(*target.levels[[0, -1]], KNOTS)
-        measured = temperature_c[~temperature_c.isnan()].double()
-        terms = _terms(measured.numpy()) if 2 * len(measured) >= len(real) else 1
-        network = PhysicsNetwork(
-            torch.tensor(scope.grid_hz), torch.tensor(levels), terms, self.hidden
-        )
-        if terms > 1:
-            network.range_c = torch.stack([measured.min(), measured.max()])
-        circuit = network.circuit
-        modulus_ohm = torch.hypot(real, imag).double().median(dim=0).values
-        if not modulus_ohm.all():
-            raise EisdlError(
-                f"Most training spectra are exactly 0 Ω at {scope.grid_hz[modulus_ohm.argmin()]:g} "
-                "Hz. Check that the right columns were read."
-            )
-        circuit.adapt(modulus_ohm)
-        amplitudes = circuit.amplitudes(real.double(), imag.double())
-        features = circuit(amplitudes)
-        draws = [
-            torch.cat(
-                [circuit.varied(a, self.variation, generator) for a in amplitudes.split(CHUNK)]
-            )
-            for _ in range(min(math.ceil(EPOCH_ROWS / len(real)), 32))
+    def explain(self, page: Page, model: SocPhysics, spectra: Spectra) -> None:
+        network = model.network
+        probe_hz = network.circuit.probe_hz.tolist()
+        names = [
+            f"Atlas: {('admittance', 'slope')[view]} up to {probe_hz[probes - 1]:.3g} Hz"
+            for view, probes in EXPERTS
         ]
-        temperature, known = (part.numpy() for part in network.scaled(temperature_c))
-        examples = Examples(
-            features.numpy(),
-            (torch.stack(draws, dim=1) - features[:, None]).numpy(),
-            placed(lesson.values, levels),
-            _filled(temperature, known > 0, features[:, 1].numpy()),
-            known,
-        )
-        return network, amplitudes, examples
-
-    def _batches(
-        self, lesson: Lesson, amplitudes: Tensor, examples: Examples, splits: list[Split]
-    ) -> TensorBatches:
-        rows = np.arange(len(amplitudes))
-        weights = examples.weights
-        if not lesson.scope.target.discrete:
-            # Knots are finer than the data, so each label also teaches its neighbours.
-            gaps = np.arange(KNOTS) - (weights @ np.arange(KNOTS))[:, None]
-            weights = np.exp(-0.5 * (gaps / 2) ** 2)
-            weights /= weights.sum(axis=1, keepdims=True)
-
-        def table(members: list[np.ndarray], repeats: int) -> dict[str, Tensor]:
-            columns = {
-                "amplitudes": amplitudes.numpy(),
-                "weights": weights,
-                "temperature": examples.temperature,
-                "known": examples.known,
-                "member": np.stack([np.isin(rows, own) for own in members], axis=1),
-            }
-            return {k: torch.tensor(v.repeat(repeats, axis=0)).float() for k, v in columns.items()}
-
-        train = table([*(split.kept for split in splits), rows], math.ceil(EPOCH_ROWS / len(rows)))
-        valid = table([*(split.held for split in splits), rows[:0]], 1)
-        return TensorBatches(train, valid, self.batch_size, lesson.seed)
-
-
-def _terms(temperature_c: Floats) -> int:
-    """Coefficients of the polynomial in temperature: one more for each 8 °C, if the data allow."""
-    span = np.ptp(temperature_c)
-    if span < 2:
-        return 1
-    settings = len(np.unique(np.round(6 * (temperature_c - temperature_c.min()) / span)))
-    return min(settings, 1 + math.ceil(span / 8), 5)
-
-
-def _filled(temperature: Floats, known: np.ndarray, slopes: Floats) -> Floats:
-    """Missing temperatures, by ridge regression on the spectra that have one."""
-    if known.all() or not known.any():
-        return temperature * known
-    x = (slopes - slopes[known].mean(axis=0)) / (slopes[known].std(axis=0) + 1e-9)
-    mean = temperature[known].mean()
-    gram = x[known].T @ x[known] + 0.1 * np.eye(x.shape[1])
-    guess = mean + x @ np.linalg.solve(gram, x[known].T @ (temperature[known] - mean))
-    return np.where(known, temperature, guess.clip(-1, 1))
+        weights = network.blend[int(network.reads_temperature)].numpy()
+        page.heading("The blend")
+        page.text("Each part's log-probabilities are multiplied by its weight, and summed.")
+        page.table(pd.DataFrame({"part": [*names, "Network"], "weight": weights}))
 
 
 def _held_out_opinions(
