@@ -19,7 +19,6 @@ model:
   freeze_epochs: 1
   lr_ratio: 100.0
   weight_decay: 0.01
-  label_smoothing: 0.0
   validation_fraction: 0.2
 
 trainer:

@@ -12,11 +12,11 @@ model:
   axes: zoomed # or fixed, or normalised
   batch_size: 64
   epoch_size: 1280 # a smaller training set is repeated to about this many spectra
-  lr: 0.002
+  lr: 0.003
   find_lr: false # true replaces lr with the result of a range test
   lr_ratio: 1.0 # the head's rate over the first layers'
   weight_decay: 0.05
-  label_smoothing: 0.1
+  label_smoothing: 0.0
   pretrain_epochs: 0 # on simulated spectra, before the labelled ones
   freeze_epochs: 0 # with the backbone frozen, before trainer.max_epochs with it free
   validation_fraction: 0.1

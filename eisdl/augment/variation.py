@@ -38,7 +38,7 @@ class Variation(nn.Module):
 
     1. Circuit: each spectrum moves as its fitted circuit does when the parameters are scaled at
        random, so whatever the circuit misses stays in the spectrum.
-    2. Observed: log Z moves by a Gaussian whose covariance is `directions`ᵀ `directions`.
+    2. Observed: log Z moves by a random vector whose covariance is `directions`ᵀ `directions`.
     3. Noise: Gaussian, on Z′ and on Z″.
     """
 
@@ -86,7 +86,9 @@ class Variation(nn.Module):
                 z = z + torch.where(change.isfinite().all(dim=1, keepdim=True), change, 0)
             if settings.observed_spread:
                 draws = torch.randn(len(z), len(self.directions), device=z.device)
-                log_change = settings.observed_spread * draws @ self.directions
+                # A random strength keeps some variants close to what was measured.
+                strength = settings.observed_spread * 3**0.5 * torch.rand_like(draws[:, :1])
+                log_change = strength * draws @ self.directions
                 z = z * torch.complex(*log_change.chunk(2, dim=1)).exp()
         sigma = ((settings.noise_relative * z.abs()) ** 2 + settings.noise_ohm**2).sqrt()
         return z.real + sigma * torch.randn_like(sigma), z.imag + sigma * torch.randn_like(sigma)
@@ -107,4 +109,4 @@ def observed_directions(z_ohm: Complexes, groups: pd.DataFrame) -> Floats:
         return np.zeros((1, log_z.shape[1]))
     # One erratic group, such as full LFP cells, must not set the spread of all the others.
     deviations *= np.minimum(1, 2.5 * np.median(lengths[lengths > 0]) / lengths.clip(1e-30))
-    return np.linalg.qr(deviations / np.sqrt(len(deviations)), mode="r")
+    return np.linalg.qr(deviations / np.sqrt(len(deviations))).R

@@ -39,11 +39,11 @@ class ResnetLearner(Learner):
     axes: str = "zoomed"
     batch_size: int = 64
     epoch_size: int = 1280
-    lr: float = 2e-3
+    lr: float = 3e-3
     find_lr: bool = False
     lr_ratio: float = 1.0
     weight_decay: float = 0.05
-    label_smoothing: float = 0.1
+    label_smoothing: float = 0.0
     pretrain_epochs: int = 0
     freeze_epochs: int = 0
     validation_fraction: float = 0.1
