@@ -54,7 +54,8 @@ class Spectra:
             table["cell"] = table["cell"].astype(str).where(table["cell"].notna())
         spectra = cls(np.broadcast_to(frequency, z.shape), z, table)
         spectra._check_points()
-        return spectra
+        gaps = spectra.mask[:, 1:] > spectra.mask[:, :-1]
+        return spectra.window() if gaps.any() else spectra
 
     @classmethod
     def concat(cls, parts: Sequence["Spectra"]) -> "Spectra":

@@ -10,7 +10,7 @@ from eisdl.spectra import Floats
 
 EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=1.0)
 POLISH = Effort(max_steps=1000, tolerance=1e-8, first_damping=1e-2)
-REFINE = Effort(max_steps=200, tolerance=1e-6, first_damping=0.1)
+REFINE = Effort(max_steps=200, tolerance=1e-6, first_damping=0.01)
 SECOND_OPINIONS = 4
 FIRST_STARTS = 24
 FRESH_STARTS = 8

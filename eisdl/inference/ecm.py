@@ -24,6 +24,8 @@ _NETWORK_BLOCK = 2048
 _CHUNK_POINTS = 70_000
 # Advice to retrain needs this share of a batch flagged, and at least this many spectra.
 _MANY_FLAGS = 0.25, 5
+# Noise-free training data must not make every real measurement an anomaly.
+_LEAST_THRESHOLD_PCT = 0.1
 
 
 def anomaly_threshold(scores_pct: Floats) -> float:
@@ -32,7 +34,7 @@ def anomaly_threshold(scores_pct: Floats) -> float:
     A small sample seldom holds its population's tail, so its margin is wider.
     """
     margin = 1.2 + 3 / len(scores_pct)
-    return float(margin * np.nanquantile(scores_pct, 0.95))
+    return max(float(margin * np.nanquantile(scores_pct, 0.95)), _LEAST_THRESHOLD_PCT)
 
 
 class EcmModel(Model):

@@ -56,7 +56,10 @@ class EcmNetwork(nn.Module, ABC):
         return cls.architectures[architecture]
 
     def forward(self, real: Tensor, imag: Tensor) -> Tensor:
-        return order_arcs(self._twins, torch, self.unordered(real, imag))
+        return self.ordered(self.unordered(real, imag))
+
+    def ordered(self, parameters: Tensor) -> Tensor:
+        return order_arcs(self._twins, torch, parameters)
 
     @abstractmethod
     def build(self, points: int, size: int) -> None:

@@ -13,7 +13,7 @@ from eisdl.augment.synthetic import Samples
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.errors import EisdlError
 from eisdl.networks.ecm import EcmNetwork
-from eisdl.training.data import Batch
+from eisdl.training.data import Batch, TensorBatches
 from eisdl.training.ecm.optimiser import Soap
 from eisdl.training.ecm.sparsity import ArcShares
 
@@ -47,13 +47,20 @@ class EcmModule(LightningModule):
         self.register_buffer("grid_hz", torch.tensor(grid_hz, dtype=torch.float32))
 
     @abstractmethod
-    def loss(self, parameters: Tensor, batch: Batch) -> Tensor: ...
+    def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
+        """`parameters` are not yet ordered, so that a penalty on an arc stays with its outputs."""
 
     def training_step(self, batch: Batch) -> Tensor:
         return self._step("train_loss", batch)
 
     def validation_step(self, batch: Batch) -> Tensor:
         return self._step("val_loss", batch)
+
+    @torch.no_grad()
+    def validation_loss(self, data: TensorBatches) -> float:
+        """On one batch, outside the training loop."""
+        batch = next(iter(data.val_dataloader()))
+        return float(self.loss(self.network.unordered(batch["real"], batch["imag"]), batch))
 
     def configure_optimizers(self) -> Any:
         optimizer = _OPTIMIZERS[self.optimizer](self.parameters(), lr=self.lr)
@@ -70,7 +77,7 @@ class EcmModule(LightningModule):
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def _step(self, name: str, batch: Batch) -> Tensor:
-        loss = self.loss(self.network(batch["real"], batch["imag"]), batch)
+        loss = self.loss(self.network.unordered(batch["real"], batch["imag"]), batch)
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(batch["real"]))
         return loss
 
@@ -127,7 +134,11 @@ class SupervisedEcm(EcmModule):
 
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         normalised = self.network.normalised
-        return (normalised(parameters) - normalised(batch["parameters"])).square().mean()
+        return (
+            (normalised(self.network.ordered(parameters)) - normalised(batch["parameters"]))
+            .square()
+            .mean()
+        )
 
 
 def _require(key: str, value: str, choices: tuple[str, ...]) -> None:

@@ -56,7 +56,14 @@ def train_ecm(
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
     with run.stage() as stage:
         module = instantiate(cfg.model, _partial_=True, _convert_="all")(anchors, data.training_set)
+        untrained = module.validation_loss(data)
         history = stage.fit(module, data)
+    # The network's outputs are bounded, so a diverged loss need not be infinite.
+    if not (trained := module.validation_loss(data)) <= 2 * untrained + 0.1:
+        raise EisdlError(
+            f"The loss diverged, from {untrained:.3g} before training to {trained:.3g} after it. "
+            f"Lower the learning rate (model.lr is {module.lr:g})."
+        )
 
     model = EcmModel(module.network, grid_hz, threshold_pct=np.inf)
     synthetic = Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)

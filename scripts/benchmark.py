@@ -1,0 +1,168 @@
+"""Time and residual of eisdl and of other fitters, on the public datasets. Use an idle machine.
+
+Peers fit an even sample of each dataset, one spectrum at a time, from a good guess: the fit of
+a typical spectrum. Every residual is over that same sample. The network, trained with the default
+settings, is timed on the sample repeated to 20,000 spectra (10,000 with no compiler).
+"""
+
+import argparse
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import eisdl
+from eisdl.spectra import Floats, Spectra, residual_pct
+from scripts.benchmark_peers import Peer, scipy_starts, single_start_peers
+
+CIRCUITS = {"perugia": "energy2023", "lfp": "two_arc", "panasonic": "two_arc", "zhang": "two_arc"}
+BATCH = 20_000
+# A process inherits its parent's peak memory, so a small one in between does the measuring.
+_PEAK = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median time in seconds, and the result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times)), result
+
+
+def typical_fit(sample: Spectra, preset: str) -> Floats:
+    fits, circuit = eisdl.fit(sample, preset), eisdl.Circuit(preset)
+    values = fits[circuit.parameter_names].to_numpy()
+    distance = np.abs(np.log(values / np.median(values, axis=0))).sum(axis=1)
+    guess = values[distance.argmin()].copy()
+    # No one would guess a value at its bound, and the peers cannot leave one.
+    guess[1] = max(guess[1], 1e-8)
+    return np.where(circuit.is_exponent, guess.clip(0.1, 0.95), guess)
+
+
+def run_peer(peer: Peer, preset: str, sample: Spectra, guess: Floats) -> Floats:
+    circuit, residuals = eisdl.Circuit(preset), np.full(len(sample), np.nan)
+    for row in range(len(sample)):
+        frequency, z = sample.points(row)
+        try:
+            found = peer(preset, frequency, z, guess)
+        except Exception:  # A peer's failure is a result, and counts as a miss.
+            continue
+        residuals[row] = np.nanmin(residual_pct(circuit.impedance(found, frequency), z))
+    return residuals
+
+
+def compare(name: str, most: int, folder: Path) -> float:
+    """Print one dataset's table, and return impedance.py's seconds a spectrum."""
+    preset, spectra = CIRCUITS[name], eisdl.load_dataset(name)
+    sample = spectra[np.unique(np.linspace(0, len(spectra) - 1, most).astype(int))]
+    guess, count = typical_fit(sample, preset), len(sample)
+    rows: dict[str, tuple[float, Floats]] = {}
+    for label, peer in (single_start_peers() | {"SciPy, 16 starts": scipy_starts}).items():
+        run_peer(peer, preset, sample[:1], guess)
+        seconds, residuals = timed(partial(run_peer, peer, preset, sample, guess))
+        rows[label] = seconds / count, residuals
+
+    options = [f"data={name}", f"circuit={preset}", "logger=csv", f"hydra.run.dir={folder}"]
+    training_s, _ = timed(partial(eisdl.train, [*options, "trainer.enable_progress_bar=false"]))
+    model, batch = eisdl.load_model(folder), sample[np.tile(np.arange(count), -(-BATCH // count))]
+    jobs: dict[str, tuple[Callable[[], Any], str, int]] = {
+        "eisdl fit": (partial(eisdl.fit, sample, preset), "1", 5),
+        "eisdl fit, no compiler": (partial(eisdl.fit, sample, preset), "0", 1),
+        "network alone": (partial(model.predict, batch, refine=False), "1", 5),
+        "network, refined": (partial(model.predict, batch), "1", 5),
+        "network, refined, no compiler": (partial(model.predict, batch[: BATCH // 2]), "0", 1),
+    }
+    for label, (job, compiled, repeats) in jobs.items():
+        with mock.patch.dict(os.environ, EISDL_COMPILE=compiled):
+            seconds, table = timed(job, repeats)
+        rows[label] = seconds / len(table), table["residual_pct"].to_numpy()[:count]
+
+    best, reference_s = rows["SciPy, 16 starts"][1], rows["impedance.py"][0]
+    print(f"\n### {name}: {eisdl.Circuit(preset)}, {count} of {len(spectra)} spectra\n")
+    print("| Method | ms a spectrum | × impedance.py | Mean residual, % | Best fit reached, % |")
+    print("|---|--:|--:|--:|--:|")
+    for label, (seconds, residuals) in rows.items():
+        failed = f" ({n} failed)" if (n := np.isnan(residuals).sum()) else ""
+        print(
+            f"| {label}{failed} | {1e3 * seconds:.3g} | {reference_s / seconds:,.1f} "
+            f"| {np.nanmean(residuals):.4f} | {100 * np.mean(residuals <= 1.01 * best):.1f} |"
+        )
+    refined_s = rows["network, refined"][0]
+    payoffs = (
+        f"{training_s / (rows[rival][0] - refined_s):,.0f} spectra against {rival}"
+        for rival in ("impedance.py", "eisdl fit")
+        if rows[rival][0] > refined_s
+    )
+    print(
+        f"\nTraining took {training_s:.0f} s. It pays off from {', and '.join(payoffs)}.",
+        flush=True,
+    )
+    return reference_s
+
+
+def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
+    """The commands as users run them, CSV to CSV, on perugia spectra with 0.1 mΩ of noise added."""
+    spectra, rng = eisdl.load_dataset("perugia"), np.random.default_rng(0)
+    command = str(Path(sys.executable).with_name("eisdl"))
+    source, out = scratch / "spectra.csv", str(scratch / "out.csv")
+    print(
+        "\n### Whole processes\n\n| Command | Seconds | Peak MB | × impedance.py |\n|---|--:|--:|--:|"
+    )
+
+    def measure(label: str, count: int, *arguments: str) -> None:
+        call = partial(subprocess.check_output, [sys.executable, "-c", _PEAK, *arguments])
+        seconds, peak_kb = timed(call, repeats=1 if count > 100_000 else 3)
+        ratio = f"{reference_s * count / seconds:,.0f}" if count > 1 else ""
+        print(f"| {label} | {seconds:.2f} | {int(peak_kb) / 1024:,.0f} | {ratio} |", flush=True)
+
+    measure("`import torch`", 0, sys.executable, "-c", "import torch")
+    for count in (1, 100_000, 1_000_000):
+        repeated = spectra[np.arange(count) % len(spectra)]
+        z = repeated.z_ohm + 1e-4 * rng.normal(size=(count, 2 * repeated.z_ohm.shape[1])).view(
+            complex
+        )
+        labels = repeated.labels.drop(columns="spectrum")
+        eisdl.write_spectra(Spectra.from_arrays(spectra.frequency_hz[0], z, labels), source)
+        if count == 1:
+            fit = "fit", str(source), "--circuit", "energy2023", "-o", out
+            measure("`eisdl fit`, one file", count, command, *fit)
+        else:
+            predict = "predict", str(run), str(source), "-o", out
+            measure(f"`eisdl predict`, {count:,} spectra", count, command, *predict)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", nargs="+", choices=list(CIRCUITS), default=list(CIRCUITS))
+    parser.add_argument("--sample", type=int, default=120, help="spectra that the peers fit")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("eisdl").setLevel(logging.ERROR)
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            for name in args.data:
+                reference_s = compare(name, args.sample, Path(scratch, name))
+                if name == "perugia":
+                    whole_process(Path(scratch, name), reference_s, Path(scratch))
+    except eisdl.EisdlError as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()
