@@ -234,7 +234,8 @@ def _interpolate(frequency_hz: Floats, z: Complexes, grid_hz: Floats) -> Complex
     knots, first, repeats = np.unique(frequency_hz[order], return_index=True, return_counts=True)
     z = z[:, order]
     if len(knots) < len(order):
-        z = np.add.reduceat(z, first, axis=1) / repeats
+        z = np.add.reduceat(z, first, axis=1)
+        z /= repeats
     position = np.interp(np.log(grid_hz), np.log(knots), np.arange(len(knots)))
     left = position.astype(int)
     share = position - left

@@ -122,7 +122,8 @@ def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
     command = str(Path(sys.executable).with_name("eisdl"))
     source, out = scratch / "spectra.csv", str(scratch / "out.csv")
     print(
-        "\n### Whole processes\n\n| Command | Seconds | Peak MB | × impedance.py |\n|---|--:|--:|--:|"
+        "\n### Whole processes\n\n"
+        "| Command | Seconds | Peak MB | × impedance.py |\n|---|--:|--:|--:|"
     )
 
     def measure(label: str, count: int, *arguments: str) -> None:

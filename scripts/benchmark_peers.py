@@ -45,7 +45,7 @@ def scipy_fit(
 ) -> Floats:
     """MINPACK's Levenberg-Marquardt, or a trust region that keeps the exponents within 0 and 1."""
     model, exponent = _BY_HAND[preset], _EXPONENTS[preset]
-    s, weight = 2j * np.pi * frequency_hz, 1 / np.abs(z)
+    s, weight = (2j * np.pi * frequency_hz).astype(complex), 1 / np.abs(z)
 
     def parameters(x: Floats) -> Floats:
         return np.where(exponent, x, np.exp(x.clip(-60, 60)))

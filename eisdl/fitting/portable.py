@@ -6,6 +6,8 @@ Its BRAKE term lets a parameter that belongs at zero fall by a steady factor a s
 settled when the next step promises less than `tolerance` of the cost.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -47,7 +49,7 @@ def solve(
         done = settled | ~np.isfinite(cost) | np.isnan(promise) | (step == max_steps)
         if done.any():
             out[jobs[done]] = Solution(x, cost, curvature, settled)[done]
-            state = jobs, x, cost, gradient, curvature, damping, trial, promise
+            state: tuple[Any, ...] = jobs, x, cost, gradient, curvature, damping, trial, promise
             jobs, x, cost, gradient, curvature, damping, trial, promise = (a[~done] for a in state)
         if not len(jobs):
             break

@@ -133,9 +133,8 @@ class Solution:
 
     @classmethod
     def empty(cls, jobs: int, size: int) -> "Solution":
-        shapes = (jobs, size), jobs, (jobs, size, size)
-        coordinates, cost, curvature = map(np.empty, shapes)
-        return cls(coordinates, cost, curvature, np.zeros(jobs, dtype=bool))
+        coordinates, curvature = np.empty((jobs, size)), np.empty((jobs, size, size))
+        return cls(coordinates, np.empty(jobs), curvature, np.zeros(jobs, dtype=bool))
 
     def __getitem__(self, jobs: np.ndarray) -> "Solution":
         return Solution(*(array[jobs] for array in vars(self).values()))

@@ -22,6 +22,7 @@ HOPELESS_RESIDUAL_PCT = 30.0
 # as wide as its whole range.
 MAX_RELATIVE_ERROR = 0.5
 MAX_EXPONENT_ERROR = 0.25
+_CACHE_FLOATS = 65_536
 
 
 class Fits(NamedTuple):
@@ -51,7 +52,9 @@ def summarise(problem: Problem, solution: Solution, limits: Limits) -> Fits:
     spread = np.zeros(x.shape)
     curvature = solution.curvature if free.all() else solution.curvature[:, free][:, :, free]
     variance = np.where(spare > 0, cost / spare, np.nan)
-    spread[:, free] = np.sqrt(_inverse_diagonal(curvature) * variance[:, None])
+    blocks = np.array_split(curvature, 1 + curvature.size // _CACHE_FLOATS)
+    inverse = np.concatenate([_inverse_diagonal(block) for block in blocks])
+    spread[:, free] = np.sqrt(inverse * variance[:, None])
     stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
     limit = np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
     at_bound = (x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)

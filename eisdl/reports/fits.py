@@ -95,6 +95,6 @@ def add_parameters(page: Page, fits: pd.DataFrame, circuit: Circuit, caption: st
         if len(positive) and unit != "exponent" and positive.max() > 30 * positive.min():
             ax.set_yscale("log")
     if len(groups) > 1:
-        labels = [f"cell {plain(cell[:20])}" for cell in groups]
+        labels = [f"cell {plain(str(cell)[:20])}" for cell in groups]
         figure.legend(figure.axes[0].lines[::2], labels, loc="outside upper center", ncols=5)
     page.figure("parameters", figure, f"{caption}. A cross marks one that is not identifiable.")

@@ -15,7 +15,7 @@ from eisdl.inference.ecm import EcmModel, anomaly_threshold
 from eisdl.reports.ecm import training_page, training_summary
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.ecm.data import SyntheticSpectra
-from eisdl.training.ecm.scores import arc_shares, network_scores, held_out_scores
+from eisdl.training.ecm.scores import arc_shares, held_out_scores, network_scores
 from eisdl.training.run import Outcome, Run
 from eisdl.training.splits import cells_of, hold_out, hold_out_within_cells
 
@@ -96,8 +96,9 @@ def _covering(spectra: Spectra, grid_hz: Floats) -> Spectra:
     usable = spectra.covers(grid_hz) & (spectra.z_ohm != 0).all(axis=1)
     if usable.all():
         return spectra
+    example = spectra.name(int(usable.argmin()))
     cause = (
-        f"{(~usable).sum()} of {len(usable)} spectra, such as {spectra.name(int(usable.argmin()))}, "
+        f"{(~usable).sum()} of {len(usable)} spectra, such as {example}, "
         f"do not span {grid_hz[0]:g} to {grid_hz[-1]:g} Hz or hold an impedance of zero"
     )
     if not usable.any():
