@@ -8,7 +8,8 @@ from eisdl.training.config import BUILT_IN
 DATASETS = {
     "perugia": "Each of the 4 cells is held out in turn; 10 classes.",
     "lfp": "Each of the 11 cells is held out in turn, without the copied test. Top-1 is over the "
-    "paper's 10 classes, and MAE is against the 20 true levels.",
+    "paper's 10 classes, and MAE is against the 20 true levels. The two SVMs learn only the "
+    "classes, which alone costs them 2.5 points.",
     "panasonic": "There is one cell, so five random parts are held out in turn: these figures say "
     "nothing about an unseen cell.",
 }

@@ -49,7 +49,10 @@ class Pipeline:
 
 
 class SocBaseline(SocModel):
-    """One pipeline, or one for each of `temperatures_c`, of which a spectrum takes the nearest."""
+    """A pipeline for each of `temperatures_c`, if any, then one learned from all the spectra.
+
+    A spectrum takes the nearest temperature's, or the last if its temperature is unknown.
+    """
 
     kind = "soc_baseline"
 
@@ -77,10 +80,11 @@ class SocBaseline(SocModel):
             return np.zeros(len(spectra), dtype=int)
         own = temperatures_of(spectra)
         known = ", ".join(f"{value:.3g}" for value in self.temperatures_c)
-        if np.isnan(own).any():
-            raise EisdlError(
-                f"Spectrum {spectra.name(int(np.isnan(own).argmax()))} has no temperature_c, and "
-                f"this model has a part for each of {known} °C. Add that label."
+        if (unknown := np.isnan(own)).any():
+            log.warning(
+                "%d spectra, such as %s, have no temperature_c. This model has a part for each "
+                "of %s °C, so add that label for a more accurate answer.",
+                *(unknown.sum(), spectra.name(int(unknown.argmax())), known),
             )
         gaps = np.abs(own[:, None] - self.temperatures_c)
         if far := np.count_nonzero(gaps.min(axis=1) > _FAR_C):
@@ -89,7 +93,7 @@ class SocBaseline(SocModel):
                 "answers are unreliable.",
                 *(far, _FAR_C, known),
             )
-        return gaps.argmin(axis=1)
+        return np.where(unknown, len(self.temperatures_c), gaps.argmin(axis=1))
 
     def own_state(self) -> tuple[Settings, Tensors]:
         names = {kind: name for name, kind in ESTIMATORS.items()}
@@ -110,7 +114,7 @@ class SocBaseline(SocModel):
         temperatures_c = [float(value) for value in settings["temperatures_c"]]
         if features not in FEATURE_SETS:
             raise ValueError(f"there is no feature set {features!r}")
-        if len(settings["pipelines"]) != max(len(temperatures_c), 1):
+        if len(settings["pipelines"]) != len(temperatures_c) + 1:
             raise ValueError("its parts do not match its temperatures")
         width = len(Features(scope.grid_hz, np.empty((0, 0), complex), fit).names(features))
         pipelines = []

@@ -164,8 +164,9 @@ def test_each_temperature_gets_its_own_regression(tmp_path, caplog):
     save_model(learn(spectra, "linear", threshold=0.9, by_temperature=True).model, tmp_path / "m")
     model = load_model(tmp_path / "m")
     np.testing.assert_allclose(model.predict(spectra).soc_pred, spectra.labels.soc, atol=1)
-    with pytest.raises(EisdlError, match="has no temperature_c"):
-        model.predict(cells())
+    pooled = learn(spectra, "linear", threshold=0.9).model
+    np.testing.assert_allclose(model.predict(cells()).soc_pred, pooled.predict(cells()).soc_pred)
+    assert "have no temperature_c" in caplog.text
     model.predict(cells(temperature_c=60))
     assert "from every training temperature" in caplog.text
 

@@ -81,10 +81,8 @@ class Baseline(Learner):
         recipe, validation, ranking = self._search(table, values, pairs, lesson)
 
         x = table[recipe.features]
-        pipelines = [
-            recipe.fit(x[group == index], values[group == index], scope.target, lesson.seed)
-            for index in range(group.max() + 1)
-        ]
+        parts = [group == index for index in range(len(temperatures_c))] + [group >= 0]
+        pipelines = [recipe.fit(x[own], values[own], scope.target, lesson.seed) for own in parts]
         model = SocBaseline(scope, recipe.features, self.fit, pipelines, temperatures_c)
         self._rankings[id(model)] = ranking
         chosen = ", ".join(f"{name}={value}" for name, value in recipe.choices().items())
@@ -104,10 +102,10 @@ class Baseline(Learner):
             names = Features(model.scope.grid_hz, model.scope.z_ohm(spectra), self.fit)
             every = np.array(names.names(model.features))
             page.heading("Selected features")
-            for place, pipeline in enumerate(model.pipelines):
-                where = f"At {model.temperatures_c[place]:.3g} °C, " if model.temperatures_c else ""
+            places = [*(f"At {value:.3g} °C" for value in model.temperatures_c), "On all spectra"]
+            for where, pipeline in zip(places, model.pipelines, strict=True):
                 kept = every[pipeline.columns]
-                page.text(f"{where}{len(kept)} of {len(every)}: {', '.join(kept)}.")
+                page.text(f"{where}, {len(kept)} of {len(every)}: {', '.join(kept)}.")
 
     def _grid(self) -> list[Recipe]:
         if not isinstance(self.settings, dict):
