@@ -19,6 +19,7 @@ split:
   test_cells: [] # empty: the last test_fraction of the cells
   test_fraction: 0.2
 threads: null # torch's CPU threads; null leaves the choice to torch
+plugins: [] # your own .py files or modules, imported first; the same as --plugin
 resume: null # the folder of a run or sweep to continue
 
 hydra:

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from eisdl import cli
+from eisdl.cli.models import add_plugin_argument
 
 _EXAMPLES = """\
 examples:
@@ -24,7 +25,10 @@ def run_overrides(arguments: Sequence[str]) -> None:
     args = parser.parse_intermixed_args(arguments)
 
     from eisdl.training.config import Configs
+    from eisdl.training.overrides import quoted
 
+    if args.plugin:
+        args.overrides.append(quoted("plugins", args.plugin))
     if args.help:
         print(parser.format_help())
         with Configs(args.config_dir) as configs:
@@ -55,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "-cd", "--config-dir", metavar="DIR", help="a folder of your own configs and their modules"
     )
+    add_plugin_argument(parser)
     parser.add_argument(
         "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config and do not train"
     )

@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError
 from eisdl.files import write_text
+from eisdl.plugins import load_plugins
 from eisdl.training.config import allow_imports, plain_errors
 from eisdl.training.folder import claim, read_record, short, update_record, versions
 from eisdl.training.overrides import command
@@ -100,11 +101,17 @@ class Job:
     def _train(self, cfg: DictConfig, folder: Path) -> None:
         began = time.monotonic()
         _check_config(cfg)
+        load_plugins(cfg.plugins or ())
         spectra = instantiate(cfg.data.load, _convert_="all")
 
         # Imported once the data has loaded, so that a wrong path is reported at once.
+        from eisdl.spectra import Spectra
         from eisdl.training.run import Run, fingerprint
 
+        if not isinstance(spectra, Spectra):
+            raise EisdlError(
+                f"{cfg.data.load._target_} must return Spectra: see Spectra.from_arrays."
+            )
         data = {"name": cfg.data.get("name"), "spectra": len(spectra)}
         data |= {"simulated": cfg.data.get("simulated", False), "sha256": fingerprint(spectra)}
         record = read_record(folder) or {}

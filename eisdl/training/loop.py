@@ -24,6 +24,7 @@ from tqdm import tqdm
 
 from eisdl.errors import EisdlError
 from eisdl.files import atomic_path
+from eisdl.plugins import load_plugins
 from eisdl.training.overrides import unknown
 from eisdl.training.parallel import Team, local_team
 from eisdl.training.run import seed_everything
@@ -50,6 +51,7 @@ class Fit:
     seed: int
     label: str
     checkpoint_every_s: float
+    plugins: tuple[str, ...]
 
     @classmethod
     def from_config(
@@ -63,7 +65,13 @@ class Fit:
         extra = [node for node in cfg.callbacks.values() if isinstance(node, DictConfig)]
         options["callbacks"] = [*overrides.get("callbacks", []), *map(instantiate, extra)]
         return cls(
-            options, path, path.parents[2] / "logs", seed, label, cfg.callbacks.checkpoint_every_s
+            options,
+            path,
+            path.parents[2] / "logs",
+            seed,
+            label,
+            cfg.callbacks.checkpoint_every_s,
+            tuple(cfg.plugins or ()),
         )
 
     def run(
@@ -94,6 +102,7 @@ class Fit:
             epochs = Epochs(self, list(history), report, on_checkpoint)
             team = Team.current or self._start_team(cleanup)
             if team:
+                team.send(lambda _: load_plugins(self.plugins))
                 team.send(partial(self.train, module, data, Epochs(self, history)))
             self.train(module, data, epochs, team)
         final = {"finished": True, "history": epochs.history, "state_dict": module.state_dict()}
@@ -218,8 +227,11 @@ def _trainer(options: dict[str, Any]) -> Trainer:
 class _AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: Row, path: Any, storage_options: Any = None) -> None:
 
-        with atomic_path(path) as scratch, scratch.open("wb") as file:
+        # The scratch file is not named .ckpt, so that nothing takes it for a checkpoint.
+        written = Path(path).with_suffix(".new")
+        with atomic_path(written) as scratch, scratch.open("wb") as file:
             torch.save(checkpoint, file)
+        written.replace(path)
 
 
 class _Progress(tqdm):

@@ -46,8 +46,10 @@ def parse(text: str) -> Override:
 
 
 def quoted(key: str, text: object) -> str:
-    """The override that sets `key` to exactly this text."""
-    return f"{key}={QuotedString(str(text), Quote.single).with_quotes()}"
+    """The override that sets `key` to exactly this text, or list of texts."""
+    items = text if isinstance(text, list) else [text]
+    value = ",".join(QuotedString(str(item), Quote.single).with_quotes() for item in items)
+    return f"{key}=[{value}]" if isinstance(text, list) else f"{key}={value}"
 
 
 def shell(words: Iterable[str]) -> str:

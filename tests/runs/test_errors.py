@@ -8,7 +8,7 @@ import pytest
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
-        (["model=toi"], "no model 'toi'. Did you mean toy? The choices are: "),
+        (["model=toyy"], "no model 'toyy'. Did you mean toy? The choices are: "),
         (["data=perugi"], "no dataset 'perugi'. Did you mean perugia?"),
         (["modle=toy"], "no option 'modle'. Did you mean model?"),
         (["trainer.max_epoch=1"], "Did you mean trainer.max_epochs?"),

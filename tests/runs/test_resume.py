@@ -86,6 +86,22 @@ def test_resuming_after_a_kill_while_writing_the_outcome(whole, train_toy, monke
     assert not list(Path("run").rglob(".partial-*"))
 
 
+def test_a_kill_while_writing_a_checkpoint_keeps_the_one_before(whole, train_toy, monkeypatch):
+    def save_half(checkpoint, file, save=torch.save):
+        if len(checkpoint["history"]) == 1:
+            return save(checkpoint, file)
+        file.write(b"PK")
+        assert [path.name for path in Path("run").rglob("*.ckpt")] == ["fit-1.ckpt"]
+        raise Killed
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(torch, "save", save_half)
+        train_toy(*SETTINGS, "hydra.run.dir=run")
+    saved = torch.load("run/checkpoints/fold-0/fit-1.ckpt", weights_only=True)
+    assert len(saved["history"]) == 1
+    assert contents(train("resume=run")) == whole
+
+
 def test_a_damaged_checkpoint_costs_only_time(whole, kill_at, caplog):
     kill_at(6)
     checkpoint = Path("run/checkpoints/fold-0/fit-2.ckpt")

@@ -89,6 +89,16 @@ def test_one_test_cell_needs_no_brackets(train_toy):
     assert set(pd.read_csv(train_toy("split.test_cells=0") / "predictions.csv")["cell"]) == {0}
 
 
+def test_a_plugin_is_imported_before_the_data_loads(cli):
+    Path("own code").mkdir()
+    Path("own code/early_plugin.py").write_text("raise KeyError('seen')")
+    status, _, err = cli("--plugin", "own code/early_plugin.py", "data.load.count=1")
+    assert status == 1
+    assert "early_plugin.py cannot be imported: KeyError: 'seen'" in err
+    Path("json.py").touch()
+    assert "name of another module" in cli("--plugin", "json.py")[2]
+
+
 def test_configured_callbacks_take_part(train_toy):
     folder = train_toy(
         "callbacks=early_stopping",
