@@ -85,10 +85,11 @@ class Job:
         hydra = HydraConfig.get()
         if self.sweep:
             log.info("Job %s: %s", hydra.job.num, " ".join(hydra.overrides.task))
+        searchpath = [x for x in hydra.overrides.hydra if x.startswith("hydra.searchpath=")]
         update_record(
             folder,
             status="running",
-            overrides=OmegaConf.to_container(hydra.overrides.task),
+            overrides=[*hydra.overrides.task, *searchpath],
             config_dir=self.config_dir and str(self.config_dir),
             cwd=hydra.runtime.cwd,
             model=hydra.runtime.choices.get("model"),

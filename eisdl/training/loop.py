@@ -2,9 +2,6 @@
 
 import inspect
 import logging
-import math
-import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,22 +13,19 @@ from typing import Any, Self
 import torch
 from hydra.utils import instantiate
 from lightning import LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig, OmegaConf
-from tqdm import tqdm
 
 from eisdl.errors import EisdlError
 from eisdl.files import atomic_path
 from eisdl.plugins import load_plugins
+from eisdl.training.epochs import Epochs, Progress, Row
 from eisdl.training.overrides import unknown
 from eisdl.training.parallel import Team, local_team
-from eisdl.training.run import seed_everything
 
 log = logging.getLogger(__name__)
 
-Row = dict[str, Any]
 
 _FIXED = {
     "logger": False,
@@ -93,7 +87,7 @@ class Fit:
             log.info("Resuming %s after epoch %d.", self.label, len(history))
         del saved
         shown = self.options.get("enable_progress_bar", True)
-        with _Progress(self.label, self.options["max_epochs"], len(history), shown) as progress:
+        with Progress(self.label, self.options["max_epochs"], len(history), shown) as progress:
 
             def report(row: Row) -> None:
                 on_epoch(row)
@@ -113,7 +107,7 @@ class Fit:
         self,
         module: LightningModule,
         data: LightningDataModule,
-        epochs: "Epochs",
+        epochs: Epochs,
         team: Team | None,
     ) -> None:
         # Left to detect Slurm or MPI, Lightning would wait for processes that nobody starts.
@@ -155,68 +149,6 @@ class Fit:
         return None
 
 
-class Epochs(Checkpoint):
-    """Seeds each epoch, records its metrics, stops on divergence, and saves checkpoints."""
-
-    def __init__(
-        self,
-        fit: Fit,
-        history: list[Row],
-        on_epoch: Callable[[Row], None] = lambda row: None,
-        on_checkpoint: Callable[[], None] = lambda: None,
-    ) -> None:
-        self.fit = fit
-        self.history = history
-        self.on_epoch = on_epoch
-        self.on_checkpoint = on_checkpoint
-        self._saved_epochs = len(history)
-        self._next_save = 0.0
-        self._validated = False
-        self._lr: float | None = None
-
-    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        # Saved here, since at an epoch's end Lightning has yet to step a plateau scheduler.
-        due = len(self.history) > self._saved_epochs and time.monotonic() >= self._next_save
-        if trainer.strategy.broadcast(due):
-            began = time.monotonic()
-            trainer.save_checkpoint(self.fit.path, weights_only=False)
-            self.on_checkpoint()
-            cost = time.monotonic() - began
-            self._next_save = time.monotonic() + max(self.fit.checkpoint_every_s, 20 * cost)
-        offset = trainer.current_epoch * trainer.world_size + trainer.global_rank
-        seed_everything((self.fit.seed + offset) % 2**32)
-        self._validated = False
-        self._lr = float(trainer.optimizers[0].param_groups[0]["lr"])
-
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self._validated = True
-
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        row: Row = {"epoch": trainer.current_epoch + 1, "lr": self._lr}
-        for key, value in sorted(trainer.callback_metrics.items()):
-            if self._validated or not key.startswith("val_"):
-                mean = trainer.strategy.reduce(value.to(module.device).clone(), reduce_op="mean")
-                row[key] = float(mean)
-        losses = [key for key in ("train_loss", "val_loss") if not math.isfinite(row.get(key, 0))]
-        if losses or not all(weight.isfinite().all() for weight in module.parameters()):
-            sign = f"{losses[0]} is {row[losses[0]]}" if losses else "the weights are not finite"
-            raise EisdlError(
-                f"The loss diverged in epoch {row['epoch']} of {self.fit.label}: {sign}. Lower "
-                f"the learning rate (it was {self._lr:g}), and check the data for extreme values."
-            )
-        self.history.append(row)
-        self.on_epoch(row)
-
-    def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, saved: Row) -> None:
-        saved["history"] = self.history
-        # Mark it as lying between epochs, or Lightning would take the new one for finished.
-        loop = saved["loops"]["fit_loop"]
-        for counts in loop["epoch_progress"].values():
-            counts["ready"] = counts["completed"]
-        batches = loop["epoch_loop.batch_progress"]
-        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
-
-
 def _trainer(options: dict[str, Any]) -> Trainer:
     try:
         return Trainer(**options)
@@ -232,22 +164,6 @@ class _AtomicIO(TorchCheckpointIO):
         with atomic_path(written) as scratch, scratch.open("wb") as file:
             torch.save(checkpoint, file)
         written.replace(path)
-
-
-class _Progress(tqdm):
-    """A bar of epochs. In a log file, where a bar cannot redraw, it updates seldom."""
-
-    def __init__(self, label: str, epochs: int, done: int, shown: bool) -> None:
-        live = sys.stderr.isatty() or "ipykernel" in sys.modules
-        super().__init__(
-            desc=label, total=epochs, initial=done, unit="epoch", disable=not shown,
-            mininterval=0.2 if live else 15, maxinterval=60, dynamic_ncols=live,
-        )  # fmt: skip
-
-    def advance(self, row: Row) -> None:
-        losses = {key: row[key] for key in ("train_loss", "val_loss") if key in row}
-        self.set_postfix(losses, refresh=False)
-        self.update()
 
 
 @contextmanager

@@ -28,7 +28,9 @@ class Search:
         self.asked = list(asked)
         self._count = 0
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self._study = optuna.create_study(directions=[direction])
+        self._study = optuna.create_study(
+            direction="maximize" if direction == "maximize" else "minimize"
+        )
 
     def ask(self) -> list[str]:
         """The next trial's overrides."""

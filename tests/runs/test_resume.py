@@ -123,6 +123,13 @@ def test_resuming_refuses_other_settings_or_data(kill_at, monkeypatch, whole):
     assert contents(train("resume=run")) == whole
 
 
+def test_resuming_finds_configs_on_hydras_searchpath(toy, capsys):
+    searchpath = f"hydra.searchpath=['file://{Path(toy.__file__).parent}']"
+    train([searchpath, "model=toy", "logger=csv", "hydra.run.dir=run"])
+    train("resume=run")
+    assert "already finished" in capsys.readouterr().out
+
+
 def test_resuming_a_finished_run_changes_nothing(train_toy, capsys):
     folder = train_toy()
     written = (folder / "metrics.json").stat().st_mtime_ns
