@@ -29,4 +29,4 @@ reproduce: $(READY)
 	$(BIN)/python -m scripts.reproduce $(ARGS)
 
 benchmark: $(READY)
-	$(BIN)/python scripts/benchmark.py $(ARGS)
+	$(BIN)/python -m scripts.benchmark $(ARGS)
