@@ -90,9 +90,10 @@ class SocResnet(SocModel):
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
-        layout = (settings[key] for key in ("backbone", "image_size", "axes"))
+        layout = {key: settings[key] for key in ("backbone", "image_size", "axes")}
+        shape = len(scope.grid_hz), len(scope.target.levels)
         with torch.random.fork_rng(devices=[]):
-            network = NyquistNet(len(scope.grid_hz), len(scope.target.levels), *layout)
+            network = NyquistNet(*shape, **layout, colours=settings.get("colours"))
         network.load_state_dict(under_prefix("network.", tensors))
         memory = Memory(**under_prefix("memory.", tensors))
         return cls(scope, network, memory, float(settings["temperature"]))

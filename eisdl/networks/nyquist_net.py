@@ -1,5 +1,7 @@
 """A classifier that draws a spectrum and looks at the picture."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +13,12 @@ FINAL_STRIDE = 32
 
 
 class NyquistNet(nn.Module):
-    """Z′ and Z″, (N, points) in ohms, to logits (N, outputs)."""
+    """Z′ and Z″, (N, points) in ohms, to logits (N, outputs).
+
+    `colours` is the mean and standard deviation by channel that pretrained `weights` expect.
+    """
+
+    colours: Tensor | None
 
     def __init__(
         self,
@@ -21,20 +28,32 @@ class NyquistNet(nn.Module):
         image_size: int,
         axes: str,
         weights: str | None = None,
+        colours: list[list[float]] | None = None,
     ) -> None:
         super().__init__()
-        self.layout = {"backbone": backbone, "image_size": image_size, "axes": axes}
         self.renderer = NyquistRenderer(points, image_size, axes)
         self.backbone, features = make_backbone(backbone, image_size, weights)
         self.head = nn.Linear(features, outputs)
+        self.layout: dict[str, Any] = {"backbone": backbone, "image_size": image_size, "axes": axes}
+        if weights is not None:
+            card: Any = self.backbone.pretrained_cfg
+            colours = [list(card["mean"]), list(card["std"])]
+        if colours is not None:
+            self.layout["colours"] = colours
+        scaling = None if colours is None else torch.tensor(colours).view(2, 3, 1, 1)
+        self.register_buffer("colours", scaling, persistent=False)
+
+    def images(self, z_real: Tensor, z_imag: Tensor) -> Tensor:
+        images = self.renderer(z_real, z_imag)
+        return images if self.colours is None else (images - self.colours[0]) / self.colours[1]
 
     def forward(self, z_real: Tensor, z_imag: Tensor) -> Tensor:
-        return self.head(self.backbone(self.renderer(z_real, z_imag)))
+        return self.head(self.backbone(self.images(z_real, z_imag)))
 
     def features(self, z_real: Tensor, z_imag: Tensor, *, bfloat16: bool = False) -> Tensor:
         """For training. The drawing keeps full precision, since its small shifts are the signal."""
         with torch.autocast(z_real.device.type, enabled=False):
-            images = self.renderer(z_real, z_imag)
+            images = self.images(z_real, z_imag)
         if not (bfloat16 and images.is_cpu):
             return self.backbone(images)
         with torch.autocast("cpu", torch.bfloat16):
@@ -46,7 +65,7 @@ class NyquistNet(nn.Module):
         It is activation × gradient, summed over channels, at the last stage with a map of at least
         7 × 7. At a ResNet's final stage that is the classic class activation map.
         """
-        images = self.renderer(z_real, z_imag).requires_grad_()
+        images = self.images(z_real, z_imag).requires_grad_()
         maps = [images]
 
         def keep(module: nn.Module, inputs: object, output: object) -> None:

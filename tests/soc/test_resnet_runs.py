@@ -153,8 +153,11 @@ def test_the_papers_recipe_finds_a_rate_freezes_then_unfreezes(tmp_path, monkeyp
     assert 1e-6 <= found < 1e-2
     assert phases[2][2] == pytest.approx([found, found / 10, found / 100])
     assert copies[0] == (10 * 50, 20)
-    first = load_model(tmp_path / "run").network.backbone.conv1[0].weight
-    assert not torch.equal(first, source["conv1.0.weight"])
+    network = load_model(tmp_path / "run").network
+    assert not torch.equal(network.backbone.conv1[0].weight, source["conv1.0.weight"])
+    card = timm.get_pretrained_cfg("test_resnet")
+    background = network.images(*as_tensors(SPECTRA.z_ohm[:1])).amin(dim=(0, 2, 3)).numpy()
+    assert background == pytest.approx(-np.divide(card.mean, card.std))
 
 
 def test_one_cell_with_continuous_labels_falls_back_and_says_so(tmp_path):

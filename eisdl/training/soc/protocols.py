@@ -38,6 +38,11 @@ class Scored:
         table = compare(scope.target, scope.target.values(spectra), estimate)
         return cls(predictions, table.assign(anomaly=predictions["anomaly"]))
 
+    def marked(self, column: str, value: str) -> "Scored":
+        """With one more column of predictions. A label of that name gets the prefix `label_`."""
+        predictions = self.predictions.rename(columns={column: f"label_{column}"})
+        return Scored(predictions.assign(**{column: value}), self.table)
+
     @classmethod
     def pooled(cls, parts: list["Scored"]) -> "Scored":
         return cls(
@@ -132,7 +137,7 @@ class Protocols:
                 by_fold[name] = score(scored[-1].table)
                 if stage is not None:
                     stage.log(score(scored[-1].table, prefix))
-            scored[-1].predictions["fold"] = name
+            scored[-1] = scored[-1].marked("fold", name)
         model = SocEnsemble(Lesson.of(spectra, self.target).scope, [m.model for m in members])
         inner = [table for member in members if (table := _validation(member)) is not None]
         validation = pd.concat(inner, ignore_index=True) if inner else None

@@ -53,9 +53,7 @@ def train_soc(
         parts = "cells" if by_cell else "parts of the data"
         description = f"each of {len(splits)} {parts} is held out in turn"
     else:
-        split = hold_out(
-            spectra, _listed(options.test_cells), fraction=options.test_fraction, seed=run.seed
-        )
+        split = hold_out(spectra, options.test_cells, fraction=options.test_fraction, seed=run.seed)
         training, test = spectra[split.kept], spectra[split.held]
         by_cell, description = split.by_cell, split.description
         if options.test_only:
@@ -109,7 +107,7 @@ def _outcome(
         simulated=run.simulated,
     )
     learner.explain(page, result.first.model, test)
-    parts = [scored.predictions.assign(split=name) for name, scored in result.tests.items()]
+    parts = [scored.marked("split", name).predictions for name, scored in result.tests.items()]
     summary = [*notes, *soc_summary(target, scores, simulated=run.simulated)]
     return Outcome(result.model, metrics, page, pd.concat(parts, ignore_index=True), summary)
 
@@ -132,9 +130,3 @@ def _set_aside(spectra: Spectra, wanted: Any) -> tuple[Spectra, Spectra | None]:
     chosen = select(spectra, wanted, "split.new_measurement")
     split = split_from_mask(spectra, chosen, "the new measurement is held out")
     return spectra[split.kept], spectra[split.held]
-
-
-def _listed(cells: Any) -> list[Any] | None:
-    if cells is None:
-        return None
-    return [cells] if isinstance(cells, str | int | float) else list(cells)
