@@ -163,7 +163,12 @@ def placed(values: Floats, levels: Floats) -> Floats:
 
 def _membership(target: Target, levels: Floats) -> Floats:
     """(K, classes), from probabilities over the network's levels to those over the classes."""
-    return replace(target, levels=levels).membership
+    own = replace(target, levels=levels)
+    if not len(target.classes):
+        return own.membership
+    # Levels beyond the training range count towards the first or last class.
+    nearest = np.abs(own.classes[:, None] - target.classes).argmin(axis=1)
+    return own.membership @ np.eye(len(target.classes))[nearest]
 
 
 def _departure(

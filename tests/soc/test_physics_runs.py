@@ -161,6 +161,16 @@ def test_the_temperature_as_target_is_not_also_an_input(tmp_path):
     assert "temperature_c" not in load_model(tmp_path / "run").graph().example
 
 
+def test_a_capacity_beyond_the_training_cells_is_reached(tmp_path):
+    spectra = liion_sim.load(cells=8, cycles=1)
+    size = 1 - 0.04 * spectra.labels["cell"].str[-1].astype(float).to_numpy()
+    z = np.tile(spectra.z_ohm[:10], (8, 1)) / size[:, None]
+    spectra = Spectra(spectra.frequency_hz, z, spectra.labels.assign(capacity_mah=2500 * size))
+    overrides = ["target=capacity_mah", "task.class_width=200", "split.test_fraction=0.1"]
+    # The test cell is 100 mAh below the smallest training cell.
+    assert run(tmp_path / "run", *overrides, spectra=spectra)["test_mae"] < 50
+
+
 def test_text_labels_are_learned_despite_a_spectrum_in_the_wrong_unit(tmp_path, caplog):
     state = pd.cut(SPECTRA.labels["soc"], [0, 30, 70, 100], labels=["low", "half", "full"])
     z = SPECTRA.z_ohm.copy()

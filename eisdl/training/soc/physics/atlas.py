@@ -17,19 +17,27 @@ SHRINKAGE_BY_VIEW = (1.0, 300.0)
 
 
 def fit_atlas(
-    examples: Examples, position: Floats | None, terms: int, shrinkage: float, thermometer: float
+    examples: Examples,
+    position: Floats | None,
+    terms: int,
+    shrinkage: float,
+    thermometer: float,
+    straight: bool,
 ) -> tuple[Atlas, Floats]:
     """The atlas, and the examples' leave-one-out residuals from it, (N, 2, WIDTH).
 
     `position` (K,) places the levels from 0 to 1, or is None if they have no order.
     `thermometer` is the standard error of a temperature, on the atlas's scale.
+    `straight` makes the features linear in the label, with one scatter for all levels.
     """
     weights, temperature = examples.weights, examples.temperature
     atlas = Atlas(weights.shape[1], terms)
     powers = temperature[:, None] ** np.arange(terms)
-    smoother = Smoother(weights, powers, position)
-    near = np.eye(weights.shape[1])
-    if position is not None:
+    smoother = Smoother(weights, powers, position, straight=straight)
+    level, near = weights.argmax(axis=1), np.eye(weights.shape[1])
+    if straight:
+        level, near = np.zeros_like(level), np.eye(1)
+    elif position is not None:
         near = np.exp(-0.5 * ((position[:, None] - position) / NEIGHBOURHOOD) ** 2)
     residuals = np.empty_like(examples.features)
     for view, factor in enumerate(SHRINKAGE_BY_VIEW):
@@ -47,7 +55,7 @@ def fit_atlas(
                 scatter = _scatter(
                     residuals[:, view, :width],
                     nuisance[..., :width],
-                    weights.argmax(axis=1),
+                    level,
                     near,
                     shrinkage * factor,
                 )

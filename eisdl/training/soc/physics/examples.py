@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -15,7 +16,7 @@ from eisdl.networks.soc_physics import PhysicsNetwork
 from eisdl.spectra import Floats
 from eisdl.training.data import TensorBatches
 from eisdl.training.soc.learner import Lesson
-from eisdl.training.splits import Split
+from eisdl.training.splits import Split, cells_of
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,8 @@ log = logging.getLogger(__name__)
 WILD = 100.0
 # A continuous label is cut into this many levels.
 KNOTS = 101
+# Where it follows the cell, they reach past the training values by this share of their range.
+MARGIN = 0.5
 # Small data is repeated to this many rows, so that an epoch is a useful number of steps.
 EPOCH_ROWS = 2048
 
@@ -61,6 +64,19 @@ def without_wild(lesson: Lesson) -> Lesson:
     return replace(lesson, spectra=lesson.spectra[~wild], values=lesson.values[~wild])
 
 
+def follows_the_cell(lesson: Lesson) -> bool:
+    """Whether a continuous label, such as capacity, varies more between cells than within them.
+
+    There are then only as many independent values as cells. A curve through them would memorise
+    the cells, and a new cell may well lie outside their range.
+    """
+    if lesson.scope.target.discrete or len(cells_of(lesson.spectra)) < 2:
+        return False
+    values = pd.Series(lesson.values)
+    means = values.groupby(lesson.spectra.labels["cell"].to_numpy()).transform("mean")
+    return bool(means.var() > values.var() / 2)
+
+
 def prepare(
     lesson: Lesson,
     generator: torch.Generator,
@@ -74,7 +90,9 @@ def prepare(
     real, imag, temperature_c = inputs(scope, lesson.spectra, use_temperature)
     levels = target.levels
     if not target.discrete:
-        levels = np.linspace(levels[0], levels[-1], KNOTS)
+        margin = MARGIN * np.ptp(levels) * follows_the_cell(lesson)
+        low = levels[0] - (min(margin, levels[0]) if levels[0] >= 0 else margin)
+        levels = np.linspace(low, levels[-1] + margin, KNOTS)
     measured = temperature_c[~temperature_c.isnan()].double()
     terms = _terms(measured.numpy()) if 2 * len(measured) >= len(real) else 1
     network = PhysicsNetwork(torch.tensor(scope.grid_hz), torch.tensor(levels), terms, hidden)

@@ -17,7 +17,13 @@ from eisdl.training.soc.folds import folds
 from eisdl.training.soc.learner import Learned, Learner, Lesson
 from eisdl.training.soc.physics.atlas import fit_atlas
 from eisdl.training.soc.physics.blend import fit_blend, fit_reach
-from eisdl.training.soc.physics.examples import Examples, batches, prepare, without_wild
+from eisdl.training.soc.physics.examples import (
+    Examples,
+    batches,
+    follows_the_cell,
+    prepare,
+    without_wild,
+)
 from eisdl.training.soc.physics.module import PhysicsModule, new_perceptrons
 from eisdl.training.splits import Split, cells_of
 
@@ -76,10 +82,11 @@ class PhysicsLearner(Learner):
         position = None if lesson.scope.target.names else (levels - levels[0]) / np.ptp(levels)
         terms = network.atlas.templates.shape[1]
         thermometer = 2 * THERMOMETER_C / float(network.range_c.diff())
+        straight = follows_the_cell(lesson)
         atlases, parts = [], []
         for rows in kept:
             atlas, residuals = fit_atlas(
-                examples[rows], position, terms, self.shrinkage, thermometer
+                examples[rows], position, terms, self.shrinkage, thermometer, straight
             )
             atlases.append(atlas)
             parts.append((examples.features[rows], residuals))
