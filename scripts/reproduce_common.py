@@ -61,7 +61,7 @@ def over_seeds(runs: pd.DataFrame, metric: str, digits: int = 1) -> str:
     if metric not in runs:
         return ""
     mean, spread = runs[metric].mean(), runs[metric].std()
-    return f"{mean:.{digits}f}" + (f" ± {spread:.{digits}f}" if spread > 1e-9 else "")
+    return f"{mean:.{digits}f}" + (f" ± {spread:.{digits}f}" if spread >= 0.5 * 10**-digits else "")
 
 
 def table(rows: Iterable[Mapping[str, object]]) -> str:

@@ -46,6 +46,9 @@ def leaderboard(work: Work) -> str:
     for data, protocol in DATASETS.items():
         ranked = sorted(rows[data], key=lambda row: row[0])
         paragraphs += [f"**{data}.** {protocol}", table(row for _, row in ranked)]
+        ran = [row["Model"] for _, row in ranked]
+        if missing := [f"`{model}`" for model in soc_models() if f"`{model}`" not in ran]:
+            paragraphs.append(f"Not run: {', '.join(missing)}.")
     return section("Leaderboard", *paragraphs)
 
 
