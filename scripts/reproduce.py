@@ -10,12 +10,11 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import reproduce_classical as classical
-import reproduce_networks as networks
-from reproduce_common import Work
-
 from eisdl.errors import EisdlError
 from eisdl.files import write_text
+from scripts import reproduce_classical as classical
+from scripts import reproduce_networks as networks
+from scripts.reproduce_common import Work
 
 # These are computed in one go, and kept as their Markdown.
 COMPUTED: dict[str, Callable[[Work], str]] = {

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from omegaconf import OmegaConf
-from reproduce_common import Work, cell_by_cell, section, table
 from sklearn.model_selection import LeaveOneOut, ShuffleSplit
 from tqdm import tqdm
 
@@ -23,6 +22,7 @@ from eisdl.training.soc.baselines.learner import Baseline
 from eisdl.training.soc.baselines.recipe import Recipe
 from eisdl.training.soc.learner import Lesson
 from eisdl.training.soc.metrics import compare, score
+from scripts.reproduce_common import Work, cell_by_cell, section, table
 
 Splits = list[tuple[Any, Any]]
 

@@ -1,9 +1,9 @@
 """The two network papers and the leaderboard, gathered from ordinary training runs."""
 
 import pandas as pd
-from reproduce_common import Work, cell_by_cell, over_seeds, section, table
 
 from eisdl.training.config import BUILT_IN
+from scripts.reproduce_common import Work, cell_by_cell, over_seeds, section, table
 
 DATASETS = {
     "perugia": "Each of the 4 cells is held out in turn; 10 classes.",

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from eisdl.datasets.catalog import PUBLIC
-    from eisdl.datasets.download import download, registry
+    from eisdl.datasets.download import download_dataset, registry
 
     if not args.names:
         _list()
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
         # A misspelt name stops the command before any download.
         registry(name)
     for name in names:
-        folder = download(name, mirror=args.mirror and f"{args.mirror.rstrip('/')}/{name}")
+        folder = download_dataset(name, mirror=args.mirror and f"{args.mirror.rstrip('/')}/{name}")
         source = PUBLIC[name]
         print(f"{name} is complete in {folder}")
         print(f"  By {source.credit}; terms at https://doi.org/{source.doi}")
@@ -53,9 +53,9 @@ def read_source(args: argparse.Namespace) -> "Spectra":
         raise EisdlError("Give either the PATH of your spectra, or --dataset NAME.")
     if args.paths:
         return read_inputs(args)
-    from eisdl.datasets.catalog import SIMULATED, load
+    from eisdl.datasets.catalog import SIMULATED, load_dataset
 
-    spectra = load(args.dataset)
+    spectra = load_dataset(args.dataset)
     if args.dataset in SIMULATED:
         print(f"The {args.dataset} dataset is simulated.")
     return spectra

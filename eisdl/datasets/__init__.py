@@ -1,5 +1,5 @@
 """The public and simulated datasets, by name."""
 
-from eisdl.datasets.catalog import load
+from eisdl.datasets.catalog import load_dataset as load
 
 __all__ = ["load"]

@@ -65,7 +65,7 @@ SIMULATED = {
 }
 
 
-def load(name: str, **options: Any) -> Spectra:
+def load_dataset(name: str, **options: Any) -> Spectra:
     """Load a dataset by name. `options` go to its loader, `eisdl.datasets.<name>.load`.
 
     A public dataset is read from its `folder` option, else `$EISDL_DATA_DIR/<name>`, else the

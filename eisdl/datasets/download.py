@@ -36,7 +36,9 @@ def status(name: str) -> str:
     return f"{' and '.join(faults)} of {len(known)} files" if faults else "complete"
 
 
-def download(name: str, folder: PathLike | None = None, *, mirror: str | None = None) -> Path:
+def download_dataset(
+    name: str, folder: PathLike | None = None, *, mirror: str | None = None
+) -> Path:
     """Fetch the files of a public dataset that are missing or damaged, and return its folder.
 
     `mirror` is the address of another copy of that folder, to use instead of the built-in one.

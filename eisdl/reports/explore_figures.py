@@ -141,7 +141,7 @@ def heatmaps(view: View, panels: dict[str, np.ndarray]) -> Figure:
     down = -(-len(panels) // across)
     figure = new_figure(3.6 * across + 1.6, 3.6 * down + 0.6)
     ticks = np.unique(np.linspace(0, max(len(view.grid_hz) - 3, 0), 6).round().astype(int))
-    marks = {int(tick): hertz(view.grid_hz[tick]) for tick in ticks}
+    marks = {tick: hertz(view.grid_hz[tick]) for tick in ticks.tolist()}
     columns = np.abs(view.z_ohm)
     if view.target:
         columns = np.column_stack([columns, view.values])

@@ -1,8 +1,6 @@
 import json
 import os
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -33,8 +31,9 @@ from eisdl.training.soc.baselines.learner import Baseline
 from eisdl.training.soc.baselines.methods import METHODS
 from eisdl.training.soc.baselines.recipe import Recipe
 from eisdl.training.soc.learner import Lesson
-
-sys.path.append(str(Path(__file__).parents[2] / "scripts"))
+from scripts import reproduce
+from scripts.reproduce_classical import accuracies
+from scripts.reproduce_common import Work
 
 GRID = np.geomspace(0.1, 1000, 8)
 SOC = np.tile([20.0, 40, 60, 80], 9)
@@ -233,8 +232,6 @@ def test_the_test_cell_changes_nothing_in_the_saved_model(tmp_path):
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
 def test_phase_minmax_1nn_on_perugia_gives_the_published_accuracy():
-    from reproduce_classical import accuracies
-
     spectra = load("perugia")
     phase = Features(spectra.shared_grid_hz, spectra.z_ohm)["phase"]
     loose, strict = accuracies(phase, spectra.labels, "minmax", "1-NN").values()
@@ -242,9 +239,6 @@ def test_phase_minmax_1nn_on_perugia_gives_the_published_accuracy():
 
 
 def test_reproduce_keeps_finished_runs_and_trains_only_what_is_asked(tmp_path, monkeypatch):
-    import reproduce
-    from reproduce_common import Work
-
     trained = []
 
     def pretend(self, folder, overrides):

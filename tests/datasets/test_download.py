@@ -8,7 +8,7 @@ import pytest
 from eisdl.cli import main
 from eisdl.datasets import download as module
 from eisdl.datasets.catalog import PUBLIC
-from eisdl.datasets.download import download, registry, status
+from eisdl.datasets.download import download_dataset, registry, status
 from eisdl.errors import EisdlError
 
 FILES = {"a.csv": b"1,2\n", "B01/EIS measurements/x (2).csv": b"3,4\n"}
@@ -62,9 +62,9 @@ def test_only_missing_and_damaged_files_are_fetched(mirror, tmp_path, capsys):
 
 
 def test_files_unpacked_by_hand_at_another_depth_are_not_fetched_again(mirror, tmp_path):
-    download("lfp", tmp_path / "data/lfp/archive", mirror=f"{mirror.url}/lfp")
+    download_dataset("lfp", tmp_path / "data/lfp/archive", mirror=f"{mirror.url}/lfp")
     mirror.requests.clear()
-    download("lfp", mirror=f"{mirror.url}/lfp")
+    download_dataset("lfp", mirror=f"{mirror.url}/lfp")
     assert not mirror.requests
 
 
@@ -86,7 +86,7 @@ def test_a_server_that_has_stopped_gives_a_short_cause(mirror):
     mirror.shutdown()
     mirror.server_close()
     with pytest.raises(EisdlError, match=r"downloaded: Connection refused\. Run"):
-        download("lfp", mirror=mirror.url)
+        download_dataset("lfp", mirror=mirror.url)
 
 
 def test_the_shipped_registries_list_every_file():

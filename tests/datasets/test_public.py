@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 from eisdl.datasets import load
-from eisdl.datasets.catalog import PUBLIC
+from eisdl.datasets.catalog import PUBLIC, folder_of
 from eisdl.datasets.download import status
 from eisdl.errors import EisdlError
+from eisdl.readers import read
+from eisdl.spectra import Spectra
 
 real_data = pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the datasets")
 published = cache(load)
@@ -121,3 +123,14 @@ def test_panasonic_keeps_its_oddities():
     per_temperature = spectra.labels.temperature_c.value_counts().to_dict()
     assert per_temperature == {25: 14, 10: 13, 0: 12, -10: 9, -20: 10}
     assert 0.015 < np.nanmin(np.abs(spectra.z_ohm)) < 0.03
+
+
+@real_data
+@pytest.mark.parametrize(
+    ("name", "files"),
+    [("lfp", "B11/EIS*/**/*.csv"), ("panasonic", "**/*_EIS*.csv"), ("zhang", "*C01.txt")],
+)
+def test_the_general_reader_finds_the_same_points(name, files):
+    own = published(name)
+    groups = Spectra.concat([own, read(sorted(folder_of(name).glob(files)))]).duplicate_groups()
+    assert np.isin(groups[len(own) :], groups[: len(own)]).all()
