@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from eisdl.analysis.features import NORMALISATIONS, PAPER_SETS, CircuitFit, Features, normalised
 from eisdl.analysis.mca import mca
-from eisdl.datasets import load
+from eisdl.datasets.catalog import load_dataset
 from eisdl.inference.soc_baseline import joined
 from eisdl.inference.soc_target import Target
 from eisdl.reports.check import check
@@ -96,7 +96,7 @@ def accuracies(
 
 
 def energy2023(work: Work) -> str:
-    spectra = load("perugia")
+    spectra = load_dataset("perugia")
     labels, grid_hz = spectra.labels, spectra.common_grid_hz()
     features = Features(grid_hz, spectra.on_grid(grid_hz), AUTHORS_FIT)
     points = list(itertools.product(PAPER_SETS, NORMALISATIONS, CLASSIFIERS))
@@ -166,7 +166,7 @@ def _circuit_attempts(features: Features, labels: pd.DataFrame) -> list[dict[str
 
 
 def gpr2021(work: Work) -> str:
-    spectra = load("panasonic")
+    spectra = load_dataset("panasonic")
     grid_hz = spectra.common_grid_hz()
     spectra = spectra[spectra.covers(grid_hz)]
     modulus = Features(grid_hz, spectra.on_grid(grid_hz))["modulus"]
@@ -214,7 +214,7 @@ def gpr2021(work: Work) -> str:
 
 
 def lfp2024(work: Work) -> str:
-    spectra = load("lfp")
+    spectra = load_dataset("lfp")
     labels = spectra.labels
     b11 = spectra[(labels["cell"] == "B11") & (labels["soc"] == 20)]
     residuals = [

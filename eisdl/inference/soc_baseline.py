@@ -97,7 +97,8 @@ class SocBaseline(SocModel):
 
     def own_state(self) -> tuple[Settings, Tensors]:
         names = {kind: name for name, kind in ESTIMATORS.items()}
-        parts, tensors = [], {}
+        parts = []
+        tensors: Tensors = {}
         for index, pipeline in enumerate(self.pipelines):
             estimator = vars(pipeline.estimator)
             both = estimator | vars(pipeline)

@@ -9,7 +9,7 @@ from impedance.validation import get_tc_distribution
 
 from eisdl.analysis import linkk
 from eisdl.cli import main
-from eisdl.datasets import load
+from eisdl.datasets.catalog import load_dataset
 from eisdl.errors import EisdlError
 from eisdl.reports.check import check
 from eisdl.spectra import Spectra
@@ -142,7 +142,7 @@ def test_no_output_overwrites_an_input(tmp_path, name):
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
 def test_lfp_b11_at_20_percent_is_within_the_published_limit_only_with_a_capacitance():
-    lfp = load("lfp")
+    lfp = load_dataset("lfp")
     b11 = lfp[(lfp.labels.cell == "B11") & (lfp.labels.soc == 20)]
     table = check(b11, elements=10)
     assert list(table.verdict) == ["pass", "pass"]

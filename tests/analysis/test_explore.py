@@ -11,7 +11,7 @@ from eisdl.analysis.features import Features, normalised, pearson
 from eisdl.analysis.mca import mca
 from eisdl.analysis.projections import frequency_information, lda_plane, pca_plane
 from eisdl.cli import main
-from eisdl.datasets import load
+from eisdl.datasets.catalog import load_dataset
 from eisdl.reports.explore import explore
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
@@ -122,7 +122,7 @@ def test_bad_requests_get_one_message(tmp_path, monkeypatch, capsys, words, caus
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
 def test_perugia_gives_the_published_mca(tmp_path, drawn):
-    tables = explore(load("perugia"), tmp_path / "report.html")
+    tables = explore(load_dataset("perugia"), tmp_path / "report.html")
     np.testing.assert_allclose(tables["mca"].r, [0.983, 0.966, 0.982, 0.977], atol=0.005)
     summary = tables["mca_summary"].iloc[0]
     assert summary.sigma == pytest.approx(6.3, abs=0.2)

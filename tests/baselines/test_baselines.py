@@ -18,7 +18,7 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVC, LinearSVC
 
 from eisdl.analysis.features import Features, normalised
-from eisdl.datasets import load
+from eisdl.datasets.catalog import load_dataset
 from eisdl.errors import EisdlError
 from eisdl.inference.soc_baseline import SocBaseline
 from eisdl.inference.soc_target import Target
@@ -232,7 +232,7 @@ def test_the_test_cell_changes_nothing_in_the_saved_model(tmp_path):
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
 def test_phase_minmax_1nn_on_perugia_gives_the_published_accuracy():
-    spectra = load("perugia")
+    spectra = load_dataset("perugia")
     phase = Features(spectra.shared_grid_hz, spectra.z_ohm)["phase"]
     loose, strict = accuracies(phase, spectra.labels, "minmax", "1-NN").values()
     assert (round(loose, 1), round(strict, 2)) == (84.2, 83.75)

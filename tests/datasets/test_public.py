@@ -4,15 +4,14 @@ from functools import cache
 import numpy as np
 import pytest
 
-from eisdl.datasets import load
-from eisdl.datasets.catalog import PUBLIC, folder_of
+from eisdl.datasets.catalog import PUBLIC, folder_of, load_dataset
 from eisdl.datasets.download import status
 from eisdl.errors import EisdlError
 from eisdl.readers import read
 from eisdl.spectra import Spectra
 
 real_data = pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the datasets")
-published = cache(load)
+published = cache(load_dataset)
 
 HIOKI = "B02/EIS measurements/Test_2/Hioki/Hk_IFR14500_SoC_35_04-07-2023_04-04 (2).csv"
 # One spectrum in each published layout, with Z = 0.1 − 0.02j Ω at 2 Hz as its first point.
@@ -60,7 +59,7 @@ def lay_out(folder, name, **options):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_signs_units_and_labels(tmp_path, caplog, name, options):
     lay_out(tmp_path / "unpacked", name, **options)
-    spectra = load(name, folder=tmp_path)
+    spectra = load_dataset(name, folder=tmp_path)
     assert len(spectra) == 1
     assert (spectra.frequency_hz[0, 0], spectra.z_ohm[0, 0]) == pytest.approx((2, 0.1 - 0.02j))
     assert LAYOUTS[name][1].items() <= spectra.labels.iloc[0].to_dict().items()
@@ -71,7 +70,7 @@ def test_signs_units_and_labels(tmp_path, caplog, name, options):
 def test_a_missing_dataset_says_how_to_get_it(tmp_path, monkeypatch, name):
     monkeypatch.setenv("EISDL_DATA_DIR", str(tmp_path))
     with pytest.raises(EisdlError) as caught:
-        load(name)
+        load_dataset(name)
     for part in (str(tmp_path / name), f"eisdl data {name}", PUBLIC[name].doi):
         assert part in str(caught.value)
 
@@ -83,13 +82,13 @@ def test_a_damaged_file_is_named(tmp_path, name, content):
     path = tmp_path / next(iter(LAYOUTS[name][0]))
     path.write_text(content, encoding="latin-1")
     with pytest.raises(EisdlError) as caught:
-        load(name, folder=tmp_path)
+        load_dataset(name, folder=tmp_path)
     assert f"{path} is not as published" in str(caught.value)
 
 
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(EisdlError, match="perugia, lfp, panasonic, zhang, lead_acid, liion_sim"):
-        load("os")
+        load_dataset("os")
 
 
 @real_data
@@ -108,7 +107,7 @@ def test_published_counts(name, shape, cells):
 @real_data
 def test_lfp_copies_are_reported_and_can_be_dropped(caplog):
     assert published("lfp").duplicate_groups().max() + 1 == 420
-    kept = load("lfp", drop_copies=True)
+    kept = load_dataset("lfp", drop_copies=True)
     assert len(kept) == kept.duplicate_groups().max() + 1 == 420
     assert set(kept.labels.query("cell == 'B01'").cycle) == {1}
     assert "20 spectra of B01/Test_2 are copies" in caplog.text
