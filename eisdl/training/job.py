@@ -83,13 +83,15 @@ class Job:
 
     def _begin(self, folder: Path) -> None:
         hydra = HydraConfig.get()
+        # As typed: reading them from the config would resolve any ${...} in them.
+        given: Any = OmegaConf.to_container(hydra.overrides)
         if self.sweep:
-            log.info("Job %s: %s", hydra.job.num, " ".join(hydra.overrides.task))
-        searchpath = [x for x in hydra.overrides.hydra if x.startswith("hydra.searchpath=")]
+            log.info("Job %s: %s", hydra.job.num, " ".join(given["task"]))
+        searchpath = [line for line in given["hydra"] if line.startswith("hydra.searchpath=")]
         update_record(
             folder,
             status="running",
-            overrides=[*hydra.overrides.task, *searchpath],
+            overrides=given["task"] + searchpath,
             config_dir=self.config_dir and str(self.config_dir),
             cwd=hydra.runtime.cwd,
             model=hydra.runtime.choices.get("model"),

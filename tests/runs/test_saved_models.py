@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from eisdl import datasets
+from eisdl import load_dataset
 from eisdl.cli import main
 from eisdl.errors import EisdlError
 from eisdl.inference import store
@@ -81,6 +81,6 @@ def test_onnxruntime_matches_predict(name, settings):
     """On real spectra where they are at hand, and else on the fixture's."""
     if os.environ.get("EISDL_DATA_DIR"):
         folder = train(f"{settings} data=perugia logger=csv trainer.max_epochs=2")
-        assert_onnx_matches(folder, datasets.load("perugia"))
+        assert_onnx_matches(folder, load_dataset("perugia"))
     else:
         assert_onnx_matches(FOLDER / name, read(SPECTRA))
