@@ -1,0 +1,1 @@
+"""Lin-KK, projections and correlations."""

@@ -1,0 +1,1 @@
+"""Saved models: load, predict, calibrate and export."""
