@@ -62,6 +62,8 @@ _POWER_OF_TEN = re.compile(
     r"(?i)\b10(\^|\*\*|[−-]\d)|(\b1?|[x×])e[+-]?\d|[x×*/] ?1(e|0)|[(\[]10\d "
 )
 _ADMITTANCE = re.compile(r"(?i)1/\w?(ohm|ω)|(ohms?|ω)\^?[−-]1(?!\d)")
+# Scaled stand-ins for the ohm, such as mV/A or mR.
+_OHM_BY_ANOTHER_NAME = re.compile(r"(?i)[(\[]\s*([mkuμn]v/\w?a|v/[mkuμn]a|[mkuμ]r)\s*[)\]]")
 _GARBLED = re.compile(r"[(\[/]\s*\w?[^\x00-\x7f]+\s*([)\]]|$)")
 _PRIMES = str.maketrans(
     dict.fromkeys("′’‘`´ʹ", "'") | dict.fromkeys('"″”“ʺ', "''") | dict.fromkeys("−–—", "-")
@@ -77,7 +79,7 @@ class Heading:
     negated: bool = False
     # The prefix is an M whose letter case may have been changed.
     milli_or_mega: bool = False
-    # A power of ten, which may multiply the unit or the values, or a garbled sign.
+    # A power of ten, which may multiply the unit or the values, a garbled sign, or the like.
     odd_unit: bool = False
 
 
@@ -92,7 +94,8 @@ def parse_heading(name: str, unit: str = "") -> Heading:
     kind, scale, doubtful, rest = _split_unit(text)
     if not kind:
         kind, scale, doubtful, _ = _split_unit(f"({_normalize(unit[:40])})")
-    odd = bool(_POWER_OF_TEN.search(text + " " + unit[:40]) or (not kind and _GARBLED.search(rest)))
+    strange = _GARBLED.search(rest) or _OHM_BY_ANOTHER_NAME.search(f"{rest} ({unit[:40]})")
+    odd = bool(_POWER_OF_TEN.search(text + " " + unit[:40]) or (not kind and strange))
     negated = re.search(r"(^|[(\[:#*]|\s)\s*-[^\s\d]|^\W*-\s|^\W*-1\W|\(-\)|\*\s*-1", rest)
     rest = re.sub(r"\([ab]\)|-1\b", "", rest.lower())
     words = re.findall(r"[^\W\d_]+|\d+|'+|\|", re.sub("impedan(ce|z|cia)|阻抗", " z ", rest))

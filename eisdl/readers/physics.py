@@ -15,11 +15,10 @@ def capacitive_sign(frequency_hz: Floats, z: Complexes) -> int:
     if low.sum() < 3 or np.ptp(log_f) < np.log(5):
         return 0
     positive = np.mean(z.imag[low] > 0)
-    if positive <= 0.25:
-        return 1
-    # A true inductor is positive as well, but its modulus grows with frequency.
-    falls = np.median(np.abs(z[position <= 0.2])) > np.median(np.abs(z[position >= 0.5]))
-    return -1 if positive >= 0.75 and falls else 0
+    # Where the modulus grows with frequency the spectrum may be inductive, as a large pack's is.
+    if np.median(np.abs(z[position <= 0.2])) <= np.median(np.abs(z[position >= 0.5])):
+        return 0
+    return 1 if positive <= 0.25 else -1 if positive >= 0.75 else 0
 
 
 def bode_ratio(frequency_hz: Floats, modulus: Floats, phase_rad: Floats) -> float:

@@ -25,6 +25,10 @@ from eisdl.spectra import Spectra
 
 logger = logging.getLogger(__name__)
 
+_OTHER_TEMPERATURE = re.compile(
+    r"(?i)(t|temp|temperature)[\W_]+(deg\W?)?(k|f|kelvin|fahrenheit)\W*"
+)
+
 
 def read(
     paths: PathLike | Sequence[PathLike],
@@ -176,6 +180,16 @@ def _check_labels(labels: pd.DataFrame) -> None:
             if len(words):
                 logger.warning("%s holds %s, so it is text.", name, quote(words.iloc[0]))
     if "soc" in labels and labels["soc"].dtype.kind == "f":
-        soc = labels["soc"]
-        if 0 < soc.max() <= 1 and soc.min() >= 0 and soc.nunique() > 1:
-            logger.warning("soc lies between 0 and 1, but is taken as percent. Is it a fraction?")
+        cells = labels["cell"].fillna("") if "cell" in labels else pd.Series("", labels.index)
+        soc = labels["soc"].groupby(cells).agg(["min", "max"])
+        fraction = (soc["min"] >= 0) & (soc["min"] < soc["max"]) & (soc["max"] <= 1)
+        if (
+            everywhere := 0 < labels["soc"].max() <= 1 and labels["soc"].nunique() > 1
+        ) or fraction.any():
+            where = "" if everywhere else f" in cell {quote(fraction.idxmax())}"
+            logger.warning(
+                "soc lies between 0 and 1%s, but is taken as percent. Is it a fraction?", where
+            )
+    if "temperature_c" not in labels:
+        for name in filter(_OTHER_TEMPERATURE.fullmatch, map(str, labels.columns)):
+            logger.warning("%s is not in °C, so no model reads it. Add temperature_c.", quote(name))
