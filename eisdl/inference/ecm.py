@@ -16,7 +16,7 @@ from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.inference.model import Graph, Model, Settings, Tensors
 from eisdl.networks.ecm import EcmNetwork
-from eisdl.spectra import Floats, Spectra
+from eisdl.spectra import GRID_TOLERANCE, Floats, Spectra
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class EcmModel(Model):
         return out
 
     def scores(self, spectra: Spectra) -> Floats:
-        """The anomaly score: `residual_pct` of the network's own answer, on its grid."""
+        """The anomaly score: `residual_pct` of the network's own answer, within its band."""
         return self._scores(spectra, to_coordinates(self.circuit, self.parameters(spectra)))
 
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
@@ -132,13 +132,14 @@ class EcmModel(Model):
         )
 
     def _scores(self, spectra: Spectra, start: Floats, own: Problem | None = None) -> Floats:
+        low, high = self.grid_hz[0] * (1 - GRID_TOLERANCE), self.grid_hz[-1] * (1 + GRID_TOLERANCE)
         shared = spectra.shared_grid_hz
-        if own is None or shared is None or not np.array_equal(np.sort(shared), self.grid_hz):
-            z = spectra.on_grid(self.grid_hz, extrapolate=True)
-            gridded = Spectra(np.broadcast_to(self.grid_hz, z.shape), z, spectra.labels)
-            own = Problem.of(self.circuit, gridded, self.network.limits, "modulus")
+        if own is None or shared is None or shared.min() < low or shared.max() > high:
+            own = Problem.of(
+                self.circuit, spectra.window(low, high), self.network.limits, "modulus"
+            )
         cost = solve(own, np.arange(len(start)), start, MEASURE).cost
-        return 100 * np.sqrt(cost / len(self.grid_hz))
+        return 100 * np.sqrt(cost / own.n_points)
 
     def _short(self, spectra: Spectra) -> np.ndarray:
         short = ~spectra.covers(self.grid_hz)

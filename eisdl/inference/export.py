@@ -52,7 +52,7 @@ def export_onnx(model: Model, path: PathLike) -> Export:
         raise EisdlError('Export needs ONNX. In eisdl\'s folder, run: pip install ".[onnx]"')
     graph = model.graph()
     module = copy.deepcopy(graph.module).cpu().eval()
-    content = _convert(module, graph, model.kind)
+    content = _convert(module, graph, model.kind, model.metadata())
     session = _session(content)
     difference = max(_difference(module, session, _batch(graph, size)) for size in (1, 5))
     if not difference <= _TOLERANCE:
@@ -74,7 +74,7 @@ def export_onnx(model: Model, path: PathLike) -> Export:
     )
 
 
-def _convert(module: torch.nn.Module, graph: Graph, kind: str) -> bytes:
+def _convert(module: torch.nn.Module, graph: Graph, kind: str, extra: dict[str, Any]) -> bytes:
     batch = torch.export.Dim("batch")
     try:
         with _quiet():
@@ -100,7 +100,7 @@ def _convert(module: torch.nn.Module, graph: Graph, kind: str) -> bytes:
         "eisdl_version": metadata.version("eisdl"),
         "frequency_hz": json.dumps(graph.grid_hz.tolist()),
         "left_out": json.dumps(graph.left_out),
-    }
+    } | {key: json.dumps(value) for key, value in extra.items()}
     for key, value in notes.items():
         proto.metadata_props.add(key=key, value=value)
     return proto.SerializeToString()

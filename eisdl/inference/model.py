@@ -55,3 +55,7 @@ class Model(ABC):
     @abstractmethod
     def graph(self) -> Graph:
         """The exportable form, or an `EisdlError` that says why there is none."""
+
+    def metadata(self) -> dict[str, Any]:
+        """JSON values that the reader of an exported graph needs, such as its classes."""
+        return {}

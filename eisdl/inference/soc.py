@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.inference.model import Model, Settings, Tensors
@@ -62,6 +63,14 @@ class SocModel(Model):
             "Add the new cell's spectra to the training data, and train again."
         )
 
+    def out_of_range(self, spectra: Spectra) -> NDArray[np.bool_]:
+        """(N,), true where a label that the model reads is beyond what it was trained on."""
+        return np.zeros(len(spectra), dtype=bool)
+
+    def metadata(self) -> dict[str, Any]:
+        target = self.scope.target
+        return {"classes": target.shown(target.classes).tolist()}
+
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         spectra.require_some("predict")
         self._note_short_sweeps(spectra)
@@ -70,7 +79,8 @@ class SocModel(Model):
     def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
         """The labels, then the answer in columns named after the target."""
         target, name = self.scope.target, self.scope.target.name
-        short = ~spectra.covers(self.scope.grid_hz)
+        doubted = ~spectra.covers(self.scope.grid_hz) | self._gapped(spectra)
+        doubted |= self.out_of_range(self.scope.blind(spectra))
         answer: dict[str, Any] = {f"{name}_pred": estimate.value}
         if len(target.classes):
             answer[f"{name}_class"] = target.shown(target.ranking(estimate)[:, 0])
@@ -79,12 +89,27 @@ class SocModel(Model):
         elif estimate.low is not None:
             answer |= {f"{name}_low": estimate.low, f"{name}_high": estimate.high}
         score = self.scope.novelty.score(self.scope.z_ohm(spectra))
-        answer |= {"anomaly": short | ~(score <= 1), "anomaly_score": score}
+        answer |= {"anomaly": doubted | ~(score <= 1), "anomaly_score": score}
         if estimate.probabilities is not None:
             shown = target.shown(target.classes)
             for label, column in zip(shown, estimate.probabilities.T, strict=True):
                 answer[f"{name}_prob_{label if target.names else format(label, '.12g')}"] = column
         return spectra.with_results(answer)
+
+    def _gapped(self, spectra: Spectra) -> NDArray[np.bool_]:
+        """Sweeps with a hole inside the band, wider than a decade and than three grid steps."""
+        grid = np.log10(self.scope.grid_hz)
+        rows = spectra.frequency_hz if spectra.shared_grid_hz is None else spectra.frequency_hz[:1]
+        steps = np.diff(np.log10(np.sort(rows, axis=1)).clip(grid[0], grid[-1]), axis=1)
+        gapped = (steps > max(1.05, 3 * np.diff(grid).max(initial=0))).any(axis=1)
+        gapped = np.broadcast_to(gapped, len(spectra))
+        if gapped.any():
+            log.warning(
+                "%d of %d spectra, such as %s, skip over a decade of the model's band. Their "
+                "answers are unreliable, and flagged as anomalies.",
+                *(gapped.sum(), len(spectra), spectra.name(int(gapped.argmax()))),
+            )
+        return gapped
 
     def _note_short_sweeps(self, spectra: Spectra) -> None:
         grid = self.scope.grid_hz

@@ -75,6 +75,11 @@ class SocBaseline(SocModel):
         parts = [self.pipelines[i].estimate(x[own], self.scope.target) for i, own in rows.items()]
         return joined(parts, np.argsort(np.concatenate(list(rows.values()))))
 
+    def out_of_range(self, spectra: Spectra) -> np.ndarray:
+        if not self.temperatures_c:
+            return super().out_of_range(spectra)
+        return np.abs(temperatures_of(spectra)[:, None] - self.temperatures_c).min(axis=1) > _FAR_C
+
     def _owners(self, spectra: Spectra) -> Indices:
         if not self.temperatures_c:
             return np.zeros(len(spectra), dtype=int)
@@ -87,7 +92,7 @@ class SocBaseline(SocModel):
                 *(unknown.sum(), spectra.name(int(unknown.argmax())), known),
             )
         gaps = np.abs(own[:, None] - self.temperatures_c)
-        if far := np.count_nonzero(gaps.min(axis=1) > _FAR_C):
+        if far := np.count_nonzero(self.out_of_range(spectra)):
             log.warning(
                 "%d spectra are over %g °C from every training temperature (%s), so their "
                 "answers are unreliable.",

@@ -37,6 +37,9 @@ class SocEnsemble(SocModel):
             _mean([estimate.high for estimate in estimates]),
         )
 
+    def out_of_range(self, spectra: Spectra) -> np.ndarray:
+        return np.mean([member.out_of_range(spectra) for member in self.members], axis=0) >= 0.5
+
     def _placings(self) -> list[Floats]:
         """(member's classes, all classes) each: a member may have missed a class."""
         classes = self.scope.target.classes

@@ -11,6 +11,9 @@ from eisdl.spectra import Complexes, Floats
 # Differences below about 0.5% of |Z| are within the repeatability of a measurement.
 FLOOR = 0.005
 MARGIN = 2.0
+# A training spectrum this many times further out than the median one is a fault, not variety.
+WILD = 30.0
+MOST_WIDENING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +28,28 @@ class Novelty:
     def learn(cls, z_ohm: Complexes, held_rows: list[NDArray[np.int64]]) -> Self:
         """The threshold is twice the 99th percentile of the distances of held-out rows.
 
-        Rows held out by cell show how far an ordinary new cell lies from the known ones.
+        Rows held out by cell show how far an ordinary new cell lies from the known ones. Wild
+        rows are left out, or one wrong unit would let everything pass.
         """
-        distances = [
-            cls._gaussian(np.delete(z_ohm, rows, axis=0)).score(z_ohm[rows]) for rows in held_rows
-        ]
-        whole = cls._gaussian(z_ohm)
-        usual = np.quantile(np.concatenate(distances or [whole.score(z_ohm)]), 0.99)
-        return replace(whole, threshold=MARGIN * max(float(usual), 1.0))
+        distances = cls._distances(z_ohm, held_rows)
+        tame = ~(distances > WILD * max(float(np.nanmedian(distances)), 1.0))
+        if not tame.all():
+            number = np.cumsum(tame) - 1
+            z_ohm, held_rows = z_ohm[tame], [number[rows[tame[rows]]] for rows in held_rows]
+            distances = cls._distances(z_ohm, held_rows)
+        usual = np.nanquantile(distances, 0.99)
+        return replace(cls._gaussian(z_ohm), threshold=MARGIN * max(float(usual), 1.0))
+
+    @classmethod
+    def _distances(cls, z_ohm: Complexes, held_rows: list[NDArray[np.int64]]) -> Floats:
+        """(N,), each from the rows outside its fold; NaN for a row that is in none."""
+        held_rows = [rows for rows in held_rows if 0 < len(rows) < len(z_ohm)]
+        if not held_rows:
+            return cls._gaussian(z_ohm).score(z_ohm)
+        distances = np.full(len(z_ohm), np.nan)
+        for rows in held_rows:
+            distances[rows] = cls._gaussian(np.delete(z_ohm, rows, axis=0)).score(z_ohm[rows])
+        return distances
 
     @classmethod
     def _gaussian(cls, z_ohm: Complexes) -> Self:
@@ -46,9 +63,9 @@ class Novelty:
         return np.linalg.norm(whitened, axis=1) / self.threshold
 
     def admitting(self, z_ohm: Complexes) -> Self:
-        """Widened, if need be, so that spectra like these pass."""
+        """Widened, if need be, so that spectra like these pass, but never to let faults pass."""
         needed = 1.25 * float(np.median(self.score(z_ohm)))
-        return replace(self, threshold=self.threshold * max(needed, 1.0))
+        return replace(self, threshold=self.threshold * float(np.clip(needed, 1.0, MOST_WIDENING)))
 
 
 def _features(z_ohm: Complexes) -> Floats:

@@ -50,6 +50,12 @@ class SocPhysics(SocModel):
         classes = probabilities.numpy() @ self.membership if self.membership.size else None
         return Estimate(value, classes, low, high)
 
+    def out_of_range(self, spectra: Spectra) -> np.ndarray:
+        temperature_c = _temperatures(spectra, self.network.reads_temperature)
+        low, high = self.network.range_c.tolist()
+        margin = max((high - low) / 8, 2)
+        return (temperature_c < low - margin) | (temperature_c > high + margin)
+
     def _note_temperatures(self, spectra: Spectra, temperature_c: Tensor) -> None:
         if not self.network.reads_temperature:
             return
@@ -60,9 +66,7 @@ class SocPhysics(SocModel):
                 *(missing, len(spectra), TEMPERATURE),
             )
         low, high = self.network.range_c.tolist()
-        margin = max((high - low) / 8, 2)
-        outside = ((temperature_c < low - margin) | (temperature_c > high + margin)).numpy()
-        if outside.any():
+        if (outside := self.out_of_range(spectra)).any():
             row = int(np.argmax(outside))
             log.warning(
                 "Spectrum %s is at %g °C, but the model was trained from %g to %g °C (%d of %d "
@@ -147,13 +151,17 @@ def inputs(scope: Scope, spectra: Spectra, temperature: bool) -> tuple[Tensor, T
     They are rounded to float32, as an exported model's inputs are, so that both answer alike.
     """
     z = scope.z_ohm(spectra)
-    temperature_c = np.full(len(z), np.nan)
-    if temperature and TEMPERATURE in spectra.labels and spectra.labels[TEMPERATURE].notna().any():
-        temperature_c = Target(TEMPERATURE, np.empty(0), discrete=False).values(spectra)
+    temperature_c = _temperatures(spectra, temperature)
     real, imag, degrees = (
         torch.tensor(a.astype(np.float32)) for a in (z.real, z.imag, temperature_c)
     )
     return real, imag, degrees
+
+
+def _temperatures(spectra: Spectra, wanted: bool) -> Floats:
+    if wanted and TEMPERATURE in spectra.labels and spectra.labels[TEMPERATURE].notna().any():
+        return Target(TEMPERATURE, np.empty(0), discrete=False).values(spectra)
+    return np.full(len(spectra), np.nan)
 
 
 def placed(values: Floats, levels: Floats) -> Floats:

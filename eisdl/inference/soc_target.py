@@ -55,7 +55,7 @@ class Target:
     ) -> Self:
         column = label_column(spectra, name).dropna()
         names: tuple[str, ...] = ()
-        if name != "soc" and pd.to_numeric(column, errors="coerce").isna().all():
+        if name != "soc" and _is_text(column):
             names, discrete = tuple(sorted(set(column.astype(str)))), True
         if class_width is not None and (
             names or not isinstance(class_width, int | float) or not 0 < class_width < np.inf
@@ -168,6 +168,15 @@ class Target:
     def from_settings(cls, settings: dict[str, Any]) -> Self:
         levels = np.array(settings["levels"], dtype=float)
         return cls(**{**settings, "levels": levels, "names": tuple(settings["names"])})
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Mostly words, or ids such as 007. A stray word among numbers is an error instead."""
+    if column.dtype.kind in "biuf":
+        return False
+    distinct = pd.Series(column.astype(str).unique())
+    words = pd.to_numeric(distinct, errors="coerce").isna()
+    return bool(words.mean() >= 0.5 or distinct.str.fullmatch(r"0\d+").any())
 
 
 def _looks_discrete(values: Floats, cells: pd.Series | None) -> bool:

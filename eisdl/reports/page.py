@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from html import escape
 
 import pandas as pd
@@ -55,7 +56,10 @@ class Page:
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         """`name` becomes a file name, so it must not come from the user's data."""
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=100)
+        with warnings.catch_warnings():
+            # A label in a script that the font lacks is drawn as boxes; the tables have it whole.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(buffer, format="png", dpi=100)
         self.images[name] = buffer.getvalue()
         source = "data:image/png;base64," + base64.b64encode(self.images[name]).decode()
         self._parts.append(

@@ -75,6 +75,16 @@ def test_faults_are_flagged_with_advice_to_retrain(run, caplog):
     assert "retrain" in caplog.text
 
 
+def test_a_spike_between_the_models_frequencies_is_flagged(run):
+    dense = np.geomspace(0.1, 1e4, 31)
+    z = ARC.impedance([0.05, 0.03, 1.0, 0.8], dense) * [
+        np.ones(31),
+        np.where(np.arange(31) == 9, 1.2, 1),
+    ]
+    table = eisdl.load_model(run).predict(Spectra.from_arrays(dense, z))
+    assert table["anomaly"].tolist() == [False, True]
+
+
 def test_spectra_beyond_the_network_still_get_the_best_fit(run, caplog):
     values = [4e3, 9e4, 1e-6, 0.9]
     far = Spectra.from_arrays(FREQUENCY_HZ, ARC.impedance(values, FREQUENCY_HZ))

@@ -187,6 +187,7 @@ def test_the_command_writes_the_table_and_plots(table_file, tmp_path):
         (["--bound", "R0=2:1"], "lower < upper"),
         (["--window", "1e7:1e8"], "No point lies between"),
         (["--circuit", "R0-"], "character 4"),
+        (["-o", "x" * 300 + ".csv"], "name too long"),
     ],
 )
 def test_bad_options_give_one_message(table_file, tmp_path, capsys, options, message):

@@ -96,7 +96,7 @@ def test_intervals_cover_unseen_cells_with_and_without_a_temperature(regressor, 
     # Guessing the middle is 25 points out, and ignoring the temperature about 13.
     assert error(told) < 1.5
     assert 3 * error(told) < error(untold) < 10
-    regressor.predict(relabelled(unseen[0], temperature_c=298.0))
+    assert regressor.predict(relabelled(unseen[0], temperature_c=298.0))["anomaly"].all()
     assert "is at 298 °C" in caplog.text
 
 

@@ -222,3 +222,34 @@ def test_short_sweeps_are_flagged_among_good_ones_and_refused_alone(caplog):
 def test_calibration_refusals(soc, message):
     with pytest.raises(EisdlError, match=message):
         calibrate(trained(), relabelled(SPECTRA[:3], soc=soc))
+
+
+@pytest.mark.parametrize("fault", [1000.0, np.arange(21) != 4])
+def test_one_wild_training_spectrum_does_not_blunt_the_anomaly_flag(fault, caplog):
+    z = SPECTRA.z_ohm.copy()
+    z[3] *= fault
+    model = trained(Spectra(SPECTRA.frequency_hz, z, SPECTRA.labels))
+    assert f"such as {SPECTRA.name(3)}, are far from" in caplog.text
+    threshold = trained().scope.novelty.threshold
+    assert model.scope.novelty.threshold == pytest.approx(threshold, rel=0.2)
+
+
+def test_calibrating_on_the_wrong_unit_does_not_let_it_pass():
+    wrong = 1000 * SPECTRA.on_grid(trained().scope.grid_hz)
+    assert trained().scope.novelty.admitting(wrong).score(wrong).min() > 1
+
+
+def test_a_hole_in_a_sweep_is_flagged(caplog):
+    f, z = SPECTRA.points(0)
+    keep = (f < 3) | (f > 100)
+    parts = [Spectra.from_arrays(f[rows], z[rows]) for rows in (keep, slice(None))]
+    assert trained().predict(Spectra.concat(parts))["anomaly"].tolist() == [True, False]
+    assert "skip over a decade" in caplog.text
+
+
+@pytest.mark.parametrize("names", [["007", "06"], ["1", "A"]])
+def test_ids_that_look_like_numbers_are_text_classes(names):
+    spectra = relabelled(SPECTRA, lot=np.where(SPECTRA.labels["soc"] > 50, *names))
+    model = trained(spectra, "lot")
+    assert model.metadata() == {"classes": names}
+    assert (model.predict(spectra)["lot_pred"] == spectra.labels["lot"]).all()

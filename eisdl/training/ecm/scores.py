@@ -19,7 +19,7 @@ def network_scores(
     """The network alone: mean spectrum errors and, where known, median parameter errors."""
     parameters, z = model.parameters(spectra), spectra.z_ohm
     z_fit = model.circuit.impedance(parameters, spectra.frequency_hz)
-    relative = np.abs(z_fit / z - 1).mean(axis=1, where=spectra.mask)
+    relative = np.nanmean(np.abs(z_fit - z) / np.abs(z), axis=1)
     scores = {
         "residual_pct": residual_pct(z_fit, z).mean(),
         "relative_error_pct": 100 * relative.mean(),

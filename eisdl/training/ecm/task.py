@@ -39,6 +39,8 @@ def train_ecm(
     circuit = Circuit(cfg.data.get("circuit", "two_arc") if cfg.circuit is None else cfg.circuit)
     limits = Limits.of(circuit, None, ranges)
     generator = _generator(cfg.augment if "augment" in cfg else None)
+    if cfg.target != "soc":
+        log.warning("target is for SOC models. An ECM model learns no label.")
     if max_references < 1:
         raise EisdlError(f"task.max_references is {max_references}, but must be at least 1.")
 

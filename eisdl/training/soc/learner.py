@@ -43,7 +43,15 @@ class Lesson:
         values = target.values(spectra)
         target = target.narrowed(values)
         held_rows = [split.held for split in folds(spectra, most=5).values()]
-        scope = Scope(target, grid_hz, Novelty.learn(spectra.on_grid(grid_hz), held_rows))
+        z_ohm = spectra.on_grid(grid_hz)
+        scope = Scope(target, grid_hz, Novelty.learn(z_ohm, held_rows))
+        if (strange := scope.novelty.score(z_ohm) > 1).any():
+            log.warning(
+                "%d training spectra, such as %s, are far from all the others. Check them for a "
+                "wrong unit, a wrong sign or a bad point.",
+                strange.sum(),
+                spectra.name(int(strange.argmax())),
+            )
         return cls(scope.blind(spectra), values, scope, seed, stage)
 
 

@@ -36,6 +36,9 @@ def train_soc(
     if protocol not in PROTOCOLS:
         raise EisdlError(f"task.protocol is {protocol}, but must be one of {', '.join(PROTOCOLS)}.")
     learner: Learner = instantiate(run.cfg.model, _convert_="all")
+    for key in ("circuit", "augment"):
+        if run.cfg.get(key) and key not in run.cfg.model:
+            log.warning("This model takes no %s, so that setting has no effect.", key)
     options, name = run.cfg.split, str(run.cfg.target)
     spectra = _labelled(spectra, name)
     spectra, later = _set_aside(spectra, options.new_measurement)
