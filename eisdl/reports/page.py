@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+from collections.abc import Iterable
 from html import escape
 
 import pandas as pd
@@ -14,10 +15,11 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;
   max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee6 }
-img { max-width: 100% } figure { margin: 1rem 0 } figcaption, .more { color: #566373 }
+img { max-width: 100% } figcaption, .more { color: #566373 }
+figure { display: inline-block; vertical-align: top; margin: .5rem 0 }
 .table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #e6eaef }
-th:first-child, td:first-child { text-align: left }
+th, td { white-space: nowrap } .text { text-align: left }
 """
 
 
@@ -29,6 +31,14 @@ def plain(label: object) -> str:
 def new_figure(width_in: float = 10.0, height_in: float = 4.0) -> Figure:
     """A figure that needs no display and leaves nothing behind in pyplot."""
     return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def _cell(value: object) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+    return escape(str(value))
 
 
 class Page:
@@ -46,10 +56,15 @@ class Page:
         self._parts.append(f"<p>{escape(text)}</p>")
 
     def table(self, table: pd.DataFrame, max_rows: int = 200) -> None:
-        html = table.head(max_rows).to_html(
-            index=False, border=0, na_rep="", escape=True, float_format=lambda x: f"{x:.4g}"
-        )
-        self._parts.append(f'<div class="table">{html}</div>')
+        shown = table.head(max_rows)
+        kinds = ["" if dtype.kind in "iuf" else ' class="text"' for dtype in shown.dtypes]
+
+        def row(tag: str, values: Iterable[object]) -> str:
+            cells = zip(kinds, map(_cell, values), strict=True)
+            return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in cells)}</tr>"
+
+        rows = [row("th", shown.columns), *(row("td", x) for x in shown.itertuples(index=False))]
+        self._parts.append(f'<div class="table"><table>{"".join(rows)}</table></div>')
         if len(table) > max_rows:
             self._parts.append(f'<p class="more">The first {max_rows} of {len(table):,} rows.</p>')
 
