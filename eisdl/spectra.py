@@ -139,6 +139,13 @@ class Spectra:
         z = np.take_along_axis(np.where(keep, self.z_ohm, np.nan), order, 1)
         return Spectra(frequency, z, self.labels)
 
+    def within(self, grid_hz: Floats) -> "Spectra":
+        """The points inside a grid's band."""
+        low, high = grid_hz.min() * (1 - GRID_TOLERANCE), grid_hz.max() * (1 + GRID_TOLERANCE)
+        shared = self.shared_grid_hz
+        inside = shared is not None and low <= shared.min() and shared.max() <= high
+        return self if inside else self.window(low, high)
+
     def common_grid_hz(self, max_points: int = 128) -> Floats:
         """An ascending grid for a network: the band that at least 90% of the spectra cover.
 

@@ -14,52 +14,43 @@ from eisdl.fitting import search
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
-from eisdl.inference.model import Graph, Model, Settings, Tensors
+from eisdl.inference.ecm_anomaly import Alarm
+from eisdl.inference.model import Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.networks.ecm import EcmNetwork
-from eisdl.spectra import GRID_TOLERANCE, Floats, Spectra
+from eisdl.spectra import Floats, Spectra
 
 log = logging.getLogger(__name__)
 
 _NETWORK_BLOCK = 2048
+_MOST_FOR_ALARM = 5000
 _CHUNK_POINTS = 70_000
 # Advice to retrain needs this share of a batch flagged, and at least this many spectra.
 _MANY_FLAGS = 0.25, 5
-# Noise-free training data must not make every real measurement an anomaly.
-_LEAST_THRESHOLD_PCT = 0.1
-
-
-def anomaly_threshold(scores_pct: Floats) -> float:
-    """A margin above the 95th percentile of validation errors, since a new cell fits less well.
-
-    A small sample seldom holds its population's tail, so its margin is wider.
-    """
-    margin = 1.2 + 3 / len(scores_pct)
-    return max(float(margin * np.nanquantile(scores_pct, 0.95)), _LEAST_THRESHOLD_PCT)
 
 
 class EcmModel(Model):
     kind = "ecm"
 
-    def __init__(self, network: EcmNetwork, grid_hz: Floats, threshold_pct: float) -> None:
+    def __init__(self, network: EcmNetwork, grid_hz: Floats, alarm: Alarm) -> None:
         self.network = network.eval()
         self.circuit = network.circuit
         self.grid_hz = grid_hz
-        self.threshold_pct = threshold_pct
+        self.alarm = alarm
+
+    @classmethod
+    def with_alarm(
+        cls, network: EcmNetwork, grid_hz: Floats, training: Spectra, validation: Spectra
+    ) -> Self:
+        """Learn the anomaly thresholds from spectra that span the grid."""
+        usual, unseen = (
+            _errors(network.circuit, _answers(network.eval(), grid_hz, part), part)
+            for part in (x[:: 1 + len(x) // _MOST_FOR_ALARM] for x in (training, validation))
+        )
+        return cls(network, grid_hz, Alarm.learn(usual, unseen, grid_hz))
 
     def parameters(self, spectra: Spectra) -> Floats:
         """The network's own answer, (N, P). A short sweep's end values are held."""
-        out = np.empty((len(spectra), len(self.circuit.units)))
-        z = spectra.on_grid(self.grid_hz, extrapolate=True)
-        with torch.inference_mode(), np.errstate(all="ignore"):
-            for first in range(0, len(z), _NETWORK_BLOCK):
-                block = z[first : first + _NETWORK_BLOCK]
-                parts = (torch.from_numpy(x.astype(np.float32)) for x in (block.real, block.imag))
-                out[first : first + len(block)] = self.network(*parts).numpy()
-        return out
-
-    def scores(self, spectra: Spectra) -> Floats:
-        """The anomaly score: `residual_pct` of the network's own answer, within its band."""
-        return self._scores(spectra, to_coordinates(self.circuit, self.parameters(spectra)))
+        return _answers(self.network, self.grid_hz, spectra)
 
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """The columns of `eisdl.fit`, then `anomaly` and `anomaly_score`."""
@@ -68,13 +59,15 @@ class EcmModel(Model):
 
         def work(chunk: slice) -> tuple[Fits, Floats]:
             part = spectra[chunk]
-            start = to_coordinates(self.circuit, self.parameters(part))
+            answers = self.parameters(part)
+            start = to_coordinates(self.circuit, answers)
             problem = Problem.of(self.circuit, part, limits, "modulus")
             if refine:
-                solution = search.refine(problem, start, self.threshold_pct)
+                solution = search.refine(problem, start, self.alarm.residual_pct)
             else:
                 solution = solve(problem, np.arange(len(part)), start, MEASURE)
-            return summarise(problem, solution, limits), self._scores(part, start, problem)
+            scores = self.alarm.score(_errors(self.circuit, answers, part), self.grid_hz)
+            return summarise(problem, solution, limits), scores
 
         threads = torch.get_num_threads()
         # The chunks already occupy every core.
@@ -85,7 +78,7 @@ class EcmModel(Model):
         finally:
             torch.set_num_threads(threads)
         score = np.concatenate(scores)
-        anomaly = ~(score <= self.threshold_pct) | self._short(spectra)
+        anomaly = ~(score <= 1) | self._short(spectra)
         columns = fit_columns(self.circuit, Fits.concat(fits))
         table = spectra.with_results(columns | {"anomaly": anomaly, "anomaly_score": score})
         if refine:
@@ -106,9 +99,12 @@ class EcmModel(Model):
             "architecture": self.network.architecture,
             "hidden": self.network.hidden,
             "limits": [[None if np.isnan(x) else x for x in end] for end in self.network.limits],
-            "anomaly_threshold_pct": self.threshold_pct,
+            "anomaly_threshold_pct": self.alarm.residual_pct,
+            "anomaly_distance": self.alarm.distance,
         }
-        return settings, dict(self.network.state_dict())
+        pattern = {name: torch.tensor(getattr(self.alarm, name)) for name in ("mean", "whitener")}
+        network = with_prefix("network.", self.network.state_dict())
+        return settings, network | with_prefix("alarm.", pattern)
 
     @classmethod
     def restore(cls, settings: Settings, tensors: Tensors) -> Self:
@@ -116,8 +112,14 @@ class EcmModel(Model):
         limits = Limits(*np.array(settings["limits"], dtype=float).reshape(2, len(circuit.units)))
         kind = EcmNetwork.named(settings["architecture"])
         network = kind(circuit, limits, len(grid_hz), settings["hidden"])
-        network.load_state_dict(tensors)
-        return cls(network, grid_hz, float(settings["anomaly_threshold_pct"]))
+        network.load_state_dict(under_prefix("network.", tensors))
+        alarm = Alarm(
+            float(settings["anomaly_threshold_pct"]),
+            float(settings["anomaly_distance"]),
+            tensors["alarm.mean"].numpy(),
+            tensors["alarm.whitener"].numpy(),
+        )
+        return cls(network, grid_hz, alarm)
 
     def graph(self) -> Graph:
         typical = self.network.typical().double().numpy()
@@ -130,16 +132,6 @@ class EcmModel(Model):
             (*self.circuit.parameter_names, "residual_pct", "anomaly"),
             ("least-squares refinement, standard errors and the flags that come from them",),
         )
-
-    def _scores(self, spectra: Spectra, start: Floats, own: Problem | None = None) -> Floats:
-        low, high = self.grid_hz[0] * (1 - GRID_TOLERANCE), self.grid_hz[-1] * (1 + GRID_TOLERANCE)
-        shared = spectra.shared_grid_hz
-        if own is None or shared is None or shared.min() < low or shared.max() > high:
-            own = Problem.of(
-                self.circuit, spectra.window(low, high), self.network.limits, "modulus"
-            )
-        cost = solve(own, np.arange(len(start)), start, MEASURE).cost
-        return 100 * np.sqrt(cost / own.n_points)
 
     def _short(self, spectra: Spectra) -> np.ndarray:
         short = ~spectra.covers(self.grid_hz)
@@ -156,17 +148,46 @@ class EcmModel(Model):
         return short
 
 
+def _answers(network: EcmNetwork, grid_hz: Floats, spectra: Spectra) -> Floats:
+    out = np.empty((len(spectra), len(network.circuit.units)))
+    z = spectra.on_grid(grid_hz, extrapolate=True)
+    with torch.inference_mode(), np.errstate(all="ignore"):
+        for first in range(0, len(z), _NETWORK_BLOCK):
+            block = z[first : first + _NETWORK_BLOCK]
+            parts = (torch.from_numpy(x.astype(np.float32)) for x in (block.real, block.imag))
+            out[first : first + len(block)] = network(*parts).numpy()
+    return out
+
+
+def _errors(circuit: Circuit, parameters: Floats, spectra: Spectra) -> Spectra:
+    """The same points, holding (Z_fit − Z) / Z."""
+    shared = spectra.shared_grid_hz
+    z_fit = circuit.impedance(parameters, spectra.frequency_hz if shared is None else shared)
+    with np.errstate(all="ignore"):
+        return Spectra(spectra.frequency_hz, z_fit / spectra.z_ohm - 1, spectra.labels)
+
+
 class _Exported(nn.Module):
+    grid_hz: Tensor
+    mean: Tensor
+    whitener: Tensor
+
     def __init__(self, model: EcmModel) -> None:
         super().__init__()
         self.network, self.layer = model.network, ImpedanceLayer(model.circuit)
-        self.threshold_pct = model.threshold_pct
-        self.grid_hz: Tensor
+        self.limits = model.alarm.residual_pct, model.alarm.distance
         self.register_buffer("grid_hz", torch.tensor(model.grid_hz))
+        self.register_buffer("mean", torch.tensor(model.alarm.mean))
+        self.register_buffer("whitener", torch.tensor(model.alarm.whitener))
 
     def forward(self, real: Tensor, imag: Tensor) -> tuple[Tensor, ...]:
         parameters = self.network(real, imag)
-        fit_real, fit_imag = self.layer(parameters, self.grid_hz)
-        squares = ((fit_real - real) ** 2 + (fit_imag - imag) ** 2) / (real**2 + imag**2)
-        residual_pct = 100 * squares.mean(dim=1).sqrt()
-        return (*parameters.unbind(1), residual_pct, ~(residual_pct <= self.threshold_pct))
+        # The error is a small difference, so float32 would leave it few digits.
+        x, y = self.layer(parameters.double(), self.grid_hz)
+        real, imag = real.double(), imag.double()
+        squares = real**2 + imag**2
+        parts = torch.cat([(x * real + y * imag) / squares - 1, (y * real - x * imag) / squares], 1)
+        residual_pct = 100 * (2 * parts.square().mean(dim=1)).sqrt()
+        distance = ((parts - self.mean) @ self.whitener).square().sum(dim=1).sqrt()
+        usual = (residual_pct <= self.limits[0]) & (distance <= self.limits[1])
+        return (*parameters.unbind(1), residual_pct.float(), ~usual)

@@ -59,3 +59,11 @@ class Model(ABC):
     def metadata(self) -> dict[str, Any]:
         """JSON values that the reader of an exported graph needs, such as its classes."""
         return {}
+
+
+def with_prefix(prefix: str, tensors: Tensors) -> Tensors:
+    return {prefix + key: value for key, value in tensors.items()}
+
+
+def under_prefix(prefix: str, tensors: Tensors) -> Tensors:
+    return {key[len(prefix) :]: value for key, value in tensors.items() if key.startswith(prefix)}

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
-from eisdl.inference.model import Model, Settings, Tensors
+from eisdl.inference.model import Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.inference.soc_novelty import Novelty
 from eisdl.inference.soc_target import Estimate, Target
 from eisdl.spectra import Complexes, Floats, Spectra
@@ -151,11 +151,3 @@ class SocModel(Model):
         grid_hz = np.array(settings["grid_hz"], dtype=float)
         scope = Scope(Target.from_settings(settings["target"]), grid_hz, novelty)
         return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))
-
-
-def with_prefix(prefix: str, tensors: Tensors) -> Tensors:
-    return {prefix + key: value for key, value in tensors.items()}
-
-
-def under_prefix(prefix: str, tensors: Tensors) -> Tensors:
-    return {key[len(prefix) :]: value for key, value in tensors.items() if key.startswith(prefix)}

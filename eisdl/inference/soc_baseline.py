@@ -12,8 +12,8 @@ import torch
 from eisdl.analysis.features import FEATURE_SETS, CircuitFit, Features
 from eisdl.errors import EisdlError
 from eisdl.inference.estimators import ANSWERS, ESTIMATORS, Estimator, Indices
-from eisdl.inference.model import Graph, Settings, Tensors
-from eisdl.inference.soc import Scope, SocModel, under_prefix, with_prefix
+from eisdl.inference.model import Graph, Settings, Tensors, under_prefix, with_prefix
+from eisdl.inference.soc import Scope, SocModel
 from eisdl.inference.soc_target import Estimate, Target
 from eisdl.spectra import Floats, Spectra
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.errors import EisdlError
-from eisdl.inference.model import Graph, Settings, Tensors
-from eisdl.inference.soc import Scope, SocModel, under_prefix, with_prefix
+from eisdl.inference.model import Graph, Settings, Tensors, under_prefix, with_prefix
+from eisdl.inference.soc import Scope, SocModel
 from eisdl.inference.soc_target import Estimate
 from eisdl.inference.store import model_class
 from eisdl.spectra import Floats, Spectra

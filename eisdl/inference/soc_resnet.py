@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.augment.variation import Augmentation, Variation
-from eisdl.inference.model import Graph, Settings, Tensors
-from eisdl.inference.soc import Scope, SocModel, under_prefix, with_prefix
+from eisdl.inference.model import Graph, Settings, Tensors, under_prefix, with_prefix
+from eisdl.inference.soc import Scope, SocModel
 from eisdl.inference.soc_target import Estimate
 from eisdl.networks.nyquist_net import NyquistNet, has_fast_bfloat16
 from eisdl.spectra import Complexes, Floats, Spectra

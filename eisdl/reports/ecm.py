@@ -26,8 +26,7 @@ def training_summary(
         f"{metrics['test_residual_pct']:.3f}% from the network alone, "
         f"{metrics['test_refined_residual_pct']:.3f}% refined, "
         f"{metrics['test_best_fit_residual_pct']:.3f}% for the best multi-start fit.",
-        f"Anomaly threshold {metrics['anomaly_threshold_pct']:.3f}%, "
-        f"which flags {metrics['test_anomaly_pct']:.0f}% of the test spectra.",
+        f"{metrics['test_anomaly_pct']:.0f}% of them are flagged as anomalies.",
     ]
     if spare := list(shares["part"][~shares["in use"]]):
         lines.append(f"Switched off: {', '.join(spare)}. Train again without, for a smaller model.")
@@ -69,6 +68,5 @@ def training_page(
 
     page.heading("Metrics")
     page.text("Those that start with synthetic_ are on the generator's simulated spectra.")
-    values = [f"{value:.4g}" if isinstance(value, float) else value for value in metrics.values()]
-    page.table(pd.DataFrame({"metric": list(metrics), "value": values}))
+    page.table(pd.DataFrame(metrics.items(), columns=["metric", "value"]))
     return page

@@ -63,7 +63,7 @@ def test_refinement_reaches_the_multi_start_fit(run, tmp_path):
     numbers = [*ARC.parameter_names, "R1_stderr", "residual_pct"]
     np.testing.assert_allclose(refined[numbers], best[numbers], rtol=1e-3)
     assert (alone["residual_pct"] > refined["residual_pct"]).all()
-    np.testing.assert_allclose(alone["residual_pct"], refined["anomaly_score"])
+    assert (refined["anomaly"] == (alone["anomaly_score"] > 1)).all()
     assert refined["anomaly"].mean() <= 0.1
 
 
@@ -188,3 +188,9 @@ def test_perugia_cell_06_is_fitted_as_well_as_by_scipy(tmp_path):
     assert metrics["test_best_fit_residual_pct"] == pytest.approx(0.231, abs=0.001)
     assert metrics["test_residual_pct"] < 0.245
     assert metrics["test_anomaly_pct"] <= 10
+    cell = eisdl.load_dataset("perugia")[-60:]
+    absorbed = cell.z_ohm + 0.02 / (1 + 1j * cell.frequency_hz / 60)
+    table = eisdl.load_model(tmp_path / "run").predict(
+        Spectra.from_arrays(cell.frequency_hz, absorbed)
+    )
+    assert table["anomaly"].mean() >= 0.95

@@ -11,7 +11,7 @@ from eisdl.augment.synthetic import Generator, ReferencesOnly
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
-from eisdl.inference.ecm import EcmModel, anomaly_threshold
+from eisdl.inference.ecm import EcmModel
 from eisdl.reports.ecm import training_page, training_summary
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.ecm.data import SyntheticSpectra
@@ -67,16 +67,15 @@ def train_ecm(
             f"Lower the learning rate (model.lr is {module.lr:g})."
         )
 
-    model = EcmModel(module.network, grid_hz, threshold_pct=np.inf)
-    synthetic = Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
-    model.threshold_pct = anomaly_threshold(model.scores(valid or synthetic))
+    valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
+    model = EcmModel.with_alarm(module.network, grid_hz, train, valid)
     table, metrics = held_out_scores(model, test)
-    metrics |= network_scores("val", model, valid or synthetic)
+    metrics |= network_scores("val", model, valid)
     drawn = Spectra.from_arrays(grid_hz, data.test_set.z_ohm)
     metrics |= network_scores("synthetic_test", model, drawn, data.test_set.parameters)
     shares = arc_shares(model, known)
     metrics |= {
-        "anomaly_threshold_pct": model.threshold_pct,
+        "anomaly_threshold_pct": model.alarm.residual_pct,
         "arcs_in_use": int(shares["in use"].sum()),
         "weights": sum(weights.numel() for weights in module.network.parameters()),
     }

@@ -1,0 +1,88 @@
+"""Thresholds on a network's reconstruction error, (Z_fit − Z) / Z."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from eisdl.spectra import Complexes, Floats, Spectra
+
+# Noise-free training data must not make every real measurement an anomaly.
+_LEAST_ERROR = 1e-3
+# This share of the mean squared error is added to every variance, so that no direction in which
+# the training spectra happen not to vary becomes too sensitive.
+_SHRINKAGE = 0.1
+_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Alarm:
+    """Two tests: the error's size, and its Mahalanobis distance from the usual errors.
+
+    A circuit absorbs much of a fault such as an extra arc. What is left may be no larger than
+    the usual error, but lies at other frequencies. `mean` and `whitener` are over the real
+    parts on the model's grid, then the imaginary parts.
+    """
+
+    residual_pct: float
+    distance: float
+    mean: Floats
+    whitener: Floats
+
+    @classmethod
+    def learn(cls, training: Spectra, validation: Spectra, grid_hz: Floats) -> Self:
+        """Both hold errors. The size's limit comes from `validation`.
+
+        So does the distance's, unless there are cells to leave out in turn: later spectra of a
+        known cell understate how far a new cell lies.
+        """
+        size_pct = max(_limit(_size_pct(validation.within(grid_hz))), 100 * _LEAST_ERROR)
+        both = Spectra.concat([training, validation])
+        parts, sizes = _parts(both.on_grid(grid_hz)), _size_pct(both.within(grid_hz))
+        ordinary = sizes <= size_pct
+        cells = both.labels.get("cell", pd.Series([None] * len(both)))
+        if cells.notna().all() and cells[ordinary].nunique() > 1:
+            groups = pd.factorize(cells)[0] % _FOLDS
+            held_out = [groups == group for group in np.unique(groups)]
+        else:
+            held_out = [np.arange(len(both)) >= len(training)]
+        distances = []
+        for held in held_out:
+            rest = ordinary & ~held if (ordinary & ~held).any() else ~held
+            distances.append(cls._around(parts[rest]).distances(parts[held]))
+        distance = max(_limit(np.concatenate(distances)), parts.shape[1] ** 0.5)
+        return replace(cls._around(parts[ordinary]), residual_pct=size_pct, distance=distance)
+
+    @classmethod
+    def _around(cls, parts: Floats) -> Self:
+        mean = parts.mean(axis=0)
+        variances, axes = np.linalg.eigh((parts - mean).T @ (parts - mean) / len(parts))
+        floor = max(_SHRINKAGE * np.mean(parts**2), (_LEAST_ERROR / 2) ** 2)
+        return cls(np.inf, np.inf, mean, axes / np.sqrt(variances.clip(0) + floor))
+
+    def score(self, errors: Spectra, grid_hz: Floats) -> Floats:
+        """(N,), the larger of the two tests over its limit: above 1 is an anomaly."""
+        distances = self.distances(_parts(errors.on_grid(grid_hz, extrapolate=True)))
+        band = errors.within(grid_hz)
+        return np.maximum(_size_pct(band) / self.residual_pct, distances / self.distance)
+
+    def distances(self, parts: Floats) -> Floats:
+        return np.linalg.norm((parts - self.mean) @ self.whitener, axis=1)
+
+
+def _limit(values: Floats) -> float:
+    """A margin above the 95th percentile, since a new cell fits less well.
+
+    A small sample seldom holds its population's tail, so its margin is wider.
+    """
+    return float((1.2 + 3 / len(values)) * np.nanquantile(values, 0.95))
+
+
+def _size_pct(errors: Spectra) -> Floats:
+    squares = errors.z_ohm.real**2 + errors.z_ohm.imag**2
+    return 100 * np.sqrt(squares.sum(axis=1, where=errors.mask) / errors.n_points)
+
+
+def _parts(errors: Complexes) -> Floats:
+    return np.hstack([errors.real, errors.imag])
