@@ -1,5 +1,5 @@
-"""The fitters that eisdl is compared with. Each takes one spectrum and a guess, and minimises the
-same modulus-weighted sum of squares. They return parameters in eisdl's order.
+"""The fitters that eisdl is compared with. Each takes one spectrum and a guess, weighs by the
+modulus in its own way, and returns parameters in eisdl's order.
 """
 
 from collections.abc import Callable
