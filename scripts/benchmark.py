@@ -151,7 +151,7 @@ def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="+", choices=list(CIRCUITS), default=list(CIRCUITS))
-    parser.add_argument("--sample", type=int, default=120, help="spectra that the peers fit")
+    parser.add_argument("--sample", type=int, default=240, help="spectra that the peers fit")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("eisdl").setLevel(logging.ERROR)

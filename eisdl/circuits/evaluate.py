@@ -39,6 +39,10 @@ def evaluate(
                 values[number] = (log_omega, math.pi / 2)
             case op:
                 values[number] = getattr(algebra, op)(*(values[index] for index in step.inputs))
+        # Freed arrays are reused while they are still in the cache.
+        for index in step.inputs:
+            if program.last_uses.get(index) == number:
+                values.pop(index, None)
     return [values[number] for number in program.outputs]
 
 

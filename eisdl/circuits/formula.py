@@ -6,6 +6,7 @@ NumPy solver and the compiled solver alike, so each formula is written in one pl
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 
@@ -23,6 +24,12 @@ class Program:
 
     steps: tuple[tuple[int, Step], ...]
     outputs: tuple[int, ...]
+
+    @cached_property
+    def last_uses(self) -> dict[int, int]:
+        """For each step that is no output, the last step that reads it."""
+        last = {index: number for number, step in self.steps for index in step.inputs}
+        return {index: number for index, number in last.items() if index not in self.outputs}
 
 
 class Tape:

@@ -3,9 +3,11 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from eisdl.fitting import portable
@@ -36,7 +38,8 @@ def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) ->
 def map_chunks(work: Callable[[slice], Result], count: int, size: int, label: str) -> list[Result]:
     """Call `work` on slices of up to `size` on every core. A slow job gets a progress bar."""
     workers = _workers()
-    size = max(1, min(size, -(-count // workers)))
+    rounds = -(-count // (workers * max(size, 1)))
+    size = -(-count // (workers * rounds))
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def quietly(chunk: slice) -> Result:
@@ -47,13 +50,22 @@ def map_chunks(work: Callable[[slice], Result], count: int, size: int, label: st
     results = []
     pool = ThreadPoolExecutor(workers)
     try:
-        with tqdm(total=count, desc=label, unit=" spectra", delay=1, mininterval=0.5) as bar:
+        with (
+            # The chunks already occupy every core, and idle BLAS threads would spin.
+            _thread_pools().limit(limits=1, user_api="blas"),
+            tqdm(total=count, desc=label, unit=" spectra", delay=1, mininterval=0.5) as bar,
+        ):
             for chunk, result in zip(chunks, pool.map(quietly, chunks), strict=True):
                 results.append(result)
                 bar.update(chunk.stop - chunk.start)
     finally:
         pool.shutdown(cancel_futures=True)
     return results
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _workers() -> int:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _NETWORK_BLOCK = 2048
 _MOST_FOR_ALARM = 5000
-_CHUNK_POINTS = 70_000
+_CHUNK_POINTS = 140_000
 # Advice to retrain needs this share of a batch flagged, and at least this many spectra.
 _MANY_FLAGS = 0.25, 5
 
@@ -164,7 +164,9 @@ def _errors(circuit: Circuit, parameters: Floats, spectra: Spectra) -> Spectra:
     shared = spectra.shared_grid_hz
     z_fit = circuit.impedance(parameters, spectra.frequency_hz if shared is None else shared)
     with np.errstate(all="ignore"):
-        return Spectra(spectra.frequency_hz, z_fit / spectra.z_ohm - 1, spectra.labels)
+        z_fit /= spectra.z_ohm
+        z_fit -= 1
+    return Spectra(spectra.frequency_hz, z_fit, spectra.labels)
 
 
 class _Exported(nn.Module):
