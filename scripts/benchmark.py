@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from eisdl.spectra import Floats, Spectra, residual_pct
 from scripts.benchmark_peers import Peer, scipy_starts, single_start_peers
 
 CIRCUITS = {"perugia": "energy2023", "lfp": "two_arc", "panasonic": "two_arc", "zhang": "two_arc"}
+HEADLINE = "perugia"
 BATCH = 20_000
 # A process inherits its parent's peak memory, so a small one in between does the measuring.
 _PEAK = (
@@ -79,15 +81,17 @@ def compare(name: str, most: int, folder: Path) -> float:
         rows[label] = seconds / count, residuals
 
     options = [f"data={name}", f"circuit={preset}", "logger=csv", f"hydra.run.dir={folder}"]
-    training_s, _ = timed(partial(eisdl.train, [*options, "trainer.enable_progress_bar=false"]))
+    with redirect_stdout(sys.stderr):
+        training_s, _ = timed(partial(eisdl.train, options))
     model, batch = eisdl.load_model(folder), sample[np.tile(np.arange(count), -(-BATCH // count))]
     jobs: dict[str, tuple[Callable[[], Any], str, int]] = {
         "eisdl fit": (partial(eisdl.fit, sample, preset), "1", 5),
         "eisdl fit, no compiler": (partial(eisdl.fit, sample, preset), "0", 1),
         "network alone": (partial(model.predict, batch, refine=False), "1", 5),
         "network, refined": (partial(model.predict, batch), "1", 5),
-        "network, refined, no compiler": (partial(model.predict, batch[: BATCH // 2]), "0", 1),
     }
+    if name == HEADLINE:
+        jobs["network, refined, no compiler"] = partial(model.predict, batch[: BATCH // 2]), "0", 1
     for label, (job, compiled, repeats) in jobs.items():
         with mock.patch.dict(os.environ, EISDL_COMPILE=compiled):
             seconds, table = timed(job, repeats)
@@ -159,7 +163,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             for name in args.data:
                 reference_s = compare(name, args.sample, Path(scratch, name))
-                if name == "perugia":
+                if name == HEADLINE:
                     whole_process(Path(scratch, name), reference_s, Path(scratch))
     except eisdl.EisdlError as error:
         sys.exit(f"error: {error}")

@@ -73,7 +73,8 @@ def scipy_starts(preset: str, frequency_hz: Floats, z: Complexes, guess: Floats)
 
 def impedance_py_fit(preset: str, frequency_hz: Floats, z: Complexes, guess: Floats) -> Floats:
     circuit = CustomCircuit(Circuit(preset).text, initial_guess=guess.tolist())
-    return circuit.fit(frequency_hz, z, weight_by_modulus=True).parameters_
+    # With its default of 100,000 evaluations, one hard spectrum can take many minutes.
+    return circuit.fit(frequency_hz, z, weight_by_modulus=True, maxfev=1000).parameters_
 
 
 def pyimpspec_fit(preset: str, frequency_hz: Floats, z: Complexes, guess: Floats) -> Floats:
