@@ -90,12 +90,6 @@ def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int 
     return split_from_mask(spectra, np.isin(groups, drawn), description)
 
 
-def cell_folds(spectra: Spectra) -> dict[str, Split]:
-    """Leave one cell out: a split for each cell. Empty if there are fewer than two cells."""
-    known = cells_of(spectra)
-    return {cell: hold_out(spectra, [cell]) for cell in known} if len(known) >= 2 else {}
-
-
 def split_from_mask(
     spectra: Spectra, held: NDArray[np.bool_], description: str, *, by_cell: bool = False
 ) -> Split:

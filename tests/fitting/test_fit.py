@@ -10,6 +10,7 @@ import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
+from eisdl.fitting import compiled
 
 FREQUENCY_HZ = np.geomspace(1e-2, 1e5, 43)
 ARC = "R0-p(R1,CPE1)"
@@ -142,6 +143,8 @@ def test_auto_finds_the_number_of_arcs():
 
 def test_a_missing_compiler_falls_back_to_numpy(monkeypatch, caplog):
     monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("EISDL_COMPILE", raising=False)
+    compiled._advise.cache_clear()
     circuit = "L0-p(R1,L1,C1)"
     table = eisdl.fit(simulate(circuit, [1e-6, 5, 1e-2, 1e-3]), circuit)
     np.testing.assert_allclose(values_of(table, circuit)[0], [1e-6, 5, 1e-2, 1e-3], rtol=1e-6)
