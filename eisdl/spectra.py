@@ -1,5 +1,6 @@
 """The one container for impedance spectra."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -227,6 +228,12 @@ def residual_pct(z_fit: Complexes, z: Complexes) -> Floats:
     with np.errstate(all="ignore"):
         squares = np.where(measured, np.abs((z_fit - z) / z) ** 2, 0.0)
         return 100 * np.sqrt(squares.sum(axis=-1) / measured.sum(axis=-1))
+
+
+def natural_key(name: object) -> tuple[list[str], str]:
+    """Sorts names of files, cells and cycles so that cycle_2 comes before cycle_10."""
+    parts = re.split(r"(\d+)", str(name))
+    return [part.zfill(20) if part.isdigit() else part for part in parts], str(name)
 
 
 def _row_kinds(array: NDArray[Any]) -> NDArray[np.int64]:

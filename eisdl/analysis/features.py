@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import EisdlError
 from eisdl.fitting.fit import fit_all
-from eisdl.fitting.problem import WEIGHTINGS, Limits
+from eisdl.fitting.problem import Limits, check_weighting
 from eisdl.spectra import Complexes, Floats, Spectra
 
 _TINY = 1e-300
@@ -47,10 +46,7 @@ class CircuitFit:
     bounds: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.weighting not in WEIGHTINGS:
-            raise EisdlError(
-                f"The weighting is {self.weighting!r}, but must be {' or '.join(WEIGHTINGS)}."
-            )
+        check_weighting(self.weighting)
         Limits.of(Circuit(self.circuit), {}, self.bounds)
 
     def parameters(self, grid_hz: Floats, z_ohm: Complexes) -> Floats:

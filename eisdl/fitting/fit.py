@@ -7,7 +7,7 @@ import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
-from eisdl.fitting.problem import WEIGHTINGS, Bounds, Limits, Problem
+from eisdl.fitting.problem import Bounds, Limits, Problem, check_weighting
 from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.search import search
 from eisdl.fitting.selection import AUTO_CANDIDATES, choose_by_bic
@@ -35,8 +35,7 @@ def fit(
     """
     circuits = candidates(circuit)
     limits = [_limits(each, circuits, fixed or {}, bounds or {}) for each in circuits]
-    if weighting not in WEIGHTINGS:
-        raise EisdlError(f"The weighting is {weighting!r}, but must be {' or '.join(WEIGHTINGS)}.")
+    check_weighting(weighting)
     spectra.require_some("fit")
     if window_hz is not None:
         spectra = _window(spectra, *window_hz)

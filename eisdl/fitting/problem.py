@@ -26,6 +26,11 @@ TIME_MARGIN_DECADES = 5.0
 Bounds = Mapping[str, Sequence[float | None]]
 
 
+def check_weighting(weighting: str) -> None:
+    if weighting not in WEIGHTINGS:
+        raise EisdlError(f"The weighting is {weighting!r}, but must be {' or '.join(WEIGHTINGS)}.")
+
+
 def to_coordinates(circuit: Circuit, parameters: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         return np.where(circuit.is_exponent, parameters, np.log(parameters))

@@ -10,6 +10,7 @@ from pathlib import Path
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
 from eisdl.readers.labels import NUMERIC_LABELS, label_names
+from eisdl.spectra import natural_key
 from eisdl.tables import POINT_COLUMNS
 
 # What operating systems and editors leave in folders.
@@ -87,7 +88,7 @@ def _expand(given: PathLike) -> list[Path]:
     if os.path.lexists(name):
         return [Path(name)]
     # Neither Hydra nor a Windows shell expands wildcards.
-    if found := sorted(glob.glob(name, recursive=True), key=_natural):  # noqa: PTH207
+    if found := sorted(glob.glob(name, recursive=True), key=natural_key):  # noqa: PTH207
         return [Path(path) for path in found]
     raise EisdlError(f"{given}: there is no such file or folder.")
 
@@ -96,14 +97,9 @@ def _walk(folder: Path, above: set[Path]) -> Iterator[Path]:
     if (real := folder.resolve()) in above:
         return
     try:
-        entries = sorted(folder.iterdir(), key=lambda path: _natural(path.name))
+        entries = sorted(folder.iterdir(), key=lambda path: natural_key(path.name))
     except OSError as error:
         raise EisdlError(f"{folder}: the folder cannot be read: {error.strerror}.") from error
     for path in entries:
         if not _CLUTTER.fullmatch(path.name):
             yield from _walk(path, above | {real}) if path.is_dir() else [path]
-
-
-def _natural(name: str) -> tuple[list[str], str]:
-    """Sorts cycle_2 before cycle_10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)], name

@@ -1,7 +1,6 @@
 """Splits that hold out whole cells, with stated fallbacks where the labels do not allow it."""
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
-from eisdl.spectra import Spectra
+from eisdl.spectra import Spectra, natural_key
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +37,7 @@ def cells_of(spectra: Spectra) -> list[str]:
             f"Spectrum {spectra.name(int(np.argmax(cell.isna())))} has no cell, though others "
             "have one. Fill in its cell, so that whole cells can be held out."
         )
-    return sorted(map(str, cell.unique()), key=_natural)
+    return sorted(map(str, cell.unique()), key=natural_key)
 
 
 def hold_out(
@@ -77,7 +76,7 @@ def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int 
     if "cycle" in labels and labels["cycle"].notna().all():
         held = np.zeros(len(labels), dtype=bool)
         for name in np.unique(cell):
-            cycles = sorted(labels["cycle"][cell == name].unique(), key=_natural)
+            cycles = sorted(labels["cycle"][cell == name].unique(), key=natural_key)
             if len(cycles) >= 2:
                 last = cycles[-_share(len(cycles), fraction) :]
                 held |= (cell == name) & labels["cycle"].isin(last).to_numpy()
@@ -116,11 +115,6 @@ def _share(count: int, fraction: float) -> int:
     if not 0 < fraction < 1:
         raise EisdlError(f"The held-out fraction is {fraction}, but must be between 0 and 1.")
     return max(1, min(count - 1, round(count * fraction)))
-
-
-def _natural(name: object) -> list[tuple[int, str]]:
-    parts = re.split(r"([0-9]{1,18})", str(name))
-    return [(int(part), part) if index % 2 else (-1, part) for index, part in enumerate(parts)]
 
 
 def _find_cell(cell: object, known: list[str]) -> str:

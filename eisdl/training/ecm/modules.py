@@ -11,7 +11,7 @@ from torch import Tensor
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.layer import ImpedanceLayer
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_choice
 from eisdl.networks.ecm import EcmNetwork
 from eisdl.training.data import Batch, TensorBatches
 from eisdl.training.ecm.optimiser import Soap
@@ -33,8 +33,8 @@ class EcmModule(LightningModule):
         schedule: str,
     ) -> None:
         super().__init__()
-        _require("optimizer", optimizer, tuple(_OPTIMIZERS))
-        _require("schedule", schedule, ("triangle", "constant"))
+        require_choice("model.optimizer", optimizer, _OPTIMIZERS)
+        require_choice("model.schedule", schedule, ("triangle", "constant"))
         if not lr > 0:
             raise EisdlError(f"model.lr is {lr}, but must be positive.")
         self.optimizer, self.lr, self.schedule = optimizer, lr, schedule
@@ -99,7 +99,7 @@ class UnsupervisedEcm(EcmModule):
         **training: Any,
     ) -> None:
         super().__init__(references, samples, **training)
-        _require("loss", loss, ("residual", "mse"))
+        require_choice("model.loss", loss, ("residual", "mse"))
         if min(l1, l2) < 0:
             raise EisdlError("model.l1 and model.l2 cannot be negative.")
         self.relative, self.l1, self.l2 = loss == "residual", l1, l2
@@ -130,7 +130,7 @@ class SupervisedEcm(EcmModule):
         self, references: References, samples: Samples, loss: str, **training: Any
     ) -> None:
         super().__init__(references, samples, **training)
-        _require("loss", loss, ("mse",))
+        require_choice("model.loss", loss, ("mse",))
 
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         normalised = self.network.normalised
@@ -139,8 +139,3 @@ class SupervisedEcm(EcmModule):
             .square()
             .mean()
         )
-
-
-def _require(key: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise EisdlError(f"model.{key} is {value}, but must be {' or '.join(choices)}.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from hydra.utils import instantiate
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_choice
 from eisdl.inference.soc_target import Target, label_column
 from eisdl.reports.soc import soc_page, soc_summary
 from eisdl.spectra import Spectra
@@ -33,8 +33,7 @@ def train_soc(
     shuffle_labels: bool = False,
 ) -> Outcome:
     """Train the learner in `cfg.model` to predict the label `cfg.target`."""
-    if protocol not in PROTOCOLS:
-        raise EisdlError(f"task.protocol is {protocol}, but must be one of {', '.join(PROTOCOLS)}.")
+    require_choice("task.protocol", protocol, PROTOCOLS)
     learner: Learner = instantiate(run.cfg.model, _convert_="all")
     for key in ("circuit", "augment"):
         if run.cfg.get(key) and key not in run.cfg.model:

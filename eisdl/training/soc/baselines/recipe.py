@@ -9,7 +9,7 @@ import numpy as np
 import sklearn
 
 from eisdl.analysis.features import FEATURE_SETS, NORMALISATIONS, pearson, scaling
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_choice
 from eisdl.inference.soc_baseline import Pipeline
 from eisdl.inference.soc_target import Target
 from eisdl.spectra import Floats
@@ -27,9 +27,9 @@ class Recipe:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _require("model.method", self.method, tuple(METHODS))
-        _require("model.features", self.features, FEATURE_SETS)
-        _require("model.normalise", self.normalise, NORMALISATIONS)
+        require_choice("model.method", self.method, METHODS)
+        require_choice("model.features", self.features, FEATURE_SETS)
+        require_choice("model.normalise", self.normalise, NORMALISATIONS)
         if not isinstance(self.threshold, int | float) or not 0 <= self.threshold <= 1:
             raise EisdlError(f"model.threshold is {self.threshold}, but must be from 0 to 1.")
         known = list(inspect.signature(METHODS[self.method].fit).parameters)[3:]
@@ -83,8 +83,3 @@ class Recipe:
             return codes, np.round(np.bincount(codes, values) / np.bincount(codes), 10)
         present, codes = np.unique(target.weights(values).argmax(axis=1), return_inverse=True)
         return codes, target.levels[present]
-
-
-def _require(option: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise EisdlError(f"{option} is {value}, but must be one of {', '.join(choices)}.")
