@@ -10,12 +10,12 @@ import pandas as pd
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
-from eisdl.inference.calibration import calibrate
-from eisdl.inference.soc_ensemble import SocEnsemble
-from eisdl.inference.store import load_model
-from eisdl.training.soc.folds import folds
-from eisdl.training.soc.metrics import score
-from eisdl.training.soc.protocols import Scored
+from eisdl.saving.store import load_model
+from eisdl.supervised.calibration import calibrate
+from eisdl.supervised.ensemble import SocEnsemble
+from eisdl.supervised.folds import folds
+from eisdl.supervised.metrics import score
+from eisdl.supervised.protocols import Scored
 
 
 def measure(folder: Path) -> pd.DataFrame:

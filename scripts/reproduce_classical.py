@@ -12,16 +12,16 @@ from tqdm import tqdm
 from eisdl.analysis.features import NORMALISATIONS, PAPER_SETS, CircuitFit, Features, normalised
 from eisdl.analysis.mca import mca
 from eisdl.datasets.catalog import load_dataset
-from eisdl.inference.soc_baseline import joined
-from eisdl.inference.soc_target import Target
+from eisdl.launch.config import BUILT_IN
+from eisdl.models.baselines.learner import Baseline
+from eisdl.models.baselines.model import joined
+from eisdl.models.baselines.recipe import Recipe
 from eisdl.reports.check import check
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.learner import Lesson
+from eisdl.supervised.metrics import compare, score
+from eisdl.supervised.target import Target
 from eisdl.tables import write_table
-from eisdl.training.config import BUILT_IN
-from eisdl.training.soc.baselines.learner import Baseline
-from eisdl.training.soc.baselines.recipe import Recipe
-from eisdl.training.soc.learner import Lesson
-from eisdl.training.soc.metrics import compare, score
 from scripts.reproduce_common import Work, cell_by_cell, section, table
 
 Splits = list[tuple[Any, Any]]

@@ -35,8 +35,8 @@ class Work:
         return pd.DataFrame(rows)
 
     def _train(self, folder: Path, overrides: list[str]) -> None:
-        from eisdl.training.launch import train
-        from eisdl.training.overrides import quoted
+        from eisdl.launch.overrides import quoted
+        from eisdl.launch.train import train
 
         print("Training", *overrides, flush=True)
         try:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from eisdl.training.config import BUILT_IN
+from eisdl.launch.config import BUILT_IN
 from scripts.reproduce_common import Work, cell_by_cell, over_seeds, section, table
 
 DATASETS = {

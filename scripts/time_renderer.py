@@ -5,9 +5,9 @@ import time
 import torch
 
 from eisdl.datasets import liion_sim
-from eisdl.inference.soc_resnet import as_tensors
-from eisdl.networks.nyquist_net import NyquistNet, has_fast_bfloat16
-from eisdl.training.soc.resnet import ResnetLearner
+from eisdl.models.resnet.learner import ResnetLearner
+from eisdl.models.resnet.model import as_tensors
+from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
 
 STEPS = 30
 

@@ -9,6 +9,8 @@ import tempfile
 
 import pytest
 
+pytest_plugins = ["tests.toy_runs"]
+
 _HOME = tempfile.mkdtemp(prefix="eisdl-tests-")
 
 # Set on import, before any library reads them, and inherited by the processes that tests start.

@@ -5,5 +5,5 @@ defaults:
   - override /augment: joint
 
 model:
-  _target_: eisdl.training.ecm.modules.SupervisedEcm
+  _target_: eisdl.models.ecm.module.SupervisedEcm
   loss: mse

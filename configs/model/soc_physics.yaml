@@ -5,7 +5,7 @@ defaults:
   - override /data: liion_sim
 
 model:
-  _target_: eisdl.training.soc.physics.learner.PhysicsLearner
+  _target_: eisdl.models.physics.learner.PhysicsLearner
   shrinkage: 1.0e-3 # added to the atlas's covariances, as a share of each feature's variance
   variation: 1.0 # the size of simulated differences between cells; 0 turns them off
   inner_folds: 5 # at most this many groups of training cells set the blend and the interval

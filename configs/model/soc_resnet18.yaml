@@ -5,7 +5,7 @@ defaults:
   - override /augment: cell_variation
 
 model:
-  _target_: eisdl.training.soc.resnet.ResnetLearner
+  _target_: eisdl.models.resnet.learner.ResnetLearner
   backbone: resnet18 # any timm name
   weights: null # hub, or a local timm or torchvision file
   image_size: 32

@@ -1,6 +1,6 @@
 # @package _global_
 task:
-  _target_: eisdl.training.ecm.task.train_ecm
+  _target_: eisdl.models.ecm.task.train_ecm
   batch_size: 256
   max_references: 200 # training spectra that are fitted, to draw synthetic ones around
   references: null # instead of those fits: a list of {R0: 0.08, R1: 0.02, ...}

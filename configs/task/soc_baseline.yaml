@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 model:
-  _target_: eisdl.training.soc.baselines.learner.Baseline
+  _target_: eisdl.models.baselines.learner.Baseline
   method: ???
   features: [real_imag]
   normalise: [zscore]

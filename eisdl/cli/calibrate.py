@@ -21,8 +21,8 @@ def run(args: argparse.Namespace) -> None:
         raise EisdlError(f"{output} already exists. Give a new folder, so that no model is lost.")
     model = read_model(args)
 
-    from eisdl.inference.calibration import calibrate
-    from eisdl.inference.store import save_model
+    from eisdl.saving.store import save_model
+    from eisdl.supervised.calibration import calibrate
 
     spectra = read_inputs(args)
     save_model(calibrate(model, spectra, seed=args.seed), output)

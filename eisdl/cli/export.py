@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from eisdl.inference.export import export_onnx
-    from eisdl.inference.store import model_folder
+    from eisdl.saving.export import export_onnx
+    from eisdl.saving.store import model_folder
 
     model = read_model(args)
     beside = model_folder(args.model).resolve()

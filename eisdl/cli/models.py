@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from eisdl.plugins import load_plugins
 
 if TYPE_CHECKING:
-    from eisdl.inference.model import Model
+    from eisdl.saving.model import Model
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +31,6 @@ def import_plugins(args: argparse.Namespace) -> None:
 def read_model(args: argparse.Namespace) -> "Model":
     import_plugins(args)
 
-    from eisdl.inference.store import load_model
+    from eisdl.saving.store import load_model
 
     return load_model(args.model)

@@ -24,8 +24,8 @@ def run_overrides(arguments: Sequence[str]) -> None:
     parser = _parser()
     args = parser.parse_intermixed_args(arguments)
 
-    from eisdl.training.config import Configs
-    from eisdl.training.overrides import quoted
+    from eisdl.launch.config import Configs
+    from eisdl.launch.overrides import quoted
 
     if args.plugin:
         args.overrides.append(quoted("plugins", args.plugin))
@@ -39,7 +39,7 @@ def run_overrides(arguments: Sequence[str]) -> None:
         with Configs(args.config_dir) as configs:
             print(configs.show(args.overrides, args.cfg, resolve=args.resolve), end="")
     else:
-        from eisdl.training.launch import train
+        from eisdl.launch.train import train
 
         train(args.overrides, multirun=args.multirun, config_dir=args.config_dir)
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 
 from eisdl.errors import EisdlError
-from eisdl.readers.headers import parse_heading
 from eisdl.readers.labels import standard_name
 from eisdl.readers.source import Options
+from eisdl.readers.tables.headers import parse_heading
 
 _SIGNS = {None: None, "as-is": 1, "flip": -1}
 _SYNONYMS = {"freq": "frequency", "z_real_ohm": "real", "z_imag_ohm": "imag", "imaginary": "imag"}

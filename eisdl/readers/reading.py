@@ -13,7 +13,6 @@ import pyarrow as pa
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
 from eisdl.readers.duplicates import report_duplicates
-from eisdl.readers.interpret import number_repeats
 from eisdl.readers.labels import typed_label
 from eisdl.readers.options import check_options
 from eisdl.readers.paths import PathPattern, find_files, printable
@@ -21,6 +20,7 @@ from eisdl.readers.points import join
 from eisdl.readers.registry import read_file
 from eisdl.readers.side_table import load_side_table, look_up
 from eisdl.readers.source import Source, quote
+from eisdl.readers.tables.interpret import number_repeats
 from eisdl.spectra import Spectra
 
 logger = logging.getLogger(__name__)

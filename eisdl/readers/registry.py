@@ -24,8 +24,8 @@ from eisdl.readers.formats import (
     zahner,
     zplot,
 )
-from eisdl.readers.interpret import number_repeats
 from eisdl.readers.source import Source
+from eisdl.readers.tables.interpret import number_repeats
 from eisdl.spectra import Spectra
 
 UserFormat = Callable[[Path], Spectra | None]

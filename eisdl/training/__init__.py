@@ -1,1 +1,1 @@
-"""Training: the only part of eisdl that uses Lightning, Hydra and W&B."""
+"""What a task trains with: the run, the loop, DDP, splits and tracking."""

@@ -4,19 +4,28 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from tqdm import tqdm
 
 from eisdl.errors import EisdlError
-from eisdl.training.run import seed_everything
-
-if TYPE_CHECKING:
-    from eisdl.training.loop import Fit
+from eisdl.training.seeds import seed_everything
 
 Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class EpochSettings:
+    """`path` holds the latest checkpoint, and in the end the final weights."""
+
+    path: Path
+    seed: int
+    label: str
+    checkpoint_every_s: float
 
 
 class Epochs(Checkpoint):
@@ -24,12 +33,12 @@ class Epochs(Checkpoint):
 
     def __init__(
         self,
-        fit: "Fit",
+        settings: EpochSettings,
         history: list[Row],
         on_epoch: Callable[[Row], None] = lambda row: None,
         on_checkpoint: Callable[[], None] = lambda: None,
     ) -> None:
-        self.fit = fit
+        self.settings = settings
         self.history = history
         self.on_epoch = on_epoch
         self.on_checkpoint = on_checkpoint
@@ -43,12 +52,12 @@ class Epochs(Checkpoint):
         due = len(self.history) > self._saved_epochs and time.monotonic() >= self._next_save
         if trainer.strategy.broadcast(due):
             began = time.monotonic()
-            trainer.save_checkpoint(self.fit.path, weights_only=False)
+            trainer.save_checkpoint(self.settings.path, weights_only=False)
             self.on_checkpoint()
             cost = time.monotonic() - began
-            self._next_save = time.monotonic() + max(self.fit.checkpoint_every_s, 20 * cost)
+            self._next_save = time.monotonic() + max(self.settings.checkpoint_every_s, 20 * cost)
         offset = trainer.current_epoch * trainer.world_size + trainer.global_rank
-        seed_everything((self.fit.seed + offset) % 2**32)
+        seed_everything((self.settings.seed + offset) % 2**32)
         self._validated = False
         self._lr = float(trainer.optimizers[0].param_groups[0]["lr"])
 
@@ -65,8 +74,9 @@ class Epochs(Checkpoint):
         if losses or not all(weight.isfinite().all() for weight in module.parameters()):
             sign = f"{losses[0]} is {row[losses[0]]}" if losses else "the weights are not finite"
             raise EisdlError(
-                f"The loss diverged in epoch {row['epoch']} of {self.fit.label}: {sign}. Lower "
-                f"the learning rate (it was {self._lr:g}), and check the data for extreme values."
+                f"The loss diverged in epoch {row['epoch']} of {self.settings.label}: {sign}. "
+                f"Lower the learning rate (it was {self._lr:g}), and check the data for extreme "
+                "values."
             )
         self.history.append(row)
         self.on_epoch(row)

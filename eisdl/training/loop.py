@@ -17,11 +17,10 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig, OmegaConf
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, unknown_choice
 from eisdl.files import atomic_path
 from eisdl.plugins import load_plugins
-from eisdl.training.epochs import Epochs, Progress, Row
-from eisdl.training.overrides import unknown
+from eisdl.training.epochs import Epochs, EpochSettings, Progress, Row
 from eisdl.training.parallel import Team, local_team
 
 log = logging.getLogger(__name__)
@@ -36,15 +35,11 @@ _FIXED = {
 
 
 @dataclass(frozen=True)
-class Fit:
-    """How to train. `path` holds the latest checkpoint, and in the end the final weights."""
+class Fit(EpochSettings):
+    """How to train. `options` are the Trainer's arguments."""
 
     options: dict[str, Any]
-    path: Path
     logs: Path
-    seed: int
-    label: str
-    checkpoint_every_s: float
     plugins: tuple[str, ...]
 
     @classmethod
@@ -55,16 +50,16 @@ class Fit:
         options = {"num_sanity_val_steps": 0, **configured, **overrides}
         known = sorted(set(inspect.signature(Trainer).parameters) - {"logger"})
         for key in options.keys() - set(known):
-            raise unknown("trainer option", key, known)
+            raise unknown_choice("trainer option", key, known)
         extra = [node for node in cfg.callbacks.values() if isinstance(node, DictConfig)]
         options["callbacks"] = [*overrides.get("callbacks", []), *map(instantiate, extra)]
         return cls(
-            options,
             path,
-            path.parents[2] / "logs",
             seed,
             label,
             cfg.callbacks.checkpoint_every_s,
+            options,
+            path.parents[2] / "logs",
             tuple(cfg.plugins or ()),
         )
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import random
 import re
 import shutil
 import zlib
@@ -18,11 +17,12 @@ import torch
 from omegaconf import DictConfig
 
 from eisdl.files import atomic_path, write_json
-from eisdl.inference.model import Model
-from eisdl.inference.store import save_model
 from eisdl.reports.page import Page
+from eisdl.saving.model import Model
+from eisdl.saving.store import save_model
 from eisdl.spectra import Spectra
 from eisdl.tables import write_table
+from eisdl.training.seeds import seed_everything
 from eisdl.training.tracking import Tracker
 
 if TYPE_CHECKING:
@@ -41,14 +41,24 @@ class Outcome:
 
 
 class Run:
-    """One job: its config, its folder, and the stages in which it trains."""
+    """One job: its config, its folder, and the stages in which it trains.
 
-    def __init__(self, cfg: DictConfig, folder: Path, *, sweep: Path | None = None) -> None:
+    `provenance` is tracked beside the config: the model's name, the data's hash and so on.
+    """
+
+    def __init__(
+        self,
+        cfg: DictConfig,
+        folder: Path,
+        *,
+        sweep: Path | None = None,
+        provenance: Mapping[str, Any] | None = None,
+    ) -> None:
         self.cfg = cfg
         self.folder = folder
         self.seed: int = cfg.seed
         self.simulated: bool = cfg.data.get("simulated", False)
-        self.tracker = Tracker(cfg, folder, sweep)
+        self.tracker = Tracker(cfg, folder, sweep, provenance or {})
         self.cleanup = ExitStack()
         self.last_checkpoint: Path | None = None
         self._stages: dict[str | None, Stage] = {}
@@ -125,6 +135,7 @@ class Stage:
         Resuming and DDP carry over only the module's `state_dict`, so it must hold all that
         training changes. Torch's generator is seeded afresh each epoch.
         """
+        # Lightning takes seconds to import, and a baseline never needs it.
         from eisdl.training.loop import Fit
 
         self._fits += 1
@@ -164,12 +175,6 @@ class Stage:
             folder = self.run.folder / "logs"
             folder = folder if self.name is None else folder / self._slug
             write_table(pd.DataFrame(self._rows), folder / "metrics.csv")
-
-
-def seed_everything(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed)  # noqa: NPY002 (other libraries draw from NumPy's global generator)
-    torch.manual_seed(seed)
 
 
 def fingerprint(spectra: Spectra) -> str:

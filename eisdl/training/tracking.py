@@ -3,7 +3,7 @@
 import logging
 import netrc
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
+from eisdl.errors import unknown_choice
 from eisdl.files import write_text
-from eisdl.training.folder import read_record, short
-from eisdl.training.overrides import shell, unknown
+from eisdl.messages import shell_line, short_path
 
 log = logging.getLogger(__name__)
 
@@ -25,13 +25,16 @@ _MAX_TABLE_ROWS = 10_000
 class Tracker:
     """The W&B runs of one job, by stage name."""
 
-    def __init__(self, cfg: DictConfig, folder: Path, sweep: Path | None) -> None:
+    def __init__(
+        self, cfg: DictConfig, folder: Path, sweep: Path | None, provenance: Mapping[str, Any]
+    ) -> None:
         self.cfg = cfg
+        self.provenance = provenance
         self.folder = folder
         self.sweep = sweep
         self.mode = cfg.logger.mode
         if self.mode not in _MODES:
-            raise unknown("logger.mode", str(self.mode), _MODES)
+            raise unknown_choice("logger.mode", str(self.mode), _MODES)
         if self.mode == "auto":
             self.mode = os.environ.get("WANDB_MODE") or "online"
         self._runs: dict[str | None, Any] = {}
@@ -114,11 +117,10 @@ class Tracker:
 
         if self.mode == "online" and not _logged_in():
             self.mode = "offline"
-        options, record = self.cfg.logger, read_record(self.folder) or {}
+        options = self.cfg.logger
         job = f"{self.sweep.name}/{self.folder.name}" if self.sweep else self.folder.name
         config: Any = OmegaConf.to_container(self.cfg)
-        config |= {"model_name": record.get("model"), "stage": stage}
-        config |= {"data_fingerprint": record["data"]["sha256"], "versions": record["versions"]}
+        config |= {**self.provenance, "stage": stage}
         settings = wandb.Settings(
             console="off",
             disable_git=True,
@@ -159,7 +161,7 @@ class Tracker:
 
 
 def sync_command(folder: Path, jobs: str = "") -> str:
-    return f"wandb sync {shell([str(short(folder))])}/{jobs}wandb/*run-2*"
+    return f"wandb sync {shell_line([str(short_path(folder))])}/{jobs}wandb/*run-2*"
 
 
 def _logged_in() -> bool:

@@ -11,9 +11,9 @@ import struct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eisdl.readers.interpret import read_tables
 from eisdl.readers.source import Source
-from eisdl.readers.table import Table
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.table import Table
 from eisdl.spectra import Spectra
 
 _NAMES = {

@@ -4,9 +4,9 @@ This reads the exports of Autolab NOVA, CH Instruments, Hioki, Parstat, PowerSui
 PSTrace and RelaxIS, whose headers say all that is needed.
 """
 
-from eisdl.readers.interpret import read_tables
-from eisdl.readers.layout import text_tables
 from eisdl.readers.source import ADVICE, Source
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.layout import text_tables
 from eisdl.spectra import Spectra
 
 

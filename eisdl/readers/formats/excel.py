@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 
 from eisdl.errors import EisdlError
 from eisdl.readers import limits
-from eisdl.readers.columns import choose_columns
-from eisdl.readers.interpret import number_repeats, read_tables
-from eisdl.readers.layout import find_tables
 from eisdl.readers.points import join
-from eisdl.readers.rows import Row, check_shape, find_separator, split
 from eisdl.readers.source import Source, quote
-from eisdl.readers.spectra_table import read_batches, table_names
+from eisdl.readers.tables.columns import choose_columns
+from eisdl.readers.tables.interpret import number_repeats, read_tables
+from eisdl.readers.tables.layout import find_tables
+from eisdl.readers.tables.rows import Row, check_shape, find_separator, split
+from eisdl.readers.tables.spectra_table import read_batches, table_names
 from eisdl.spectra import Spectra
 from eisdl.tables import POINT_COLUMNS
 

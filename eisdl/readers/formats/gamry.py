@@ -2,9 +2,9 @@
 
 import re
 
-from eisdl.readers.interpret import read_tables
-from eisdl.readers.layout import text_tables
 from eisdl.readers.source import Source
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.layout import text_tables
 from eisdl.spectra import Spectra
 
 

@@ -2,9 +2,9 @@
 
 import re
 
-from eisdl.readers.interpret import read_tables
 from eisdl.readers.source import Source
-from eisdl.readers.table import Table
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.table import Table
 from eisdl.readers.text import decode
 from eisdl.spectra import Spectra
 

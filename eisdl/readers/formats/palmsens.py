@@ -3,9 +3,9 @@
 import json
 import re
 
-from eisdl.readers.interpret import read_tables
 from eisdl.readers.source import Source
-from eisdl.readers.table import Table
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.table import Table
 from eisdl.spectra import Spectra
 
 _NAMES = {"frequency": "Frequency (Hz)", "zre": "Z' (ohm)", "zim": "-Z'' (ohm)"}

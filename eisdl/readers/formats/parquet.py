@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from eisdl.readers import limits
-from eisdl.readers.interpret import read_tables
 from eisdl.readers.points import check_total
 from eisdl.readers.source import Source, quote
-from eisdl.readers.spectra_table import read_batches, table_names
-from eisdl.readers.table import Table
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.spectra_table import read_batches, table_names
+from eisdl.readers.tables.table import Table
 from eisdl.spectra import Spectra
 
 

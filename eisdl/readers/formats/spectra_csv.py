@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from eisdl.readers import limits
-from eisdl.readers.rows import check_last_row, split
 from eisdl.readers.source import Source
-from eisdl.readers.spectra_table import read_batches, table_names
+from eisdl.readers.tables.rows import check_last_row, split
+from eisdl.readers.tables.spectra_table import read_batches, table_names
 from eisdl.readers.text import WESTERN, detect_encoding
 from eisdl.spectra import Spectra
 

@@ -8,10 +8,10 @@ import re
 
 import numpy as np
 
-from eisdl.readers.interpret import read_tables
-from eisdl.readers.layout import text_tables
 from eisdl.readers.source import Source
-from eisdl.readers.table import Table
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.layout import text_tables
+from eisdl.readers.tables.table import Table
 from eisdl.spectra import Spectra
 
 

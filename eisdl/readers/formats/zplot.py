@@ -2,10 +2,10 @@
 
 import re
 
-from eisdl.readers.interpret import read_tables
-from eisdl.readers.layout import find_tables
-from eisdl.readers.rows import split
 from eisdl.readers.source import Source
+from eisdl.readers.tables.interpret import read_tables
+from eisdl.readers.tables.layout import find_tables
+from eisdl.readers.tables.rows import split
 from eisdl.spectra import Spectra
 
 _NAMES = ["Freq (Hz)", "Ampl", "Bias", "Time", "Z'", "Z''"]

@@ -1,1 +1,0 @@
-"""Saved models: load, predict, calibrate and export."""

@@ -1,0 +1,149 @@
+"""Composing configs with Hydra, from the built-in folder and the user's own."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Self
+
+import yaml
+from hydra import initialize_config_dir
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from eisdl.errors import EisdlError, unknown_choice
+from eisdl.files import PathLike
+from eisdl.launch import overrides as checks
+from eisdl.messages import shell_line
+
+NAME = "train"
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the configs inside the package, and a checkout beside it.
+BUILT_IN = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
+
+
+def allow_imports(config_dir: PathLike | None) -> None:
+    """Let a `_target_` name a module that lies in the user's config folder."""
+    if config_dir is not None and str(config_dir) not in sys.path:
+        sys.path.append(str(config_dir))
+
+
+class Configs:
+    """A Hydra session, as a context manager."""
+
+    def __init__(self, config_dir: PathLike | None = None) -> None:
+        self.config_dir = None if config_dir is None else Path(config_dir).expanduser().resolve()
+        if self.config_dir and not self.config_dir.is_dir():
+            raise EisdlError(f"The config folder {config_dir} does not exist.")
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        shared = GlobalHydra.instance()
+        # The caller may be a Hydra application itself.
+        self._stack.callback(setattr, shared, "hydra", shared.hydra)
+        shared.clear()
+        self._stack.enter_context(initialize_config_dir(str(BUILT_IN), NAME, version_base="1.3"))
+        assert shared.hydra is not None
+        self.hydra = shared.hydra
+        if self.config_dir:
+            loader = self.hydra.config_loader
+            search_path = loader.get_search_path()
+            search_path.prepend("user", f"file://{self.config_dir}", SearchPathQuery("main"))
+            self.hydra.config_loader = type(loader)(search_path)  # type: ignore[call-arg]
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stack.close()
+
+    def groups(self) -> dict[str, list[str]]:
+        loader = self.hydra.config_loader
+        names = [name for name in loader.list_groups("") if name != "hydra"]
+        return {name: loader.get_group_options(name) for name in names if not name.startswith("_")}
+
+    def is_group(self, override: Override) -> bool:
+        key = override.key_or_group
+        return "." not in key and bool(self.hydra.config_loader.get_group_options(key))
+
+    def compose(self, overrides: Sequence[str]) -> DictConfig:
+        """The config with its `hydra` node, after checking every override."""
+        parsed = [checks.parse(text) for text in overrides]
+        search = [str(o.input_line) for o in parsed if o.key_or_group == "hydra.searchpath"]
+        choices = [o for o in parsed if self.is_group(o) and not isinstance(o.value(), dict)]
+        values = [o for o in parsed if o not in choices and not o.is_hydra_override()]
+        for override in parsed:
+            if override.is_sweep_override():
+                key, _, text = str(override.input_line).partition("=")
+                raise EisdlError(
+                    f"{override.input_line} gives several values. Add -m to sweep over them, or "
+                    f"write a list as {key}=[{text}], or text as "
+                    f"{shell_line([checks.quoted(key, text)])}"
+                )
+        if search:
+            # Groups and choices on that path cannot be seen from here.
+            choices = [o for o in parsed if "." not in o.key_or_group]
+            values = [o for o in values if o not in choices]
+        else:
+            for override in choices:
+                self._check_choice(override)
+        if values:
+            defaults = self._compose([*search, *(str(o.input_line) for o in choices)])
+            added = {o.key_or_group for o in values if o.is_add() or o.is_force_add()}
+            for override in values:
+                if override.key_or_group not in added:
+                    checks.check_value(override, defaults, self.groups())
+        return self._compose([str(override.input_line) for override in parsed])
+
+    def show(self, overrides: Sequence[str], part: str, *, resolve: bool) -> str:
+        cfg = self.compose(overrides)
+        HydraConfig.instance().set_config(cfg)
+        keys = [key for key in cfg if part == "all" or (key == "hydra") == (part == "hydra")]
+        with plain_errors():
+            tree = OmegaConf.to_container(cfg, resolve=False)
+            assert isinstance(tree, dict)
+            return OmegaConf.to_yaml({key: tree[key] for key in keys}, resolve=resolve)
+
+    def _compose(self, overrides: list[str]) -> DictConfig:
+        with plain_errors():
+            return self.hydra.compose_config(NAME, overrides, RunMode.RUN)
+
+    def _check_choice(self, override: Override) -> None:
+        group = override.key_or_group
+        options = self.hydra.config_loader.get_group_options(group)
+        name = override.value()
+        if group == "hydra/sweeper" and name != "basic":
+            raise EisdlError("Sweeper plugins are not used. For a search, write sweep=optuna.")
+        if override.is_delete() or isinstance(name, list) or name in options:
+            return
+        if group == "hydra/launcher" and name in _LAUNCHER_EXTRAS:
+            raise EisdlError(
+                f"The {name} launcher is not installed. In eisdl's folder, run: "
+                f'pip install ".[{_LAUNCHER_EXTRAS[str(name)]}]"'
+            )
+        if "/" in str(name) and self.hydra.config_loader.get_group_options(
+            f"{group}/{str(name).rpartition('/')[0]}"
+        ):
+            return
+        kind = "dataset" if group == "data" else group
+        raise unknown_choice(kind, "null" if name is None else str(name), options)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn the faults of Hydra, OmegaConf and YAML into one line."""
+    try:
+        yield
+    except yaml.YAMLError as error:
+        raise EisdlError(f"A config is not valid YAML: {' '.join(str(error).split())}") from error
+    except (HydraException, OmegaConfBaseException) as error:
+        text = str(error) or str(error.__cause__)
+        text = text.split("Config search path:")[0].split("reference_type=")[0]
+        text = text.split("object_type=")[0].replace("full_key:", "in")
+        raise EisdlError(" ".join(text.split())) from error

@@ -1,0 +1,107 @@
+"""Checks on Hydra overrides, so that a slip gets a short message with the valid choices."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+
+from eisdl.errors import EisdlError, unknown_choice
+from eisdl.messages import shell_line
+
+_PATH_KEYS = {
+    "data.path",
+    "data.labels",
+    "model.weights",
+    "resume",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+}
+_ANY_TYPE = {"split.test_cells", "trainer.devices", "trainer.precision"}
+_NEVER_NULL = {"seed", "split.test_fraction", "trainer.max_epochs", "callbacks.checkpoint_every_s"}
+
+
+def parse(text: str) -> Override:
+    """One override. A path needs no inner quotes, whatever characters it holds."""
+    key, equals, value = text.partition("=")
+    if not equals and not text.startswith("~"):
+        raise EisdlError(f"{text!r} is not an override. Write KEY=VALUE, as in model=soc_physics.")
+    try:
+        override = OverridesParser.create().parse_overrides([text])[0]
+    except HydraException as error:
+        if key in _PATH_KEYS:
+            return parse(quoted(key, value))
+        raise EisdlError(
+            f"{text} cannot be read as an override: commas, brackets and most other signs are "
+            f"part of Hydra's grammar. Text needs inner quotes: {shell_line([quoted(key, value)])}"
+        ) from error
+    if key in _PATH_KEYS and type(override.value()) in (int, float):
+        return parse(quoted(key, value))
+    return override
+
+
+def quoted(key: str, text: object) -> str:
+    """The override that sets `key` to exactly this text, or list of texts."""
+    items = text if isinstance(text, list) else [text]
+    value = ",".join(QuotedString(str(item), Quote.single).with_quotes() for item in items)
+    return f"{key}=[{value}]" if isinstance(text, list) else f"{key}={value}"
+
+
+def command(overrides: Sequence[str], config_dir: str | None = None) -> str:
+    """The shell command that trains with these overrides, as the user started this one."""
+    script = sys.argv[0] if sys.argv else ""
+    program = ["python", script] if Path(script).name == "train.py" else ["eisdl", "train"]
+    return shell_line([*program, *(["--config-dir", config_dir] if config_dir else []), *overrides])
+
+
+def check_value(override: Override, defaults: DictConfig, groups: Iterable[str]) -> None:
+    """Refuse a key that the config lacks, and a value of another type than the default's."""
+    key = override.key_or_group
+    if override.is_add() or override.is_force_add() or override.is_delete():
+        return
+    node: Any = OmegaConf.to_container(defaults)
+    parts = key.split(".")
+    for depth, part in enumerate(parts):
+        if not isinstance(node, dict):
+            return
+        if part not in node:
+            prefix = "".join(f"{name}." for name in parts[:depth])
+            names = {*node, *(() if depth else groups)} - {"_target_", "hydra"}
+            raise unknown_choice(
+                "option", prefix + part, sorted(f"{prefix}{name}" for name in names)
+            )
+        node = node[part]
+    if key in _ANY_TYPE or override.is_sweep_override():
+        return
+    value = override.value()
+    if value is None and key not in _NEVER_NULL:
+        return
+    wanted = _wanted(node, value)
+    if wanted:
+        raise EisdlError(f"{override.input_line}: {key} must be {wanted}.")
+
+
+def _wanted(default: Any, value: Any) -> str | None:
+    """What `value` should have been, or None if it can stand in for `default`."""
+    if isinstance(value, str) and "${" in value:
+        return None
+    if isinstance(default, bool):
+        return None if isinstance(value, bool) else "true or false"
+    if isinstance(default, int):
+        return None if type(value) is int else f"a whole number, such as {default}"
+    if isinstance(default, float):
+        good = type(value) in (int, float) and value == value
+        return None if good else f"a number, such as {default:g}"
+    if isinstance(default, list):
+        if not isinstance(value, list):
+            return f"a list in square brackets, such as [{value}]"
+        numbers = default and all(type(item) in (int, float) for item in default)
+        good = not numbers or all(type(item) in (int, float) for item in value)
+        return None if good else f"a list of numbers, such as [{default[0]}]"
+    if isinstance(default, dict):
+        return None if isinstance(value, dict) else "a mapping, such as {key:value}"
+    return None

@@ -1,0 +1,72 @@
+"""The summary and the report of an ECM training run."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from eisdl.circuits.circuit import Circuit
+from eisdl.models.ecm.model import EcmModel
+from eisdl.reports.fits import add_overlays, add_parameters
+from eisdl.reports.page import Page, new_figure
+from eisdl.spectra import Spectra
+
+
+def training_summary(
+    circuit: Circuit,
+    source: str,
+    split: str,
+    by_cell: bool,
+    metrics: Mapping[str, float],
+    shares: pd.DataFrame,
+) -> list[str]:
+    caveat = "" if by_cell else ", which is no test on an unseen cell"
+    lines = [
+        f"{circuit} on {source}; {split}{caveat}.",
+        f"Mean residual on {metrics['test_spectra']} test spectra: "
+        f"{metrics['test_residual_pct']:.3f}% from the network alone, "
+        f"{metrics['test_refined_residual_pct']:.3f}% refined, "
+        f"{metrics['test_best_fit_residual_pct']:.3f}% for the best multi-start fit.",
+        f"{metrics['test_anomaly_pct']:.0f}% of them are flagged as anomalies.",
+    ]
+    if spare := list(shares["part"][~shares["in use"]]):
+        lines.append(f"Switched off: {', '.join(spare)}. Train again without, for a smaller model.")
+    return lines
+
+
+def training_page(
+    source: str,
+    summary: Sequence[str],
+    metrics: Mapping[str, float],
+    history: pd.DataFrame,
+    shares: pd.DataFrame,
+    model: EcmModel,
+    test: Spectra,
+    refined: pd.DataFrame,
+) -> Page:
+    page = Page(f"Circuit parameters: {source}")
+    for line in summary:
+        page.text(line)
+
+    page.heading("Training")
+    figure = new_figure(7, 3.2)
+    ax = figure.subplots()
+    for column, label in (("train_loss", "training"), ("val_loss", "validation")):
+        if column in history:
+            ax.plot(history["epoch"], history[column], ".-", label=label)
+    ax.set(xlabel="Epoch", ylabel="Loss", yscale="log")
+    ax.legend()
+    page.figure("loss", figure, "The loss on the generator's simulated spectra.")
+
+    page.heading("Fits of the network alone")
+    add_overlays(
+        page, test, model.predict(test, refine=False), model.circuit, f"Test set, {source}"
+    )
+    page.heading("Parameters after refinement")
+    add_parameters(page, refined, model.circuit, f"Test set, {source}")
+    if len(shares):
+        page.table(shares)
+
+    page.heading("Metrics")
+    page.text("Those that start with synthetic_ are on the generator's simulated spectra.")
+    page.table(pd.DataFrame(metrics.items(), columns=["metric", "value"]))
+    return page

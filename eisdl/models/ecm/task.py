@@ -1,0 +1,118 @@
+"""From measured spectra to a scored ECM model: split, fit references, synthesise, train."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from hydra.utils import instantiate
+
+from eisdl.augment.references import References
+from eisdl.augment.synthetic import Generator, ReferencesOnly
+from eisdl.circuits.circuit import Circuit
+from eisdl.errors import EisdlError
+from eisdl.fitting.problem import Bounds, Limits
+from eisdl.models.ecm.data import SyntheticSpectra
+from eisdl.models.ecm.model import EcmModel
+from eisdl.models.ecm.report import training_page, training_summary
+from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
+from eisdl.spectra import Floats, Spectra
+from eisdl.training.run import Outcome, Run
+from eisdl.training.splits import cells_of, hold_out, hold_out_within_cells
+
+log = logging.getLogger(__name__)
+
+# With fewer training cells, none can be spared for validation.
+_CELLS_TO_SPARE_ONE = 5
+_SPECTRA_TO_SPARE_SOME = 10
+
+
+def train_ecm(
+    run: Run,
+    spectra: Spectra,
+    *,
+    batch_size: int,
+    max_references: int,
+    references: Any,
+    ranges: Bounds | None,
+) -> Outcome:
+    cfg = run.cfg
+    circuit = Circuit(cfg.data.get("circuit", "two_arc") if cfg.circuit is None else cfg.circuit)
+    limits = Limits.of(circuit, None, ranges)
+    generator = _generator(cfg.augment if "augment" in cfg else None)
+    if cfg.target != "soc":
+        log.warning("target is for SOC models. An ECM model learns no label.")
+    if max_references < 1:
+        raise EisdlError(f"task.max_references is {max_references}, but must be at least 1.")
+
+    split = hold_out(spectra, cfg.split.test_cells, fraction=cfg.split.test_fraction, seed=run.seed)
+    grid_hz = spectra[split.kept].common_grid_hz()
+    known, test = _covering(spectra[split.kept], grid_hz), _covering(spectra[split.held], grid_hz)
+    train, valid = _spare_validation(known, run.seed)
+    if references:
+        given = instantiate(references) if "_target_" in references else references
+        anchors = References.given(circuit, grid_hz, given, limits)
+    else:
+        rows = np.sort(np.random.default_rng(run.seed).permutation(len(train))[:max_references])
+        anchors = References.fitted(circuit, grid_hz, train[rows].on_grid(grid_hz), limits)
+
+    data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
+    with run.stage() as stage:
+        module = instantiate(cfg.model, _partial_=True, _convert_="all")(anchors, data.training_set)
+        untrained = module.validation_loss(data)
+        history = stage.fit(module, data)
+    # The network's outputs are bounded, so a diverged loss need not be infinite.
+    if not (trained := module.validation_loss(data)) <= 2 * untrained + 0.1:
+        raise EisdlError(
+            f"The loss diverged, from {untrained:.3g} before training to {trained:.3g} after it. "
+            f"Lower the learning rate (model.lr is {module.lr:g})."
+        )
+
+    valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
+    model = EcmModel.with_alarm(module.network, grid_hz, train, valid)
+    table, metrics = held_out_scores(model, test)
+    metrics |= network_scores("val", model, valid)
+    drawn = Spectra.from_arrays(grid_hz, data.test_set.z_ohm)
+    metrics |= network_scores("synthetic_test", model, drawn, data.test_set.parameters)
+    shares = arc_shares(model, known)
+    metrics |= {
+        "anomaly_threshold_pct": model.alarm.residual_pct,
+        "arcs_in_use": int(shares["in use"].sum()),
+        "weights": sum(weights.numel() for weights in module.network.parameters()),
+    }
+    source = f"{cfg.data.get('name', 'data')}{' (simulated)' if run.simulated else ''}"
+    summary = training_summary(circuit, source, split.description, split.by_cell, metrics, shares)
+    page = training_page(source, summary, metrics, history, shares, model, test, table)
+    return Outcome(model, metrics, page, table, summary)
+
+
+def _generator(config: Any) -> Generator:
+    generator = instantiate(config) if config else ReferencesOnly()
+    if not isinstance(generator, Generator):
+        raise EisdlError("An ECM model takes augment=joint, uniform or none.")
+    return generator
+
+
+def _covering(spectra: Spectra, grid_hz: Floats) -> Spectra:
+    """The spectra that a network can take: they span its grid, and are nowhere zero."""
+    usable = spectra.covers(grid_hz) & (spectra.z_ohm != 0).all(axis=1)
+    if usable.all():
+        return spectra
+    example = spectra.name(int(usable.argmin()))
+    cause = (
+        f"{(~usable).sum()} of {len(usable)} spectra, such as {example}, "
+        f"do not span {grid_hz[0]:g} to {grid_hz[-1]:g} Hz or hold an impedance of zero"
+    )
+    if not usable.any():
+        raise EisdlError(f"{cause}. Train and test on spectra from one kind of sweep.")
+    log.warning("%s. They are left out.", cause)
+    return spectra[usable]
+
+
+def _spare_validation(spectra: Spectra, seed: int) -> tuple[Spectra, Spectra | None]:
+    """Measured spectra that give no reference, to calibrate the anomaly threshold on."""
+    if spectra.duplicate_groups().max() + 1 < _SPECTRA_TO_SPARE_SOME:
+        log.warning("There are too few spectra to spare some, so validation uses simulated ones.")
+        return spectra, None
+    by_cell = len(cells_of(spectra)) >= _CELLS_TO_SPARE_ONE
+    split = (hold_out if by_cell else hold_out_within_cells)(spectra, seed=seed)
+    return spectra[split.kept], spectra[split.held]

@@ -1,0 +1,148 @@
+"""The learner behind `model=soc_physics`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eisdl.errors import EisdlError
+from eisdl.models.physics.atlas import fit_atlas
+from eisdl.models.physics.blend import fit_blend, fit_reach
+from eisdl.models.physics.examples import (
+    Examples,
+    batches,
+    follows_the_cell,
+    prepare,
+    without_wild,
+)
+from eisdl.models.physics.model import CHUNK, SocPhysics
+from eisdl.models.physics.module import PhysicsModule, new_perceptrons
+from eisdl.models.physics.network import Atlas, Perceptrons, PhysicsNetwork
+from eisdl.models.physics.report import add_blend
+from eisdl.reports.page import Page
+from eisdl.spectra import Spectra
+from eisdl.supervised.folds import folds
+from eisdl.supervised.learner import Learned, Learner, Lesson
+from eisdl.training.splits import Split, cells_of
+
+THERMOMETER_C = 0.5
+
+
+@dataclass(frozen=True)
+class PhysicsLearner(Learner):
+    """The options are described in configs/model/soc_physics.yaml."""
+
+    shrinkage: float = 1e-3
+    variation: float = 1.0
+    inner_folds: int = 5
+    use_temperature: bool = True
+    hidden: int = 64
+    lr: float = 1e-2
+    weight_decay: float = 0.05
+    batch_size: int = 128
+
+    def __post_init__(self) -> None:
+        limits = {
+            "shrinkage": (1e-6, 1e3),
+            "variation": (0, 20),
+            "inner_folds": (2, 50),
+            "hidden": (1, 2048),
+            "lr": (0, math.inf),
+            "weight_decay": (0, math.inf),
+        }
+        for name, (low, high) in limits.items():
+            value, whole = getattr(self, name), name in ("inner_folds", "hidden")
+            if type(value) not in ((int,) if whole else (int, float)) or not low <= value <= high:
+                raise EisdlError(
+                    f"model.{name} is {value}, but must be a {'whole ' * whole}number from "
+                    f"{low:g} to {high:g}."
+                )
+        if not isinstance(self.use_temperature, bool):
+            raise EisdlError(
+                f"model.use_temperature is {self.use_temperature}, but must be true or false."
+            )
+
+    def learn(self, lesson: Lesson) -> Learned:
+        lesson = without_wild(lesson)
+        splits = list(folds(lesson.spectra, most=self.inner_folds, seed=lesson.seed).values())
+        if not splits:
+            raise EisdlError("The training spectra are all copies of one another. Add others.")
+        generator = torch.Generator().manual_seed(lesson.seed)
+        network, amplitudes, examples = prepare(
+            lesson,
+            generator,
+            hidden=self.hidden,
+            variation=self.variation,
+            use_temperature=self.use_temperature,
+        )
+        kept = [split.kept for split in splits] + [np.arange(len(amplitudes))]
+        levels = network.levels.numpy()
+        position = None if lesson.scope.target.names else (levels - levels[0]) / np.ptp(levels)
+        terms = network.atlas.templates.shape[1]
+        thermometer = 2 * THERMOMETER_C / float(network.range_c.diff())
+        straight = follows_the_cell(lesson)
+        atlases, parts = [], []
+        for rows in kept:
+            atlas, residuals = fit_atlas(
+                examples[rows], position, terms, self.shrinkage, thermometer, straight
+            )
+            atlases.append(atlas)
+            parts.append((examples.features[rows], residuals))
+        perceptrons = new_perceptrons(parts, self.hidden, len(levels), generator)
+        module = PhysicsModule(
+            network.circuit,
+            perceptrons,
+            variation=self.variation,
+            lr=self.lr,
+            weight_decay=self.weight_decay,
+        )
+        data = batches(lesson, amplitudes, examples, splits, self.batch_size)
+        history = lesson.stage.fit(module, data)
+        perceptrons.cpu().double().requires_grad_(False)
+        network.atlas = atlases[-1]
+        network.perceptron.load_state_dict({k: v[-1:] for k, v in perceptrons.state_dict().items()})
+
+        held = np.concatenate([split.held for split in splits])
+        weights = examples.weights[held]
+        groups = len(cells_of(lesson.spectra)) if splits[0].by_cell else len(splits)
+        for mode in range(1 + network.reads_temperature):
+            shown = replace(examples, known=examples.known * mode)
+            opinions = _held_out_opinions(shown, splits, atlases, perceptrons)
+            known = torch.from_numpy(shown.known[held])
+            network.blend[mode] = torch.from_numpy(fit_blend(opinions.numpy(), weights, groups))
+            probabilities = network.decide(opinions, known)[0].numpy()
+            network.reach[mode] = fit_reach(probabilities, weights, 1 - 1 / max(len(splits), 2))
+        model = SocPhysics(lesson.scope, network)
+        validation = lesson.values[held], model.as_estimate(*network.decide(opinions, known))
+        return Learned(model, validation, history, _notes(network, splits))
+
+    def explain(self, page: Page, model: SocPhysics, spectra: Spectra) -> None:
+        add_blend(page, model)
+
+
+def _held_out_opinions(
+    examples: Examples, splits: list[Split], atlases: list[Atlas], perceptrons: Perceptrons
+) -> Tensor:
+    """(held rows, experts + 1, K) logits, each from the atlas and network that never saw it."""
+    opinions = []
+    for member, split in enumerate(splits):
+        for start in range(0, len(split.held), CHUNK):
+            part = examples[split.held[start : start + CHUNK]]
+            features, *rest = map(torch.from_numpy, (part.features, part.temperature, part.known))
+            logits = perceptrons(perceptrons.whiten(features), *rest)[member]
+            opinions.append(torch.cat([atlases[member](features, *rest), logits[:, None]], dim=1))
+    return torch.cat(opinions)
+
+
+def _notes(network: PhysicsNetwork, splits: list[Split]) -> tuple[str, ...]:
+    low, high = network.range_c.tolist()
+    held = "cells" if splits[0].by_cell else "spectra of the same cell, not on other cells"
+    return (
+        f"Temperature is an input, learned from {low:g} to {high:g} °C."
+        if network.reads_temperature
+        else "Temperature is not an input.",
+        f"The blend and the 90% interval are calibrated on held-out training {held}. The "
+        "validation scores come from the same spectra, so their coverage is set, not measured.",
+    )

@@ -1,0 +1,165 @@
+"""The parts of `soc_physics`: an atlas of expected spectra, a small network, and their blend."""
+
+import torch
+from torch import Tensor, nn
+
+from eisdl.models.physics.relaxation import PROBES, RelaxationCircuit
+
+WIDTH = 2 * PROBES
+# Each of the atlas's experts reads one view (0: admittance, 1: slope) at this many of the lowest
+# probes. Fast processes tell more about the cell than about its state, so some leave them out.
+EXPERTS = ((0, 8), (0, 12), (0, 16), (1, 16))
+DEGREES_OF_FREEDOM = 10.0
+CANDIDATE_TEMPERATURES = 41
+
+
+class Atlas(nn.Module):
+    """For each of K levels of the label, the expected features and how cells scatter about them.
+
+    The expected features are a polynomial in temperature with `terms` coefficients, and the
+    scatter is Student's t. Temperatures are scaled so that the training range is −1 to 1.
+    """
+
+    templates: Tensor
+    whiteners: Tensor
+    log_determinants: Tensor
+    candidates: Tensor
+
+    def __init__(self, levels: int, terms: int) -> None:
+        super().__init__()
+        self.register_buffer("templates", torch.zeros(2, terms, levels, WIDTH))
+        self.register_buffer("whiteners", torch.zeros(len(EXPERTS), levels, WIDTH, WIDTH))
+        self.register_buffer("log_determinants", torch.zeros(len(EXPERTS), levels))
+        self.register_buffer("candidates", torch.zeros(CANDIDATE_TEMPERATURES if terms > 1 else 1))
+        self.double()
+
+    def expected(self, temperature: Tensor) -> Tensor:
+        """(N,) temperatures to (2 views, K, N, WIDTH) features."""
+        powers = [torch.ones_like(temperature)]
+        for _ in range(1, self.templates.shape[1]):
+            powers.append(powers[-1] * temperature)
+        return torch.stack(powers, dim=1) @ self.templates.transpose(1, 2)
+
+    def forward(self, features: Tensor, temperature: Tensor, known: Tensor) -> Tensor:
+        """(N, experts, K) log-likelihoods, summed over the candidates where `known` is 0."""
+        candidates = self.expected(self.candidates)
+        expected = self.expected(temperature) if len(self.candidates) > 1 else candidates
+        # An exported graph cannot branch on its input, so it always does the slow sum.
+        summing = len(self.candidates) > 1 and (torch.compiler.is_compiling() or not known.all())
+        answers = []
+        for index, (view, probes) in enumerate(EXPERTS):
+            whitener = self.whiteners[index]
+            power = (DEGREES_OF_FREEDOM + 2 * probes) / 2
+            gap = (features[:, view] - expected[view]) @ whitener
+            answer = -power * (DEGREES_OF_FREEDOM + (gap * gap).sum(dim=2)).log()
+            if summing:
+                # |gap − step|² in three terms, which avoids a (K, N, candidates, WIDTH) tensor.
+                here = (features[:, view] - candidates[view, :, :1]) @ whitener
+                steps = ((candidates[view] - candidates[view, :, :1]) @ whitener).transpose(1, 2)
+                squares = (
+                    (here * here).sum(2, True) - 2 * here @ steps + (steps * steps).sum(1, True)
+                )
+                each = -power * (DEGREES_OF_FREEDOM + squares.abs()).log()
+                best = each.amax(dim=2)
+                summed = best + (each - best[:, :, None]).exp().sum(dim=2).log()
+                answer = known * answer + (1 - known) * summed
+            answers.append(answer.T - self.log_determinants[index])
+        return torch.stack(answers, dim=1)
+
+
+class Perceptrons(nn.Module):
+    """Several independent networks of two hidden layers, evaluated at once."""
+
+    centre: Tensor
+    whitener: Tensor
+
+    def __init__(self, members: int, hidden: int, levels: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(members, 1, 2 * WIDTH))
+        self.register_buffer("whitener", torch.zeros(members, 2 * WIDTH, 2 * WIDTH))
+        shapes = [(2 * WIDTH + 2, hidden), (hidden, hidden), (hidden, levels)]
+        self.weights = nn.ParameterList(torch.zeros(members, *shape) for shape in shapes)
+        self.biases = nn.ParameterList(torch.zeros(members, 1, shape[1]) for shape in shapes)
+
+    def whiten(self, features: Tensor) -> Tensor:
+        """(N, 2, WIDTH) to (members, N, 2 × WIDTH)."""
+        return (features.flatten(1) - self.centre) @ self.whitener
+
+    def forward(self, whitened: Tensor, temperature: Tensor, known: Tensor) -> Tensor:
+        """(members, N, K) logits."""
+        extra = torch.stack([2 * temperature * known, known], dim=1)
+        # A soft limit, so that a far outlier cannot make the network certain.
+        x = torch.cat([4 * (whitened / 4).tanh(), extra.expand(len(self.centre), -1, -1)], dim=2)
+        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            x = (x * x.sigmoid() if index else x) @ weight + bias
+        return x
+
+
+class PhysicsNetwork(nn.Module):
+    """Spectra and temperatures to a distribution over K levels, its median and a 90% interval.
+
+    `blend` weights the experts and the network. `reach` is how far the interval extends from
+    the median, in probability. Each has a row for unknown temperature, then one for known.
+    """
+
+    levels: Tensor
+    range_c: Tensor
+    blend: Tensor
+    reach: Tensor
+
+    def __init__(self, grid_hz: Tensor, levels: Tensor, terms: int, hidden: int) -> None:
+        super().__init__()
+        self.circuit = RelaxationCircuit(grid_hz)
+        self.atlas = Atlas(len(levels), terms)
+        self.perceptron = Perceptrons(1, hidden, len(levels))
+        self.register_buffer("levels", levels)
+        self.register_buffer("range_c", torch.tensor([-1.0, 1.0]))
+        self.register_buffer("blend", torch.zeros(2, len(EXPERTS) + 1))
+        self.register_buffer("reach", torch.zeros(2))
+        self.double().requires_grad_(False)
+
+    @property
+    def reads_temperature(self) -> bool:
+        return len(self.atlas.candidates) > 1
+
+    def scaled(self, temperature_c: Tensor) -> tuple[Tensor, Tensor]:
+        """The temperature on the atlas's scale, held near its range, and 1 where it is not NaN."""
+        known = ~temperature_c.isnan()
+        filled = torch.where(known, temperature_c, torch.zeros_like(temperature_c)).double()
+        scaled = 2 * (filled - self.range_c[0]) / (self.range_c[1] - self.range_c[0]) - 1
+        return scaled.clamp(-1.25, 1.25), known.double() * float(self.reads_temperature)
+
+    def forward(
+        self, z_real_ohm: Tensor, z_imag_ohm: Tensor, temperature_c: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(N, K) probabilities, and (N, 3): the interval's low end, the median, the high end."""
+        features = self.circuit(self.circuit.amplitudes(z_real_ohm.double(), z_imag_ohm.double()))
+        temperature, known = self.scaled(temperature_c)
+        logits = self.perceptron(self.perceptron.whiten(features), temperature, known)
+        opinions = torch.cat([self.atlas(features, temperature, known), logits.transpose(0, 1)], 1)
+        return self.decide(opinions, known)
+
+    def decide(self, opinions: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        """As `forward`, from (N, experts + 1, K) logits."""
+        mode = torch.stack([1 - known, known], dim=1)
+        probabilities = (opinions * (mode @ self.blend)[:, :, None]).sum(dim=1).softmax(dim=1)
+        reach = (mode * self.reach).sum(dim=1)
+        shares = 0.5 + torch.stack([-reach, torch.zeros_like(reach), reach], dim=1)
+        return probabilities, quantiles(probabilities, self.levels, shares)
+
+
+def quantiles(probabilities: Tensor, levels: Tensor, shares: Tensor) -> Tensor:
+    """(N, Q) quantiles at `shares` (N, Q), within the range of the K ascending levels.
+
+    Each level's probability is spread evenly over its bin: half of it down to the midpoint with
+    the level below, and half up to the midpoint with the level above.
+    """
+    half_gaps = (levels[1:] - levels[:-1]) / 2
+    # With no level impossible, the quantiles at 0 and 1 are the ends of the range.
+    probabilities = (probabilities + 1e-10) / (1 + 1e-10 * len(levels))
+    through = probabilities.cumsum(dim=1)[:, None, :-1]
+    halves = probabilities[:, None] / 2
+    beyond = shares[:, :, None] - through
+    leaving = (1 + beyond / halves[:, :, :-1]).clamp(0, 1)
+    arriving = (beyond / halves[:, :, 1:]).clamp(0, 1)
+    return levels[0] + ((leaving + arriving) * half_gaps).sum(dim=2)

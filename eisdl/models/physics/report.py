@@ -1,0 +1,20 @@
+"""What `soc_physics` adds to the report."""
+
+import pandas as pd
+
+from eisdl.models.physics.model import SocPhysics
+from eisdl.models.physics.network import EXPERTS
+from eisdl.reports.page import Page
+
+
+def add_blend(page: Page, model: SocPhysics) -> None:
+    network = model.network
+    probe_hz = network.circuit.probe_hz.tolist()
+    names = [
+        f"Atlas: {('admittance', 'slope')[view]} up to {probe_hz[probes - 1]:.3g} Hz"
+        for view, probes in EXPERTS
+    ]
+    weights = network.blend[int(network.reads_temperature)].numpy()
+    page.heading("The blend")
+    page.text("Each part's log-probabilities are multiplied by its weight, and summed.")
+    page.table(pd.DataFrame({"part": [*names, "Network"], "weight": weights}))

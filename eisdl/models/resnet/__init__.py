@@ -1,0 +1,1 @@
+"""`soc_resnet18`: a classifier of Nyquist images."""

@@ -1,0 +1,207 @@
+"""The learner behind `model=soc_resnet18`."""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from eisdl.augment.variation import Augmentation, Variation, observed_directions
+from eisdl.errors import EisdlError
+from eisdl.models.resnet.model import Memory, SocResnet, as_tensors
+from eisdl.models.resnet.module import Classifier, Pretrainer, RateFinder, Schedule
+from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
+from eisdl.models.resnet.report import add_activation_maps
+from eisdl.reports.page import Page
+from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.learner import Learned, Learner, Lesson
+from eisdl.training.data import Batch, TensorBatches
+from eisdl.training.splits import Split, cells_of, hold_out, hold_out_within_cells
+
+Labelled = tuple[Spectra, Floats]
+
+REMEMBERED_SPECTRA = 256
+# With fewer cells than this, a whole one is too much to give up for validation.
+CELLS_TO_SPARE_ONE = 6
+
+
+@dataclass(frozen=True)
+class ResnetLearner(Learner):
+    """configs/model/soc_resnet18.yaml describes the settings."""
+
+    backbone: str = "resnet18"
+    weights: str | None = None
+    image_size: int = 32
+    axes: str = "zoomed"
+    batch_size: int = 64
+    epoch_size: int = 1280
+    lr: float = 3e-3
+    find_lr: bool = False
+    lr_ratio: float = 1.0
+    weight_decay: float = 0.05
+    label_smoothing: float = 0.0
+    pretrain_epochs: int = 0
+    freeze_epochs: int = 0
+    validation_fraction: float = 0.1
+    bfloat16: bool | None = None
+    circuit: str | None = None
+    augment: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        limits = {
+            "batch_size": (4, 1e5),
+            "epoch_size": (0, 1e7),
+            "lr": (1e-12, 1e6),
+            "lr_ratio": (1, 1e6),
+            "weight_decay": (0, 1e3),
+            "label_smoothing": (0, 0.9),
+            "pretrain_epochs": (0, 1e6),
+            "freeze_epochs": (0, 1e6),
+            "validation_fraction": (0, 0.9),
+        }
+        for name, (low, high) in limits.items():
+            if not low <= (value := getattr(self, name)) <= high:
+                raise EisdlError(f"model.{name} is {value}, but must be from {low:g} to {high:g}.")
+        if unknown := set(self.augment) - set(vars(Augmentation())):
+            raise EisdlError(
+                f"augment.{min(unknown)} is not for SOC models. "
+                "Choose augment=cell_variation, paper_noise or none."
+            )
+
+    def learn(self, lesson: Lesson) -> Learned:
+        scope, settings = lesson.scope, Augmentation(**self.augment)
+        training, validation, note = self._split(lesson)
+        z, data = scope.z_ohm(training[0]), _tensors(lesson, training)
+        directions = observed_directions(z, _conditions(training[0], data["weights"]))
+        variation = Variation(settings, scope.grid_hz, directions, self.circuit or "two_arc")
+        if settings.circuit_spread or self.pretrain_epochs:
+            data["parameters"] = variation.fit_circuits(z)
+        torch.manual_seed(lesson.seed)
+        shape = len(scope.grid_hz), len(scope.target.levels)
+        network = NyquistNet(*shape, self.backbone, self.image_size, self.axes, self.weights)
+        network.renderer.learn_axes(*_varied(variation, data, torch.randint(len(z), (2000,))))
+        rows = torch.randperm(len(z))[:REMEMBERED_SPECTRA]
+        remembered = {key: data[key][rows] for key in ("z_real", "z_imag", "weights")}
+        memory = Memory(**remembered, directions=torch.tensor(directions).float())
+
+        valid = None if validation is None else _tensors(lesson, validation)
+        history, notes = self._train(lesson, network, variation, data, valid)
+        model = SocResnet(scope, network, memory)
+        if validation is None or valid is None:
+            return Learned(model, None, history, (note, *notes))
+        model.temperature = fit_temperature(model.logits(validation[0]), valid["weights"])
+        notes.append(f"Probabilities are scaled by a temperature of {model.temperature:.2f}.")
+        estimates = validation[1], model.estimate(validation[0])
+        return Learned(model, estimates, history, (note, *notes))
+
+    def explain(self, page: Page, model: SocResnet, spectra: Spectra) -> None:
+        add_activation_maps(page, model, spectra)
+
+    def _split(self, lesson: Lesson) -> tuple[Labelled, Labelled | None, str]:
+        """Split before any augmenting, so that copies stay on their original's side."""
+        spectra, values = lesson.spectra, lesson.values
+        if lesson.spare is not None:
+            return (spectra, values), lesson.spare, "A member validates on the part it left out."
+        if self.validation_fraction and len(spectra) >= 20:
+            split = _validation_split(spectra, self.validation_fraction, lesson.seed)
+            kept, held = ((spectra[rows], values[rows]) for rows in (split.kept, split.held))
+            # Validation must not take a class's only examples.
+            if not lesson.scope.target.discrete or np.isin(values, kept[1]).all():
+                return kept, held, f"For validation, {split.description}."
+        return (spectra, values), None, "Nothing is left to validate on or to scale probabilities."
+
+    def _train(
+        self,
+        lesson: Lesson,
+        network: NyquistNet,
+        variation: Variation,
+        data: Batch,
+        valid: Batch | None,
+    ) -> tuple[pd.DataFrame, list[str]]:
+        stage, copies, notes = lesson.stage, variation.settings.copies, []
+        count = len(data["weights"])
+        rows = torch.arange(count).repeat(copies or max(1, round(self.epoch_size / count)))
+        train = {key: tensor[rows] for key, tensor in data.items()}
+        if copies:
+            train["z_real"], train["z_imag"] = _varied(variation, data, rows)
+        fresh = None if copies else variation
+        batches = TensorBatches(train, valid, self.batch_size, lesson.seed)
+        unvalidated = TensorBatches(train, None, self.batch_size, lesson.seed)
+        bfloat16 = has_fast_bfloat16() if self.bfloat16 is None else bool(self.bfloat16)
+        schedule = Schedule(self.lr, self.weight_decay, self.label_smoothing, bfloat16)
+        # No phase outlasts the main one, so that trainer.max_epochs=1 makes any run short.
+        epochs = stage.run.cfg.trainer.max_epochs
+
+        if self.pretrain_epochs:
+            network.head.requires_grad_(False)
+            module = Pretrainer(network, variation, schedule, data["parameters"])
+            stage.fit(module, unvalidated, max_epochs=min(self.pretrain_epochs, epochs))
+            network.head.requires_grad_(True)
+        if self.freeze_epochs:
+            _freeze(network)
+        if self.find_lr:
+            steps = math.ceil(len(rows) / self.batch_size)
+            finder = RateFinder(copy.deepcopy(network), fresh, replace(schedule, lr=0.1), steps)
+            stage.fit(finder, unvalidated, max_epochs=1)
+            schedule = replace(schedule, lr=finder.suggestion())
+            notes.append(f"The learning-rate finder chose {schedule.lr:.2g}.")
+        if self.freeze_epochs:
+            frozen = Classifier(network, fresh, schedule)
+            stage.fit(frozen, batches, max_epochs=min(self.freeze_epochs, epochs))
+            network.requires_grad_(True)
+        schedule = replace(schedule, lr_ratio=self.lr_ratio)
+        history = stage.fit(Classifier(network, fresh, schedule), batches)
+        network.zero_grad()
+        return history, notes
+
+
+def fit_temperature(logits: Tensor, weights: Tensor) -> float:
+    """The most probable T for softmax(logits / T), with a log-normal prior around 1.
+
+    Without the prior, a small validation set with no mistakes would drive T to zero.
+    """
+    log_t = torch.linspace(-2.5, 2.5, 201)
+    losses = [-(weights * (logits / t).log_softmax(dim=1)).sum() for t in log_t.exp()]
+    return float(log_t[(torch.stack(losses) + 0.5 * (log_t / 0.3) ** 2).argmin()].exp())
+
+
+def _validation_split(spectra: Spectra, fraction: float, seed: int) -> Split:
+    """Whole cells or whole cycles where that costs little of the data, and else random spectra."""
+    if len(cells_of(spectra)) >= CELLS_TO_SPARE_ONE:
+        return hold_out(spectra, fraction=fraction, seed=seed)
+    split = hold_out_within_cells(spectra, fraction=fraction, seed=seed)
+    if len(split.held) <= (fraction + 0.2) * len(spectra):
+        return split
+    unlabelled = Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels[["spectrum"]])
+    return hold_out_within_cells(unlabelled, fraction=fraction, seed=seed)
+
+
+def _tensors(lesson: Lesson, labelled: Labelled) -> Batch:
+    z_real, z_imag = as_tensors(lesson.scope.z_ohm(labelled[0]))
+    weights = torch.tensor(lesson.scope.target.weights(labelled[1])).float()
+    return {"z_real": z_real, "z_imag": z_imag, "weights": weights}
+
+
+def _conditions(spectra: Spectra, weights: Tensor) -> pd.DataFrame:
+    """The level of each spectrum and, where known, its temperature to the nearest 5 °C."""
+    table = pd.DataFrame({"level": weights.argmax(dim=1).numpy()})
+    if "temperature_c" in spectra.labels:
+        celsius = pd.to_numeric(spectra.labels["temperature_c"], errors="coerce")
+        table["temperature"] = (celsius.astype(float) / 5).round()
+    return table
+
+
+def _varied(variation: Variation, data: Batch, rows: Tensor) -> tuple[Tensor, Tensor]:
+    parameters = data["parameters"][rows] if "parameters" in data else None
+    return variation(data["z_real"][rows], data["z_imag"][rows], parameters)
+
+
+def _freeze(network: NyquistNet) -> None:
+    """Batch norm stays free, since these images are nothing like the pretraining ones."""
+    for layer in network.backbone.modules():
+        for weight in layer.parameters(recurse=False):
+            weight.requires_grad_(isinstance(layer, torch.nn.BatchNorm2d))

@@ -1,1 +1,0 @@
-"""Plain torch modules, and the Nyquist renderer."""

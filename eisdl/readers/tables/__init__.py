@@ -1,0 +1,1 @@
+"""The tolerant reader: from any table's cells to spectra."""

@@ -1,0 +1,131 @@
+"""Choosing the frequency and impedance columns: from the user, the header, or the numbers."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+from eisdl.readers.source import ADVICE, Source, quote
+from eisdl.readers.tables.headerless import infer_columns
+from eisdl.readers.tables.headers import LOOSE, PER_AREA, TERSE, Heading, parse_heading
+from eisdl.readers.tables.table import Table
+from eisdl.readers.text import holds_complex
+
+# What a user may call a column, with the role and any scale that the word fixes.
+USER_ROLES = {
+    "frequency": ("frequency", None),
+    "frequency_hz": ("frequency", 1.0),
+    "frequency_khz": ("frequency", 1e3),
+    "omega": ("frequency", 1 / (2 * math.pi)),
+    "real": ("real", None),
+    "imag": ("imag", None),
+    "modulus": ("modulus", None),
+    "phase": ("phase", None),
+    "phase_deg": ("phase", math.pi / 180),
+    "phase_rad": ("phase", 1.0),
+    "complex": ("complex", None),
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    heading: Heading
+
+
+Roles = dict[str, Column]
+
+
+def choose_columns(source: Source, table: Table) -> list[Roles]:
+    """The columns of each role; several sets where spectra stand side by side."""
+    headings = [_heading(table, index) for index in range(len(table.columns))]
+    given: Roles = {}
+    for word, name in source.options.columns.items():
+        if word in USER_ROLES:
+            index = find_column(source, table, name)
+            role, scale = USER_ROLES[word]
+            own = headings[index] if headings[index].role in (role, "") else Heading()
+            own = replace(own, scale=scale, milli_or_mega=False, odd_unit=False) if scale else own
+            given[role] = Column(index, replace(own, role=role, rank=0))
+    if _is_complete(given):
+        return [given]
+    if not table.names and not given:
+        inferred = infer_columns(source, table)
+        return [{role: Column(index, Heading(role, TERSE)) for role, index in inferred.items()}]
+    found: dict[str, list[Column]] = {}
+    for index, heading in enumerate(headings):
+        if heading.role and index not in [column.index for column in given.values()]:
+            found.setdefault(heading.role, []).append(Column(index, heading))
+    for role, columns in found.items():
+        best = min(column.heading.rank for column in columns)
+        found[role] = [column for column in columns if column.heading.rank == best]
+    if "modulus" in given or "phase" in given:
+        found = {role: found[role] for role in found if role not in ("real", "imag", "complex")}
+    found |= {role: [column] for role, column in given.items()}
+    if not _is_complete(found):
+        missing = "impedance columns" if "frequency" in found else "frequency column"
+        listed = ", ".join(quote(name) for name in table.names[:12] if name) or "no names"
+        raise source.error(f"the header names no {missing}; it has {listed}. {ADVICE}")
+    sets = _side_by_side(source, table, found)
+    for role, column in sets[0].items():
+        if column.heading.rank == PER_AREA and role in ("real", "modulus"):
+            source.note("the impedance is area-specific, and is read as that of 1 cm² in ohms.")
+        elif column.heading.rank == LOOSE and role not in ("modulus", "phase"):
+            source.note(f"{table.title(column.index)} was taken for {role}. {ADVICE}")
+    return sets
+
+
+def find_column(source: Source, table: Table, name: str) -> int:
+    names = [own.lower() for own in table.names[: len(table.columns)]]
+    if name in table.names[: len(names)]:
+        return table.names.index(name)
+    if name.lower() in names:
+        return names.index(name.lower())
+    if re.fullmatch("[0-9]{1,6}", name) and 1 <= int(name) <= len(table.columns):
+        return int(name) - 1
+    listed = "".join(f", {quote(own)}" for own in table.names[:12])
+    raise source.error(
+        f"there is no column {quote(name)}. Give a number from 1 to {len(table.columns)}"
+        f"{', or one of' if listed else ''}{listed[1:]}."
+    )
+
+
+def _heading(table: Table, index: int) -> Heading:
+    name = table.names[index] if index < len(table.names) else ""
+    heading = parse_heading(name, table.units[index] if index < len(table.units) else "")
+    if re.fullmatch(r"#\S+\?|Err:5\d\d", name) and index:
+        # Excel takes a name such as "-Im(Z)" for a formula, and saves its error in place of it.
+        before = _heading(table, index - 1)
+        if before.role == "real":
+            return replace(before, role="imag", negated=True)
+    if heading.role in ("modulus", "") and holds_complex(table.columns[index]):
+        return replace(heading, role="complex", rank=heading.rank if heading.role else LOOSE)
+    return heading
+
+
+def _is_complete(roles: dict) -> bool:
+    forms = ({"real", "imag"}, {"modulus", "phase"}, {"complex"})
+    return "frequency" in roles and any(form <= set(roles) for form in forms)
+
+
+def _side_by_side(source: Source, table: Table, found: dict[str, list[Column]]) -> list[Roles]:
+    form = next(
+        form
+        for form in (("real", "imag"), ("complex",), ("modulus", "phase"))
+        if all(role in found for role in form)
+    )
+    count = len(found[form[0]])
+    if len(found[form[-1]]) != count:
+        doubtful = ", ".join(table.title(c.index) for role in form for c in found[role][:4])
+        raise source.error(f"several columns could hold the impedance: {doubtful}. {ADVICE}")
+    if count > 1:
+        source.note(f"{count} sets of impedance columns stand side by side, and each is read.")
+    sets = []
+    for number in range(count):
+        roles = {role: columns[number] for role, columns in found.items() if len(columns) == count}
+        if "frequency" not in roles:
+            left = [c for c in found["frequency"] if c.index < roles[form[0]].index]
+            roles["frequency"] = left[-1] if left and count > 1 else found["frequency"][0]
+            if count == 1:
+                source.note(f"{table.title(roles['frequency'].index)} was taken for frequency.")
+        sets.append(roles)
+    return sets

@@ -1,0 +1,227 @@
+"""Finding the tables among a sheet's or a text's rows: headers, unit rows, data and the rest."""
+
+import io
+import re
+from collections import Counter
+from itertools import zip_longest
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from eisdl.readers.source import Source
+from eisdl.readers.tables.headers import is_unit, parse_heading
+from eisdl.readers.tables.rows import (
+    Row,
+    check_last_row,
+    check_shape,
+    find_separator,
+    is_comment,
+    is_data_row,
+    keep_names_whole,
+    split,
+)
+from eisdl.readers.tables.table import Table
+from eisdl.readers.text import is_number, is_summary, to_numbers
+
+_LONG = 5_000
+
+
+def text_tables(
+    source: Source, start: int = 0, stop: int | None = None, instrument_ohms: float | None = None
+) -> list[Table]:
+    """The tables in `source.lines[start:stop]`."""
+    lines = source.lines[start:stop]
+    separator = find_separator(lines)
+    probes = (*lines[:: len(lines) // 997 + 1], *lines[-4:])
+    if len(lines) > _LONG and not any(is_data_row(split(s, separator)) for s in probes if s):
+        return []
+    if len(lines) > _LONG and (table := _one_long_table(source, lines, start, separator)):
+        table.instrument_ohms = instrument_ohms
+        return [table]
+    rows = [split(line, separator) for line in lines]
+    if separator == " ":
+        keep_names_whole(lines, rows)
+    tables = find_tables(source, rows, start + 1, separator=separator)
+    for table in tables:
+        table.instrument_ohms = instrument_ohms
+    if tables and len(tables[-1].rows) > 1 and stop is None and lines[-1].strip():
+        above = [rows[number - start - 1] for number in tables[-1].rows[-50:]]
+        if tables[-1].rows[-1] == start + len(lines):
+            above.pop()
+        check_last_row(source, rows[-1], above, f"line {start + len(lines)}")
+    return tables
+
+
+def find_tables(
+    source: Source, rows: list[Row], first: int = 1, *, separator: str = "", row_word: str = "line"
+) -> list[Table]:
+    """Each table under a header of impedance columns, or else the rows of numbers as one."""
+    check_shape(source, rows)
+    is_data = [is_data_row(row) for row in rows]
+    headers = {}
+    for index, row in enumerate(rows):
+        # A header may hold numbers too, but then it does not follow a row of data.
+        possible = not (is_data[index] and index and is_data[index - 1]) and any(row)
+        if possible and not all(map(is_number, row)) and (names := _header(source, row, separator)):
+            headers[index] = names
+    if not headers:
+        headers = _unknown_header(rows, is_data, separator)
+    tables, edges = [], [*headers, len(rows)]
+    for number, (index, names) in enumerate(headers.items()):
+        body = range(index + 1, edges[number + 1])
+        data, units, announced = _body(source, rows, is_data, body, first, row_word)
+        if not data:
+            continue
+        table = Table(names, [], np.array(data) + first, row_word, units)
+        cells = [rows[i] for i in data]
+        if separator:
+            _check_widths(source, table, cells, separator)
+        table.columns = [pa.array(column) for column in zip_longest(*cells, fillvalue="")]
+        table.preamble = "\n".join(" ".join(row) for row in rows[max(index - 60, 0) : index + 1])
+        if announced > len(data):
+            source.note(f"{announced} points are announced, but only {len(data)} follow.")
+        tables.append(table)
+    if not tables and headers and any(headers.values()):
+        place = f"{row_word} {next(iter(headers)) + first}"
+        raise source.error("this header has no rows of data under it. Export it again.", place)
+    return tables
+
+
+def _is_footer(row: Row, last_data: Row, above: Row) -> bool:
+    """A total, or a row set apart that has a word where the data have a number."""
+    worded = row[0][:1].isalpha() and not is_number(row[0]) and is_number(last_data[0])
+    return is_summary(row[0]) or (worded and (not any(above) or len(row) != len(last_data)))
+
+
+def _header(source: Source, row: Row, separator: str) -> Row | None:
+    wanted = [name.lower() for name in source.options.columns.values() if not name.isdigit()]
+    for names in _spellings(row, separator):
+        if wanted and {name.lower() for name in names} >= set(wanted):
+            return names
+        if len(names) > 1:
+            roles = {parse_heading(name).role for name in names}
+            if "frequency" in roles and roles & {"real", "imag", "modulus", "phase"}:
+                return names
+    return None
+
+
+def _spellings(row: Row, separator: str) -> list[Row]:
+    """A row as it is, and as a header whose names are parted by spaces and may contain them."""
+    if separator != " " and (len(row) > 1 or len(row[0]) > 400):
+        return [row]
+    line = re.sub(r"^[#%!]+\s*", "", " ".join(row))
+    line = re.sub(r"\s+(?=[(\[/])|(?<=/)\s+|(?<=\bneg\.)\s+", "\0", line)
+    line = re.sub(r"(?i)\b(z)\s+(?=real|imag)", "\\1\0", line)
+    others = [line.split(mark) for mark in ",;" if mark in line]
+    return [
+        [name.replace("\0", " ").strip() for name in names] for names in (*others, line.split())
+    ]
+
+
+def _unknown_header(rows: list[Row], is_data: list[bool], separator: str) -> dict[int, Row]:
+    """Where the commonest kind of numeric row starts, and the names above it, if any."""
+    widths = Counter(sum(map(bool, row)) for row, data in zip(rows, is_data, strict=True) if data)
+    if not widths:
+        return {}
+    width = widths.most_common(1)[0][0]
+    first = next(i for i, row in enumerate(rows) if is_data[i] and sum(map(bool, row)) == width)
+    above = [i for i in range(first - 1, -1, -1) if any(rows[i])][:2]
+    if len(above) == 2 and any(map(is_unit, rows[above[0]])):
+        above.pop(0)
+    if above and not is_data[above[0]]:
+        names = _spellings(rows[above[0]], separator)[-1]
+        # A title parted at its spaces is a header only if it names some quantity.
+        prose = separator == " " or len(rows[above[0]]) == 1
+        named = any(parse_heading(name).role for name in names)
+        if abs(sum(map(bool, names)) - width) <= 1 < sum(map(bool, names)) and (named or not prose):
+            return {above[0]: names}
+    return {max(first - 2, -1) if first and len(rows[first - 1]) == 1 else first - 1: []}
+
+
+def _body(
+    source: Source, rows: list[Row], is_data: list[bool], span: range, first: int, row_word: str
+) -> tuple[list[int], Row, int]:
+    """The indices of a table's rows, its row of units, and the count of points it announces."""
+    data: list[int] = []
+    units: Row = []
+    announced, words = 0, None
+    for index in span:
+        row = rows[index]
+        if data and any(map(is_number, row)) and _is_footer(row, rows[data[-1]], rows[index - 1]):
+            source.note(f"the summary at {row_word} {index + first} was left out.")
+        elif is_data[index]:
+            if words is not None and sum(map(bool, rows[words])) == sum(map(bool, row)):
+                source.note(f"the table at {row_word} {words + first} is not EIS, so is left out.")
+                break
+            data.append(index)
+            words = None
+        elif not any(row) or (is_comment(row) and data):
+            continue
+        elif not data:
+            if not units and any(map(is_unit, row)):
+                units = row
+            elif sum(map(bool, row)) == 1 and re.fullmatch(r"[0-9]{1,6}", row[0]):
+                announced = int(row[0])
+        elif not any(map(is_number, row)):
+            words = index if sum(map(bool, row)) > 1 else words
+        elif len(row) == len(rows[data[-1]]) or is_number(row[0]):
+            # A damaged row of data, or a remark: what its cells hold will tell.
+            data.append(index)
+    return data, units, announced
+
+
+def _check_widths(source: Source, table: Table, cells: list[Row], separator: str) -> None:
+    """A cell too many or too few would shift values into the wrong columns."""
+    usual, count = Counter(map(len, cells)).most_common(1)[0]
+    if len(cells) > count >= 0.7 * len(cells):
+        for index, row in enumerate(cells):
+            short = len(row) < min(usual, len(table.names) or usual)
+            long = any(row[max(usual, len(table.names)) :])
+            if (short or long) and sum(map(is_number, row)) >= sum(map(bool, row)) / 2:
+                raise source.error(
+                    f"the row has {len(row)} cells, where the others have {usual}. The file is "
+                    "damaged or cut short. Correct or remove that row.",
+                    table.place(index),
+                )
+    by_number = any(name.isdigit() for name in source.options.columns.values())
+    if table.names and not by_number:
+        extra = sum(any(row[len(table.names) :]) for row in cells) > len(cells) / 2
+        if extra or (separator == " " and len(table.names) != usual):
+            raise source.error(
+                f"the row has {usual} cells under {len(table.names)} column names. If commas serve "
+                "as both separator and decimal mark, export with semicolons. Otherwise give the "
+                "columns by number, as in --columns frequency=1,real=2,imag=3.",
+                table.place(0),
+            )
+
+
+def _one_long_table(source: Source, lines: list[str], start: int, separator: str) -> Table | None:
+    """The same table as `find_tables` would give, far faster, if all rows are like the first."""
+    head = [split(line, separator) for line in lines[:500]]
+    if separator == " " or not all(map(is_data_row, head[-50:])):
+        return None
+    tables = find_tables(
+        Source(source.path, "", source.options), head, start + 1, separator=separator
+    )
+    if len(tables) != 1 or lines[-1]:
+        return None
+    table = tables[0]
+    names = [str(i) for i in range(len(table.columns))]
+    body = lines[table.rows[0] - start - 1 : -1]
+    try:
+        found = pa.csv.read_csv(
+            io.BytesIO("\n".join(body).encode()),
+            pa.csv.ReadOptions(column_names=names, use_threads=False),
+            pa.csv.ParseOptions(delimiter=separator),
+            pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in found.columns]
+    numeric = [c for c in columns if is_number(c[0].as_py())][:2]
+    if len(found) != len(body) or any(np.isnan(to_numbers(c, None)).any() for c in numeric):
+        return None
+    table.columns, table.rows = columns, table.rows[0] + np.arange(len(body))
+    return table

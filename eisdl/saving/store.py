@@ -1,0 +1,152 @@
+"""Saved models: a folder with model.json and weights.safetensors, and no code."""
+
+import hashlib
+import importlib
+import json
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+
+from eisdl.errors import EisdlError
+from eisdl.files import PathLike
+from eisdl.saving.model import Model
+
+FORMAT_VERSION = 1
+DESCRIPTION = "model.json"
+WEIGHTS = "weights.safetensors"
+
+# A file names only its kind. Which module that imports is decided here, never by the file.
+_MODULES = {
+    "ecm": "eisdl.models.ecm.model",
+    "soc_baseline": "eisdl.models.baselines.model",
+    "soc_ensemble": "eisdl.supervised.ensemble",
+    "soc_physics": "eisdl.models.physics.model",
+    "soc_resnet": "eisdl.models.resnet.model",
+}
+
+
+def save_model(model: Model, folder: PathLike) -> None:
+    """Write `model` to a folder that appears whole or not at all."""
+    target = Path(folder).resolve()
+    if target.exists() and not _holds_only_a_model(target):
+        raise EisdlError(f"{folder} exists and is not a saved model. Give a new folder.")
+    settings, tensors = model.state()
+    settings = json.loads(json.dumps(settings, allow_nan=False))
+    # Copies, because safetensors refuses tensors that share memory.
+    weights = safetensors.torch.save(
+        {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    )
+    description = {
+        "format_version": FORMAT_VERSION,
+        "kind": model.kind,
+        "sha256": _checksum(settings, weights),
+        "settings": settings,
+    }
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}")
+    try:
+        (scratch / "new").mkdir(parents=True)
+        (scratch / "new" / WEIGHTS).write_bytes(weights)
+        text = json.dumps(description, indent=2) + "\n"
+        (scratch / "new" / DESCRIPTION).write_text(text, encoding="utf-8")
+        if target.exists():
+            target.rename(scratch / "old")
+        (scratch / "new").rename(target)
+    except OSError as error:
+        raise EisdlError(f"{folder} cannot be written: {error.strerror or error}.") from error
+    finally:
+        if (scratch / "old").exists() and not target.exists():
+            (scratch / "old").rename(target)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def load_model(folder: PathLike) -> Model:
+    """Load the model in a run folder, or in its model/ folder wherever that has been moved."""
+    found = model_folder(folder)
+    description = _read_description(found / DESCRIPTION)
+    kind = description["kind"]
+    cls = model_class(kind)
+    try:
+        weights = (found / WEIGHTS).read_bytes()
+    except OSError as error:
+        raise _damaged(found / WEIGHTS, f"it cannot be read ({error.strerror})") from error
+    if _checksum(description["settings"], weights) != description["sha256"]:
+        raise _damaged(found, f"{WEIGHTS} or {DESCRIPTION} has changed since it was saved")
+    try:
+        return cls.restore(description["settings"], safetensors.torch.load(weights))
+    except EisdlError as error:
+        raise EisdlError(f"{found}: {error}") from error
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise _damaged(found, f"it is no {kind} model ({type(error).__name__}: {cause})") from error
+
+
+def model_class(kind: str) -> type[Model]:
+    """The class of a kind, importing no other kind's module."""
+    if kind in _MODULES:
+        importlib.import_module(_MODULES[kind])
+    if kind not in Model.kinds:
+        raise EisdlError(
+            f"The saved model is of kind {kind!r}, and this eisdl knows "
+            f"{', '.join(sorted({*_MODULES, *Model.kinds}))}. Upgrade eisdl, or if the kind is "
+            "your own, import its module first (--plugin FILE.py on the command line)."
+        )
+    return Model.kinds[kind]
+
+
+def model_folder(folder: PathLike) -> Path:
+    """The folder that holds model.json, given that folder, that file or a run folder."""
+    path = Path(folder).expanduser()
+    for candidate in (path.parent if path.name == DESCRIPTION else path, path / "model"):
+        if (candidate / DESCRIPTION).is_file():
+            return candidate
+    if not path.exists():
+        raise EisdlError(f"{path} does not exist. Give a run folder, or its model/ folder.")
+    if (path / "sweep.csv").is_file():
+        raise EisdlError(f"{path} is a sweep. Give one of its job folders; sweep.csv ranks them.")
+    for candidate in (path, path / "model"):
+        if (candidate / WEIGHTS).is_file():
+            raise _damaged(candidate, f"{DESCRIPTION} is missing")
+    if (path / "run.json").is_file():
+        raise EisdlError(
+            f"{path} has no saved model. If the run did not finish: eisdl train resume={path}"
+        )
+    raise EisdlError(f"{path} holds no saved model. Give a run folder, or its model/ folder.")
+
+
+def _read_description(path: Path) -> dict[str, Any]:
+    try:
+        description = json.loads(path.read_bytes())
+    except OSError as error:
+        raise _damaged(path, f"it cannot be read ({error.strerror})") from error
+    except (ValueError, RecursionError) as error:
+        raise _damaged(path, "it is not valid JSON") from error
+    version = description.get("format_version") if isinstance(description, dict) else None
+    if type(version) is not int or version < 1:
+        raise _damaged(path, "it has no valid format_version")
+    if version > FORMAT_VERSION:
+        raise EisdlError(
+            f"{path} has format_version {version}, which is newer than this eisdl reads "
+            f"({FORMAT_VERSION}). Upgrade eisdl."
+        )
+    for key, kind in (("kind", str), ("sha256", str), ("settings", dict)):
+        if not isinstance(description.get(key), kind):
+            raise _damaged(path, f"it has no valid {key}")
+    return description
+
+
+def _checksum(settings: dict[str, Any], weights: bytes) -> str:
+    """Over the settings' values, not their text, so that a change of line endings is harmless."""
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True, separators=(",", ":")).encode())
+    digest.update(weights)
+    return digest.hexdigest()
+
+
+def _holds_only_a_model(folder: Path) -> bool:
+    return folder.is_dir() and {path.name for path in folder.iterdir()} <= {DESCRIPTION, WEIGHTS}
+
+
+def _damaged(path: Path, cause: str) -> EisdlError:
+    return EisdlError(f"{path} is damaged: {cause}. Copy the model again, or train it again.")

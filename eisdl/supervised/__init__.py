@@ -1,0 +1,1 @@
+"""What all models of a label share: target, protocols, metrics, novelty and ensembles."""

@@ -1,0 +1,53 @@
+"""Adapting a saved SOC model to a new cell."""
+
+import copy
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from eisdl.errors import EisdlError
+from eisdl.saving.model import Model
+from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.model import SocModel
+from eisdl.supervised.target import Target
+
+log = logging.getLogger(__name__)
+
+
+def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> SocModel:
+    """A copy of `model`, adapted to labelled spectra of a new cell, such as one discharge."""
+    if not isinstance(model, SocModel):
+        raise EisdlError(f"Only an SOC model can be calibrated, and this one is {model.kind}.")
+    if not 0 <= seed < 2**32:
+        raise EisdlError(f"The seed is {seed}, but must be from 0 to {2**32 - 1}.")
+    spectra.require_some("calibrate on")
+    scope = model.scope
+    values = scope.target.values(spectra)
+    _check_labels(scope.target, spectra, values)
+    z_ohm = spectra.on_grid(scope.grid_hz)
+    if "cell" in spectra.labels and (cells := spectra.labels["cell"].nunique()) > 1:
+        log.warning("These spectra come from %d cells, and calibration treats them as one.", cells)
+    if (unusual := scope.novelty.score(z_ohm) > 1).any():
+        log.warning(
+            "%d of %d spectra are unlike the training data. Check their unit and sign; for "
+            "another kind of cell, train a new model.",
+            unusual.sum(),
+            len(spectra),
+        )
+    adapted = copy.copy(model.calibrated(scope.blind(spectra), values, seed))
+    adapted.scope = replace(adapted.scope, novelty=scope.novelty.admitting(z_ohm))
+    return adapted
+
+
+def _check_labels(target: Target, spectra: Spectra, values: Floats) -> None:
+    low, high = target.levels[[0, -1]]
+    slack = 0 if target.names else (high - low) / (len(target.levels) - 1) / 2
+    if (bad := ~((values >= low - slack) & (values <= high + slack))).any():
+        row = int(np.argmax(bad))
+        given = "missing" if np.isnan(values[row]) else spectra.labels[target.name].iloc[row]
+        known = ", ".join(target.names) or f"{low:g} to {high:g}"
+        raise EisdlError(
+            f"Spectrum {spectra.name(row)}: {target.name} is {given}, but the model knows {known}. "
+            "Correct the label, or leave that spectrum out."
+        )

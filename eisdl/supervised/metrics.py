@@ -1,0 +1,72 @@
+"""Scores for SOC estimates."""
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import confusion_matrix
+
+from eisdl.spectra import Floats
+from eisdl.supervised.target import Estimate, Target
+
+
+def compare(target: Target, truth: Floats, estimate: Estimate) -> pd.DataFrame:
+    """A row a spectrum with what `score` needs. Tables from several folds can be concatenated."""
+    table = pd.DataFrame(index=range(len(truth)))
+    if not target.names:
+        table["truth"], table["value"] = truth, estimate.value
+        if estimate.low is not None:
+            table["low"], table["high"] = estimate.low, estimate.high
+    if len(target.classes):
+        true_class = target.class_of(truth)
+        table["true_class"] = target.shown(true_class)
+        table["first"], table["second"] = target.shown(target.ranking(estimate)).T
+        if estimate.probabilities is not None:
+            is_true = true_class[:, None] == target.classes
+            table["true_probability"] = (estimate.probabilities * is_true).sum(axis=1)
+            table["confidence"] = estimate.probabilities.max(axis=1)
+    return table
+
+
+def score(table: pd.DataFrame, prefix: str = "") -> dict[str, float]:
+    """Every metric that the table allows. Errors are in the label's unit: points, for SOC."""
+    scores: dict[str, float] = {"spectra": len(table)}
+    if "first" in table:
+        scores |= _class_scores(table)
+    if "value" in table:
+        error, truth = table["value"] - table["truth"], table["truth"]
+        scores |= {"mae": error.abs().mean(), "rmse": np.sqrt((error**2).mean())}
+        if truth.nunique() > 1:
+            scores["r2"] = 1 - (error**2).mean() / truth.var(ddof=0)
+    if "low" in table:
+        scores["coverage_pct"] = 100 * table["truth"].between(table["low"], table["high"]).mean()
+        scores["interval_width"] = (table["high"] - table["low"]).mean()
+    if "anomaly" in table:
+        scores["anomaly_pct"] = 100 * table["anomaly"].mean()
+    return {prefix + name: float(value) for name, value in scores.items()}
+
+
+def confusion(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The classes that occur, and counts with a row a true class and a column a predicted one."""
+    both = np.concatenate([table["true_class"].to_numpy(), table["first"].to_numpy()])
+    classes, codes = np.unique(both, return_inverse=True)
+    if len(classes) == 1:
+        return classes, np.array([[len(table)]])
+    return classes, confusion_matrix(*codes.reshape(2, -1), labels=np.arange(len(classes)))
+
+
+def _class_scores(table: pd.DataFrame) -> dict[str, float]:
+    counts = confusion(table)[1].astype(float)
+    hits, true, predicted, total = counts.diagonal(), counts.sum(1), counts.sum(0), counts.sum()
+    spread = np.sqrt((total**2 - predicted @ predicted) * (total**2 - true @ true))
+    right = table["first"] == table["true_class"]
+    scores = {
+        "top1_pct": 100 * right.mean(),
+        "top2_pct": 100 * (right | (table["second"] == table["true_class"])).mean(),
+        "precision_pct": 100 * np.mean(hits / predicted.clip(1)),
+        "recall_pct": 100 * np.mean(hits / true.clip(1)),
+        "f1_pct": 100 * np.mean(2 * hits / (true + predicted)),
+        "mcc": (hits.sum() * total - true @ predicted) / spread if spread else 0.0,
+    }
+    if "confidence" in table:
+        scores["nll"] = -np.log(table["true_probability"].clip(lower=1e-12)).mean()
+        scores["confidence_pct"] = 100 * table["confidence"].mean()
+    return scores

@@ -1,0 +1,153 @@
+"""What every SOC model shares: its scope, its prediction table and its saved form."""
+
+import logging
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from eisdl.errors import EisdlError
+from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
+from eisdl.spectra import Complexes, Floats, Spectra
+from eisdl.supervised.novelty import Novelty
+from eisdl.supervised.target import Estimate, Target
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What a model predicts, on which ascending frequencies, and which spectra it knows."""
+
+    target: Target
+    grid_hz: Floats
+    novelty: Novelty
+
+    def z_ohm(self, spectra: Spectra) -> Complexes:
+        """(N, F) on the grid. A short sweep has its end values held; `predict` flags it."""
+        return spectra.on_grid(self.grid_hz, extrapolate=True)
+
+    def blind(self, spectra: Spectra) -> Spectra:
+        """Without the target's column, so that no model can read its answer."""
+        labels = spectra.labels.drop(columns=self.target.name, errors="ignore")
+        return Spectra(spectra.frequency_hz, spectra.z_ohm, labels)
+
+
+class SocModel(Model):
+    """A subclass sets `kind` and gives `estimate`, `own_state`, `from_own_state` and `graph`."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+
+    @abstractmethod
+    def estimate(self, spectra: Spectra) -> Estimate:
+        """The answer for each spectrum."""
+
+    @abstractmethod
+    def own_state(self) -> tuple[Settings, Tensors]:
+        """What the model needs beyond its scope."""
+
+    @classmethod
+    @abstractmethod
+    def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
+        """The inverse of `own_state`."""
+
+    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "SocModel":
+        """A new model, adapted to these labelled spectra of one cell. `self` stays as it is."""
+        raise EisdlError(
+            f"A {self.kind} model cannot be calibrated. "
+            "Add the new cell's spectra to the training data, and train again."
+        )
+
+    def out_of_range(self, spectra: Spectra) -> NDArray[np.bool_]:
+        """(N,), true where a label that the model reads is beyond what it was trained on."""
+        return np.zeros(len(spectra), dtype=bool)
+
+    def metadata(self) -> dict[str, Any]:
+        target = self.scope.target
+        return {"classes": target.shown(target.classes).tolist()}
+
+    def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
+        spectra.require_some("predict")
+        self._note_short_sweeps(spectra)
+        return self.table(spectra, self.estimate(self.scope.blind(spectra)))
+
+    def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
+        """The labels, then the answer in columns named after the target."""
+        target, name = self.scope.target, self.scope.target.name
+        doubted = ~spectra.covers(self.scope.grid_hz) | self._gapped(spectra)
+        doubted |= self.out_of_range(self.scope.blind(spectra))
+        answer: dict[str, Any] = {f"{name}_pred": estimate.value}
+        if len(target.classes):
+            answer[f"{name}_class"] = target.shown(target.ranking(estimate)[:, 0])
+        if target.names:
+            answer[f"{name}_pred"] = answer[f"{name}_class"]
+        elif estimate.low is not None:
+            answer |= {f"{name}_low": estimate.low, f"{name}_high": estimate.high}
+        score = self.scope.novelty.score(self.scope.z_ohm(spectra))
+        answer |= {"anomaly": doubted | ~(score <= 1), "anomaly_score": score}
+        if estimate.probabilities is not None:
+            shown = target.shown(target.classes)
+            for label, column in zip(shown, estimate.probabilities.T, strict=True):
+                answer[f"{name}_prob_{label if target.names else format(label, '.12g')}"] = column
+        return spectra.with_results(answer)
+
+    def _gapped(self, spectra: Spectra) -> NDArray[np.bool_]:
+        """Sweeps with a hole inside the band, wider than a decade and than three grid steps."""
+        grid = np.log10(self.scope.grid_hz)
+        rows = spectra.frequency_hz if spectra.shared_grid_hz is None else spectra.frequency_hz[:1]
+        steps = np.diff(np.log10(np.sort(rows, axis=1)).clip(grid[0], grid[-1]), axis=1)
+        gapped = (steps > max(1.05, 3 * np.diff(grid).max(initial=0))).any(axis=1)
+        gapped = np.broadcast_to(gapped, len(spectra))
+        if gapped.any():
+            log.warning(
+                "%d of %d spectra, such as %s, skip over a decade of the model's band. Their "
+                "answers are unreliable, and flagged as anomalies.",
+                *(gapped.sum(), len(spectra), spectra.name(int(gapped.argmax()))),
+            )
+        return gapped
+
+    def _note_short_sweeps(self, spectra: Spectra) -> None:
+        grid = self.scope.grid_hz
+        short = ~spectra.covers(grid)
+        if short.any():
+            row = int(np.argmax(short))
+            own = spectra.points(row)[0]
+            fault = (
+                f"Spectrum {spectra.name(row)} spans {own.min():g} to {own.max():g} Hz, but the "
+                f"model reads {grid[0]:g} to {grid[-1]:g} Hz ({short.sum()} of {len(spectra)} "
+                "spectra fall short)."
+            )
+            if short.all():
+                raise EisdlError(f"{fault} Measure the whole band, or train on the narrower one.")
+            log.warning("%s Their answers are unreliable, and flagged as anomalies.", fault)
+
+    def state(self) -> tuple[Settings, Tensors]:
+        own_settings, own_tensors = self.own_state()
+        novelty = self.scope.novelty
+        settings = {
+            "target": self.scope.target.settings(),
+            "grid_hz": self.scope.grid_hz.tolist(),
+            "anomaly_threshold": novelty.threshold,
+            "model": own_settings,
+        }
+        tensors = {
+            "novelty.mean": torch.tensor(novelty.mean),
+            "novelty.whitener": torch.tensor(novelty.whitener).contiguous(),
+        }
+        return settings, tensors | with_prefix("model.", own_tensors)
+
+    @classmethod
+    def restore(cls, settings: Settings, tensors: Tensors) -> Self:
+        novelty = Novelty(
+            tensors["novelty.mean"].numpy(),
+            tensors["novelty.whitener"].numpy(),
+            float(settings["anomaly_threshold"]),
+        )
+        grid_hz = np.array(settings["grid_hz"], dtype=float)
+        scope = Scope(Target.from_settings(settings["target"]), grid_hz, novelty)
+        return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))

@@ -1,0 +1,121 @@
+"""The report on an SOC model."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from eisdl.reports.page import Page, new_figure, plain
+from eisdl.supervised.target import Target
+
+Scores = dict[str, dict[str, float]]
+
+SETS = {"test": "Test", "new_measurement": "New measurement", "val": "Validation"}
+METRICS = {
+    "spectra": "Spectra",
+    "top1_pct": "Top-1 accuracy (%)",
+    "top2_pct": "Top-2 accuracy (%)",
+    "precision_pct": "Macro precision (%)",
+    "recall_pct": "Macro recall (%)",
+    "f1_pct": "Macro F1 (%)",
+    "mcc": "MCC",
+    "confidence_pct": "Mean confidence (%)",
+    "nll": "Log loss",
+    "mae": "MAE",
+    "rmse": "RMSE",
+    "r2": "R²",
+    "coverage_pct": "90% interval coverage (%)",
+    "interval_width": "Interval width",
+    "anomaly_pct": "Flagged as anomalies (%)",
+}
+
+
+def soc_summary(target: Target, scores: Scores, *, simulated: bool) -> list[str]:
+    """A line for each set of spectra."""
+    phrases = {
+        "top1_pct": "top-1 {:.1f}%",
+        "top2_pct": "top-2 {:.1f}%",
+        "mae": "MAE {:.3g}" + (" points" if target.name == "soc" else ""),
+        "coverage_pct": "90% intervals cover {:.0f}%",
+    }
+    return [
+        f"{SETS[name]} ({own['spectra']:.0f} {'simulated ' * simulated}spectra): "
+        + ", ".join(phrase.format(own[key]) for key, phrase in phrases.items() if key in own)
+        for name, own in scores.items()
+    ]
+
+
+def soc_page(
+    target: Target,
+    scores: Scores,
+    by_fold: pd.DataFrame,
+    test: pd.DataFrame,
+    history: pd.DataFrame | None,
+    notes: list[str],
+    *,
+    simulated: bool,
+) -> Page:
+    """`test` has a row a spectrum, with `truth` and `value`, or `true_class` and `first`."""
+    label = "SOC" if target.name == "soc" else target.name
+    tag = " (simulated data)" if simulated else ""
+    page = Page(f"Predicting {label} from impedance{tag}")
+    page.text(" ".join(notes))
+    page.heading(f"Scores{tag}")
+    table = pd.DataFrame(scores).rename(index=METRICS, columns=SETS)
+    page.table(table.rename_axis("Metric").reset_index())
+    if len(by_fold):
+        page.heading(f"Each fold's model on the spectra that it left out{tag}")
+        shown = [key for key in ("spectra", "top1_pct", "top2_pct", "mae") if key in by_fold]
+        page.table(by_fold[shown].rename(columns=METRICS).rename_axis("Fold").reset_index())
+    page.heading("Test predictions")
+    axis = "SOC (%)" if target.name == "soc" else plain(label)
+    if "first" in test:
+        figure = new_figure(6.5, 5.5)
+        _confusion(figure.subplots(), test, axis, tag)
+        page.figure("confusion_matrix", figure, f"Counts of test spectra by class{tag}.")
+    if "value" in test:
+        figure = new_figure(6.5, 5.0)
+        _against_truth(figure.subplots(), test, axis, tag)
+        bars = ", with 90% intervals" if "low" in test else ""
+        page.figure("predicted_against_true", figure, f"Estimates for test spectra{bars}{tag}.")
+    if history is not None and len(history) and "train_loss" in history:
+        figure = new_figure(6.5, 3.5)
+        ax = figure.subplots()
+        for column, name in (("train_loss", "training"), ("val_loss", "validation")):
+            if column in history:
+                ax.plot(np.arange(len(history)) + 1, history[column], ".-", label=name)
+        ax.set(xlabel="Epoch", ylabel="Loss", title=f"Learning curve{tag}")
+        ax.legend()
+        page.heading("Training")
+        whose = "first fold's " if len(by_fold) else ""
+        page.figure("learning_curve", figure, f"The {whose}loss by epoch{tag}.")
+    return page
+
+
+def _confusion(ax: Axes, test: pd.DataFrame, axis: str, tag: str) -> None:
+    classes = sorted({*test["true_class"], *test["first"]})
+    counts = pd.crosstab(test["true_class"], test["first"])
+    matrix = counts.reindex(index=classes, columns=classes, fill_value=0).to_numpy()
+    ax.imshow(matrix, cmap="Blues", vmin=0)
+    names = [plain(name)[:20] if isinstance(name, str) else f"{name:g}" for name in classes]
+    step = len(classes) // 26 + 1
+    ax.set_xticks(range(0, len(classes), step), names[::step], rotation=90 * (len(classes) > 12))
+    ax.set_yticks(range(0, len(classes), step), names[::step])
+    ax.set(xlabel=f"Predicted {axis}", ylabel=f"True {axis}", title=f"Confusion matrix{tag}")
+    for row, column in np.argwhere(matrix) if step == 1 else ():
+        colour = "white" if matrix[row, column] > matrix.max() / 2 else "black"
+        ax.text(column, row, matrix[row, column], ha="center", va="center", color=colour, size=8)
+
+
+def _against_truth(ax: Axes, test: pd.DataFrame, axis: str, tag: str) -> None:
+    test = test.iloc[:: len(test) // 5000 + 1]
+    ends = [test["truth"].min(), test["truth"].max()]
+    ax.plot(ends, ends, color="0.6", linewidth=1)
+    if "low" in test:
+        ax.vlines(test["truth"], test["low"], test["high"], alpha=0.15)
+    for flagged, marker, name in ((False, ".", "usual"), (True, "x", "flagged as an anomaly")):
+        rows = test[test["anomaly"] == flagged]
+        if len(rows):
+            ax.plot(rows["truth"], rows["value"], marker, alpha=0.6, label=name)
+    ax.set(xlabel=f"True {axis}", ylabel=f"Predicted {axis}", title=f"Predicted against true{tag}")
+    if test["anomaly"].any():
+        ax.legend()

@@ -1,1 +1,0 @@
-"""Training a network to give circuit parameters."""

@@ -1,1 +1,0 @@
-"""Models of SOC, or of any other label, under shared protocols."""

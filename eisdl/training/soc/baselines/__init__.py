@@ -1,1 +1,0 @@
-"""The scikit-learn baselines, as learners of the SOC task."""

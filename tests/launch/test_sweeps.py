@@ -1,0 +1,84 @@
+import shlex
+import subprocess
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+from eisdl.cli import main
+from eisdl.launch.config import Configs
+from eisdl.launch.overrides import parse, quoted, shell
+from eisdl.launch.search import Search
+from eisdl.launch.sweep import Sweep
+from eisdl.launch.train import train
+
+SPACE = ("model.lr=tag(log,interval(1e-3,0.1))", "model.hidden=range(4,9,2)")
+
+
+def test_a_grid_ranks_its_jobs_and_survives_a_failure(cli, metrics):
+    status, out, err = cli(
+        "-m", "model.lr=1e30,1e-5,0.02", "circuit='R0-p(R1,C1)'", "hydra.sweep.dir=sweep"
+    )
+    assert status == 1
+    assert err.endswith("error: 1 of the 3 jobs failed. The rest are ranked.\n")
+    table = pd.read_csv("sweep/sweep.csv")
+    assert table["job"].tolist() == [2, 1, 0]
+    assert table["status"].tolist() == ["finished", "finished", "failed"]
+    assert "diverged" in table["error"][2]
+    assert "test_mae" not in out
+
+    lines = out.splitlines()
+    rerun = shlex.split(lines[lines.index("Job 2 has the best val_mae. To rerun it:") + 1])
+    assert main([*rerun[1:], "hydra.run.dir=again"]) == 0
+    assert metrics("again") == metrics("sweep/2")
+    assert yaml.safe_load(Path("again/config.yaml").read_text())["circuit"] == "R0-p(R1,C1)"
+
+
+def test_a_sweep_can_maximize_and_reuse_its_folder(train_toy):
+    train_toy("seed=1,2,3", "hydra.sweep.dir=sweep", multirun=True)
+    train_toy("seed=4,5", "hydra.sweep.dir=sweep", "objective.direction=maximize", multirun=True)
+    table = pd.read_csv("sweep/sweep.csv")
+    assert sorted(table["seed"]) == [4, 5]
+    assert table["val_mae"].is_monotonic_decreasing
+    assert Path("sweep/previous/1/2/metrics.json").exists()
+
+
+@pytest.mark.parametrize("text", ["it's", 'a "b" $HOME `c` !d', "p(R1,C1)", "back\\slash\\"])
+def test_any_text_survives_the_shell_and_hydra(text):
+    line = "printf %s " + shell([quoted("target", text)])
+    assert parse(subprocess.check_output(["sh", "-c", line], text=True)).value() == text
+
+
+def test_a_search_extended_by_resuming_matches_an_unbroken_one(train_toy):
+    whole = train_toy("sweep=optuna", "sweep.trials=3", *SPACE)
+    part = train_toy("sweep=optuna", "sweep.trials=2", *SPACE)
+    written = (part / "0/metrics.json").stat().st_mtime_ns
+    train([f"resume={part}", "sweep.trials=3"])
+    first, second = (pd.read_csv(f / "sweep.csv").drop(columns="command") for f in (whole, part))
+    pd.testing.assert_frame_equal(first, second)
+    assert (part / "0/metrics.json").stat().st_mtime_ns == written
+    assert first["model.lr"].nunique() == 3
+    assert first["model.lr"].between(1e-3, 0.1).all()
+    assert set(first["model.hidden"]) <= {4, 6, 8}
+
+
+@pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_the_search_closes_in_on_an_optimum(direction, sign):
+    search = Search([parse("x=interval(0,10)")], direction, seed=0, asked=[])
+    misses = []
+    for number in range(40):
+        misses.append(abs(float(search.ask()[0].removeprefix("x=")) - 7))
+        search.tell(number, None if number == 3 else sign * misses[-1])
+    # Uniform draws would miss by 2.5 at the median.
+    assert pd.Series(misses[20:]).median() < 1.5
+
+
+@pytest.mark.parametrize(
+    "model", ["ecm_unsupervised", "ecm_supervised", "soc_resnet18", "soc_physics"]
+)
+def test_each_network_has_a_valid_search_space(model):
+    with Configs() as configs:
+        sweep = Sweep(configs, [f"sweep={model}"])
+    assert f"model={model}" in [override.input_line for override in sweep.overrides]
+    assert sum(override.is_sweep_override() for override in sweep.overrides) >= 3

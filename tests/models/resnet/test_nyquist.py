@@ -1,0 +1,172 @@
+"""The renderer, the backbones and the augmentation."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.torch
+import timm
+import torch
+import torchvision
+
+from eisdl.augment.variation import Augmentation, Variation, observed_directions
+from eisdl.datasets import liion_sim
+from eisdl.errors import EisdlError
+from eisdl.models.resnet.backbone import make_backbone
+from eisdl.models.resnet.learner import fit_temperature
+from eisdl.models.resnet.model import as_tensors
+from eisdl.models.resnet.network import NyquistNet
+from eisdl.models.resnet.nyquist import NyquistRenderer
+from eisdl.models.resnet.small_maps import SmallMapConv
+
+SPECTRA = liion_sim.load(cells=2, cycles=1)
+REAL, IMAG = as_tensors(SPECTRA.z_ohm)
+
+
+def drawn(axes, real=REAL, imag=IMAG, learned_from=(REAL, IMAG)):
+    renderer = NyquistRenderer(21, 32, axes)
+    renderer.learn_axes(*learned_from)
+    return renderer(real, imag)
+
+
+@pytest.mark.parametrize("size", [64, 225])
+def test_a_semicircle_is_drawn_unbroken_upright_and_coloured_by_frequency(size):
+    z = 0.05 + 0.02 / (1 + 1j * np.geomspace(0.01, 100, 61))
+    image = NyquistRenderer(61, size, "normalised")(*as_tensors(z[None]))[0]
+    share = (torch.arange(size) / (size - 1) - 0.06) / 0.88
+    radius = torch.hypot(2 * share[None] - 1, 1 - share[:, None])
+    ink = image.amax(dim=0)
+    assert ink[(radius - 1).abs() > 0.25].max() < 0.05
+    assert ink[((radius - 1).abs() < 1 / size) & (share[:, None] < 1)].min() > 0.25
+    red, _, blue = (image.sum(dim=1) * share).sum(dim=1) / image.sum(dim=(1, 2))
+    assert blue < 0.1 < 0.9 < red
+
+
+def test_a_shift_of_a_twentieth_of_a_pixel_moves_the_ink_by_as_much():
+    renderer = NyquistRenderer(21, 64, "fixed")
+    renderer.learn_axes(REAL, IMAG)
+    real, imag = REAL[[4, 4]], IMAG[[4, 4]] + torch.tensor([[0], [1e-5]])
+    moved = renderer.pixels(real, imag)[1][..., 1].mean(dim=1).diff()
+    rows = renderer(real, imag)[:, 1].sum(dim=2)
+    assert 0 < moved < 0.1
+    assert (rows @ torch.arange(64.0) / rows.sum(dim=1)).diff() == pytest.approx(moved, rel=0.3)
+
+
+@pytest.mark.parametrize("axes", ["zoomed", "fixed", "normalised"])
+def test_images_ignore_series_resistance_and_the_scale_of_the_data(axes):
+    usual = drawn(axes)
+    torch.testing.assert_close(drawn(axes, REAL + 0.01), usual, atol=1e-3, rtol=0)
+    for scale in (1e-4, 1e6):
+        scaled = scale * REAL, scale * IMAG
+        torch.testing.assert_close(drawn(axes, *scaled, scaled), usual, atol=1e-3, rtol=0)
+    size_shows = (drawn(axes, 1.2 * REAL, 1.2 * IMAG) - usual).abs().max() > 0.1
+    assert size_shows == (axes != "normalised")
+    assert drawn(axes, 0 * REAL, 0 * IMAG).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("size", "kernel", "stride"), [(1, 3, 1), (2, 3, 1), (2, 3, 2), (3, 3, 2), (4, 1, 2), (4, 7, 2)]
+)
+def test_small_map_convolution_equals_torchs(size, kernel, stride):
+    conv, x = torch.nn.Conv2d(3, 5, kernel, stride, kernel // 2), torch.randn(2, 3, size, size)
+    torch.testing.assert_close(SmallMapConv(conv, size)(x), conv(x))
+
+
+def test_local_torchvision_weights_give_torchvisions_features(tmp_path):
+    peer, images = torchvision.models.resnet18().eval(), torch.rand(2, 3, 32, 32)
+    torch.save(peer.state_dict(), tmp_path / "w.pth")
+    peer.fc = torch.nn.Identity()
+    backbone, features = make_backbone("resnet18", 32, str(tmp_path / "w.pth"))
+    assert features == 512
+    torch.testing.assert_close(backbone.eval()(images), peer(images), atol=1e-4, rtol=1e-4)
+
+
+def test_local_timm_weights_load_and_wrong_files_are_refused(tmp_path):
+    peer, images = timm.create_model("test_resnet").eval(), torch.rand(2, 3, 32, 32)
+    path = tmp_path / "w.safetensors"
+    safetensors.torch.save_file(peer.state_dict(), path)
+    peer.reset_classifier(0)
+    torch.testing.assert_close(
+        make_backbone("test_resnet", 32, str(path))[0].eval()(images), peer(images)
+    )
+    torch.save(peer, tmp_path / "pickled.pth")
+    for name, weights, message in [
+        ("test_efficientnet", path, "does not hold weights for test_efficientnet"),
+        ("test_resnet", tmp_path / "pickled.pth", "not a file of plain weights"),
+        ("test_resnet", tmp_path / "absent.pth", "does not exist"),
+        ("resnet81", path, "Did you mean .*resnet18"),
+        (f"local-dir:{tmp_path}/resnet18", path, "timm has no backbone"),
+    ]:
+        with pytest.raises(EisdlError, match=message):
+            make_backbone(name, 32, str(weights))
+
+
+def test_hub_weights_are_asked_of_timm_and_a_failure_says_what_to_do(monkeypatch):
+    def offline(name, *, pretrained, **options):
+        raise ConnectionError if pretrained else AssertionError
+
+    monkeypatch.setattr(timm, "create_model", offline)
+    with pytest.raises(EisdlError, match=r"ConnectionError.*model\.weights=FILE"):
+        make_backbone("resnet18", 32, "hub")
+
+
+@pytest.mark.parametrize("backbone", ["test_vit", "test_efficientnet", "test_convnext"])
+def test_other_timm_families_work(backbone):
+    network = NyquistNet(21, 10, backbone, 32, "normalised").eval()
+    assert network(REAL, IMAG).shape == (20, 10)
+    assert network.activation_maps(REAL[:2], IMAG[:2]).amax(dim=(1, 2)).tolist() == [1, 1]
+
+
+def test_at_224_px_the_activation_map_is_the_classic_one():
+    torch.manual_seed(0)
+    network = NyquistNet(21, 10, "test_resnet", 224, "normalised").eval()
+    z = REAL[:1], IMAG[:1]
+    with torch.no_grad():
+        last = network.backbone.forward_features(network.renderer(*z))
+        weights = copy.deepcopy(network.head.weight[network(*z).argmax()])
+    classic = torch.einsum("nchw,c->nhw", last, weights).relu()
+    classic = torch.nn.functional.interpolate(classic[None], size=224, mode="bilinear")[0]
+    torch.testing.assert_close(network.activation_maps(*z), classic / classic.max())
+
+
+def varied(z, frequency_hz, circuit="R0", directions=None, **settings):
+    torch.manual_seed(0)
+    directions = np.zeros((1, 2 * len(z))) if directions is None else directions
+    variation = Variation(Augmentation(**settings), frequency_hz, directions, circuit)
+    parameters = variation.fit_circuits(z[None]).expand(4000, -1)
+    real, imag = variation(*as_tensors(np.tile(z, (4000, 1))), parameters)
+    return real.double().numpy() + 1j * imag.double().numpy()
+
+
+def test_noise_has_the_stated_size():
+    z = SPECTRA.z_ohm[0]
+    change = varied(z, SPECTRA.shared_grid_hz, noise_ohm=1e-4) - z
+    assert [change.real.std(), change.imag.std()] == pytest.approx([1e-4, 1e-4], rel=0.02)
+
+
+def test_circuit_variation_of_a_resistor_and_capacitor_is_another_such_pair():
+    frequency_hz = np.geomspace(0.1, 100, 12)
+    omega = 2 * np.pi * frequency_hz
+    z = varied(0.05 + 1 / (20j * omega), frequency_hz, "R0-C0", circuit_spread=0.1)
+    for logs in (np.log(z.real / 0.05), np.log(-20 * omega * z.imag)):
+        assert np.ptp(logs, axis=1).max() < 1e-4
+        assert (logs.mean(), logs.std()) == pytest.approx((0, 0.1), abs=0.005)
+
+
+def test_observed_variation_has_the_spread_within_labels_and_not_between_them():
+    label = np.repeat([1, 5], 1000)
+    gain = np.exp(0.03 * np.random.default_rng(0).uniform(-1, 1, 2000) * np.sqrt(3))
+    z = SPECTRA.z_ohm[0]
+    directions = observed_directions((label * gain)[:, None] * z, pd.DataFrame({"soc": label}))
+    logs = np.log(varied(z, SPECTRA.shared_grid_hz, "R0", directions, observed_spread=2.0) / z)
+    assert logs.real.std() == pytest.approx(0.06, rel=0.05)
+    assert logs.imag.std() < 1e-5
+
+
+def test_temperature_scaling_recovers_a_known_temperature():
+    torch.manual_seed(0)
+    logits = 2 * torch.randn(3000, 10)
+    labels = torch.distributions.OneHotCategorical(logits=logits).sample()
+    assert fit_temperature(2.5 * logits, labels) == pytest.approx(2.5, rel=0.06)
+    assert fit_temperature(3 * labels[:20], labels[:20]) > 0.4

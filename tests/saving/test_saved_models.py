@@ -1,0 +1,86 @@
+"""Models saved by earlier releases, trained on simulated data, must give the same answers."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from eisdl import load_dataset
+from eisdl.cli import main
+from eisdl.errors import EisdlError
+from eisdl.launch.train import train
+from eisdl.readers import read
+from eisdl.saving import store
+from eisdl.saving.export import export_onnx
+
+FOLDER = Path(__file__).parents[1] / "release_1" / "saved_models"
+NAMES = sorted(path.parent.name for path in FOLDER.glob("*/model"))
+SPECTRA = FOLDER / "spectra.csv"
+
+
+def test_every_kind_has_a_fixture():
+    assert {store.load_model(FOLDER / name).kind for name in NAMES} == set(store._MODULES)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_saved_model_gives_the_answers_it_gave(name):
+    assert main(["predict", str(FOLDER / name), str(SPECTRA), "--no-refine", "-o", "out.csv"]) == 0
+    expected = pd.read_csv(FOLDER / name / "expected.csv")
+    # Standard errors magnify rounding, and later releases may add columns.
+    kept = [column for column in expected if not column.endswith("_stderr")]
+    pd.testing.assert_frame_equal(
+        pd.read_csv("out.csv")[kept], expected[kept], rtol=1e-3, atol=1e-10
+    )
+
+
+def test_predicting_circuits_needs_no_slow_import():
+    code = (
+        "import sys; from eisdl.cli import main; assert main(sys.argv[1:]) == 0;"
+        "print({'lightning', 'hydra', 'timm', 'matplotlib', 'sklearn'} & set(sys.modules))"
+    )
+    arguments = ["predict", FOLDER / "ecm", SPECTRA, "-o", "out.csv"]
+    out = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
+    assert out.splitlines()[-1] == "set()"
+
+
+def test_a_baseline_says_that_it_cannot_be_exported():
+    with pytest.raises(EisdlError, match="no ONNX form"):
+        export_onnx(store.load_model(FOLDER / "soc_baseline"), "model.onnx")
+
+
+def assert_onnx_matches(folder, spectra):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    model = store.load_model(folder)
+    export = export_onnx(model, "model.onnx")
+    z = spectra.on_grid(export.grid_hz).astype(np.complex64)
+    feed = {"z_real_ohm": z.real, "z_imag_ohm": z.imag}
+    if "temperature_c" in export.inputs:
+        feed["temperature_c"] = spectra.labels["temperature_c"].to_numpy(np.float32)
+    table = model.predict(spectra, refine=False)
+    answers = onnxruntime.InferenceSession("model.onnx").run(None, feed)
+    for name, answer in zip(export.outputs, answers, strict=True):
+        expected = table[name] if name in table else table.filter(like="_prob_")
+        absolute = 1e-4 if name.endswith(("_probabilities", "_pct")) else 0
+        np.testing.assert_allclose(answer.astype(float), expected.astype(float), 1e-4, absolute)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("ecm", "model=ecm_unsupervised augment.train=2048 task.max_references=20"),
+        ("soc_physics", "model=soc_physics model.inner_folds=2"),
+        ("soc_resnet", "model=soc_resnet18 model.backbone=test_resnet model.epoch_size=256"),
+    ],
+)
+def test_onnxruntime_matches_predict(name, settings):
+    """On real spectra where they are at hand, and else on the fixture's."""
+    if os.environ.get("EISDL_DATA_DIR"):
+        folder = train(f"{settings} data=perugia logger=csv trainer.max_epochs=2")
+        assert_onnx_matches(folder, load_dataset("perugia"))
+    else:
+        assert_onnx_matches(FOLDER / name, read(SPECTRA))
