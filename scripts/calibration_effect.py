@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 from eisdl.saving.store import load_model
 from eisdl.supervised.calibration import calibrate
-from eisdl.supervised.ensemble import SocEnsemble
+from eisdl.supervised.ensemble import Ensemble
 from eisdl.supervised.folds import folds
 from eisdl.supervised.metrics import score
 from eisdl.supervised.protocols import Scored
@@ -20,7 +20,7 @@ from eisdl.supervised.protocols import Scored
 
 def measure(folder: Path) -> pd.DataFrame:
     cfg, model = OmegaConf.load(folder / "config.yaml"), load_model(folder)
-    if not isinstance(model, SocEnsemble) or cfg.task.protocol != "leave_one_cell_out":
+    if not isinstance(model, Ensemble) or cfg.task.protocol != "leave_one_cell_out":
         raise SystemExit(f"{folder} is not a run with task.protocol=leave_one_cell_out.")
     spectra = instantiate(cfg.data.load)
     before, after = [], []

@@ -1,7 +1,7 @@
 # @package _global_
 # What all SOC models share. A model's own YAML adds `model`, its learner.
 task:
-  _target_: eisdl.supervised.task.train_soc
+  _target_: eisdl.supervised.task.train_supervised
   protocol: holdout # or ensemble, or leave_one_cell_out
   class_width: null # 10 scores classes that round the label up to the next 10
   discrete: null # true for classes, false for regression; null decides from the labels

@@ -1,4 +1,4 @@
-"""Adapting a saved SOC model to a new cell."""
+"""Adapting a saved model of a label to a new cell."""
 
 import copy
 import logging

@@ -1,4 +1,4 @@
-"""Several SOC models of one kind, saved and used as one."""
+"""Several models of one kind, saved and used as one."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -15,7 +15,7 @@ from eisdl.supervised.model import Scope, SocModel
 from eisdl.supervised.target import Estimate
 
 
-class SocEnsemble(SocModel):
+class Ensemble(SocModel):
     """Averages its members' values, class probabilities and interval ends."""
 
     kind = "soc_ensemble"
@@ -48,9 +48,9 @@ class SocEnsemble(SocModel):
         gaps = [np.abs(m.scope.target.classes[:, None] - classes) for m in self.members]
         return [np.eye(len(classes))[gap.argmin(axis=1)] for gap in gaps]
 
-    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "SocEnsemble":
+    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "Ensemble":
         members = [m.calibrated(spectra, values, seed + i) for i, m in enumerate(self.members)]
-        return SocEnsemble(self.scope, members)
+        return Ensemble(self.scope, members)
 
     def own_state(self) -> tuple[Settings, Tensors]:
         members = []
@@ -66,7 +66,7 @@ class SocEnsemble(SocModel):
         members = []
         for index, member in enumerate(settings["members"]):
             kind = model_class(member["kind"])
-            if not issubclass(kind, SocModel) or issubclass(kind, SocEnsemble):
+            if not issubclass(kind, SocModel) or issubclass(kind, Ensemble):
                 raise ValueError(f"a {kind.kind} model cannot be a member of an ensemble")
             members.append(kind.restore(member["settings"], under_prefix(f"{index}.", tensors)))
         if not members:

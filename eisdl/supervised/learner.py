@@ -1,4 +1,4 @@
-"""The interface between the SOC protocols and a way of learning."""
+"""The interface between the protocols and a way of learning."""
 
 import logging
 from abc import ABC, abstractmethod

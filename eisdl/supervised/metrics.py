@@ -1,4 +1,4 @@
-"""Scores for SOC estimates."""
+"""Scores for estimates of a label."""
 
 import numpy as np
 import pandas as pd

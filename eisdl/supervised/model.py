@@ -1,4 +1,4 @@
-"""What every SOC model shares: its scope, its prediction table and its saved form."""
+"""What every model of a label shares: its scope, its prediction table and its saved form."""
 
 import logging
 from abc import abstractmethod

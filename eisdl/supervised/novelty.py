@@ -12,7 +12,7 @@ from eisdl.spectra import Complexes, Floats
 FLOOR = 0.005
 MARGIN = 2.0
 # A training spectrum this many times further out than the median one is a fault, not variety.
-WILD = 30.0
+OUTLIER_RATIO = 30.0
 MOST_WIDENING = 3.0
 
 
@@ -32,10 +32,10 @@ class Novelty:
         rows are left out, or one wrong unit would let everything pass.
         """
         distances = cls._distances(z_ohm, held_rows)
-        tame = ~(distances > WILD * max(float(np.nanmedian(distances)), 1.0))
-        if not tame.all():
-            number = np.cumsum(tame) - 1
-            z_ohm, held_rows = z_ohm[tame], [number[rows[tame[rows]]] for rows in held_rows]
+        inliers = ~(distances > OUTLIER_RATIO * max(float(np.nanmedian(distances)), 1.0))
+        if not inliers.all():
+            number = np.cumsum(inliers) - 1
+            z_ohm, held_rows = z_ohm[inliers], [number[rows[inliers[rows]]] for rows in held_rows]
             distances = cls._distances(z_ohm, held_rows)
         usual = np.nanquantile(distances, 0.99)
         return replace(cls._gaussian(z_ohm), threshold=MARGIN * max(float(usual), 1.0))

@@ -1,4 +1,4 @@
-"""Ways to train and test an SOC learner so that it never sees what it is scored on."""
+"""Ways to train and test a learner so that it never sees what it is scored on."""
 
 import logging
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import pandas as pd
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
-from eisdl.supervised.ensemble import SocEnsemble
+from eisdl.supervised.ensemble import Ensemble
 from eisdl.supervised.folds import folds
 from eisdl.supervised.learner import Learned, Learner, Lesson, spanning
 from eisdl.supervised.metrics import compare, score
@@ -138,7 +138,7 @@ class Protocols:
                 if stage is not None:
                     stage.log(score(scored[-1].table, prefix))
             scored[-1] = scored[-1].marked("fold", name)
-        model = SocEnsemble(Lesson.of(spectra, self.target).scope, [m.model for m in members])
+        model = Ensemble(Lesson.of(spectra, self.target).scope, [m.model for m in members])
         inner = [table for member in members if (table := _validation(member)) is not None]
         validation = pd.concat(inner, ignore_index=True) if inner else None
         return Result(model, members[0], validation, folds=by_fold), Scored.pooled(scored)

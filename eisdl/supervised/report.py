@@ -1,4 +1,4 @@
-"""The report on an SOC model."""
+"""The report on a model of a label."""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ METRICS = {
 }
 
 
-def soc_summary(target: Target, scores: Scores, *, simulated: bool) -> list[str]:
+def training_summary(target: Target, scores: Scores, *, simulated: bool) -> list[str]:
     """A line for each set of spectra."""
     phrases = {
         "top1_pct": "top-1 {:.1f}%",
@@ -44,7 +44,7 @@ def soc_summary(target: Target, scores: Scores, *, simulated: bool) -> list[str]
     ]
 
 
-def soc_page(
+def training_page(
     target: Target,
     scores: Scores,
     by_fold: pd.DataFrame,

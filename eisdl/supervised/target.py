@@ -1,4 +1,4 @@
-"""The label that an SOC model predicts, and the form of its answer."""
+"""The label that a model predicts, and the form of its answer."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""The task that every SOC model runs under: split, learn, score, report."""
+"""The task that every model of a label runs under: split, learn, score, report."""
 
 import logging
 from typing import Any
@@ -13,7 +13,7 @@ from eisdl.supervised.folds import folds, select
 from eisdl.supervised.learner import Learner
 from eisdl.supervised.metrics import score
 from eisdl.supervised.protocols import Protocols, Result, Scored
-from eisdl.supervised.report import soc_page, soc_summary
+from eisdl.supervised.report import training_page, training_summary
 from eisdl.supervised.target import Target, label_column
 from eisdl.training.run import Outcome, Run
 from eisdl.training.splits import hold_out, split_from_mask
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 PROTOCOLS = ("holdout", "ensemble", "leave_one_cell_out")
 
 
-def train_soc(
+def train_supervised(
     run: Run,
     spectra: Spectra,
     *,
@@ -99,7 +99,7 @@ def _outcome(
         spread = by_fold.drop(columns="spectra").std().dropna()
         metrics |= {f"fold_sd_{key}": float(value) for key, value in spread.items()}
     target = result.model.scope.target
-    page = soc_page(
+    page = training_page(
         target,
         scores,
         by_fold,
@@ -110,7 +110,7 @@ def _outcome(
     )
     learner.explain(page, result.first.model, test)
     parts = [scored.marked("split", name).predictions for name, scored in result.tests.items()]
-    summary = [*notes, *soc_summary(target, scores, simulated=run.simulated)]
+    summary = [*notes, *training_summary(target, scores, simulated=run.simulated)]
     return Outcome(result.model, metrics, page, pd.concat(parts, ignore_index=True), summary)
 
 

@@ -77,8 +77,8 @@ def linear(x: Floats, y: Floats, seed: int) -> Estimator:
 
 
 def gpr(x: Floats, y: Floats, seed: int) -> Estimator:
-    reach = float(np.sqrt(x.var(axis=0).sum())) or 1.0
-    kernel = ConstantKernel(1.0, (1e-2, 1e4)) * RBF(reach, (reach / 100, reach * 1000))
+    length = float(np.sqrt(x.var(axis=0).sum())) or 1.0
+    kernel = ConstantKernel(1.0, (1e-2, 1e4)) * RBF(length, (length / 100, length * 1000))
     mean, spread = float(y.mean()), float(y.std()) or 1.0
     fitted = GaussianProcessRegressor(kernel + WhiteKernel(0.01, (1e-6, 1.0)))
     fitted.fit(x, (y - mean) / spread)

@@ -44,8 +44,8 @@ class Pipeline:
             return Estimate(self.class_values[out.argmax(axis=1)])
         if out.shape[1] == 1:
             return Estimate(out[:, 0])
-        value, reach = out[:, 0], _Z_90 * out[:, 1]
-        return Estimate(value, low=value - reach, high=value + reach)
+        value, half_width = out[:, 0], _Z_90 * out[:, 1]
+        return Estimate(value, low=value - half_width, high=value + half_width)
 
 
 class SocBaseline(SocModel):

@@ -21,21 +21,21 @@ def fit_atlas(
     position: Floats | None,
     terms: int,
     shrinkage: float,
-    thermometer: float,
-    straight: bool,
+    temperature_sd: float,
+    linear: bool,
 ) -> tuple[Atlas, Floats]:
     """The atlas, and the examples' leave-one-out residuals from it, (N, 2, WIDTH).
 
     `position` (K,) places the levels from 0 to 1, or is None if they have no order.
-    `thermometer` is the standard error of a temperature, on the atlas's scale.
-    `straight` makes the features linear in the label, with one scatter for all levels.
+    `temperature_sd` is the standard error of a temperature, on the atlas's scale.
+    `linear` makes the features linear in the label, with one scatter for all levels.
     """
     weights, temperature = examples.weights, examples.temperature
     atlas = Atlas(weights.shape[1], terms)
     powers = temperature[:, None] ** np.arange(terms)
-    smoother = Smoother(weights, powers, position, straight=straight)
+    smoother = Smoother(weights, powers, position, linear=linear)
     level, near = weights.argmax(axis=1), np.eye(weights.shape[1])
-    if straight:
+    if linear:
         level, near = np.zeros_like(level), np.eye(1)
     elif position is not None:
         near = np.exp(-0.5 * ((position[:, None] - position) / NEIGHBOURHOOD) ** 2)
@@ -48,18 +48,18 @@ def fit_atlas(
         slopes = np.arange(1, terms) * powers[:, :-1]
         warming = np.einsum("np,pnd->nd", slopes, weights @ templates[1:])
         simulated = examples.variation[:, :, view] / np.sqrt(examples.variation.shape[1])
-        nuisance = np.concatenate([simulated, thermometer * warming[:, None]], axis=1)
+        nuisance = np.concatenate([simulated, temperature_sd * warming[:, None]], axis=1)
         for index, (own_view, probes) in enumerate(EXPERTS):
             if own_view == view:
                 width = 2 * probes
-                scatter = _scatter(
+                scatter = _class_covariance(
                     residuals[:, view, :width],
                     nuisance[..., :width],
                     level,
                     near,
                     shrinkage * factor,
                 )
-                root = _root(scatter)
+                root = _cholesky(scatter)
                 atlas.whiteners[index, :, :width, :width] = torch.from_numpy(np.linalg.inv(root).mT)
                 diagonal = np.log(root.diagonal(axis1=1, axis2=2))
                 atlas.log_determinants[index] = torch.from_numpy(diagonal.sum(axis=1))
@@ -69,15 +69,15 @@ def fit_atlas(
     return atlas, residuals
 
 
-def spread(residuals: Floats) -> Floats:
+def robust_sd(residuals: Floats) -> Floats:
     """(D,) a robust standard deviation that is never zero."""
     size = np.abs(residuals)
     return np.maximum(1.5 * np.median(size, axis=0), 0.05 * size.mean(axis=0)) + 1e-6
 
 
-def trust(residuals: Floats) -> Floats:
-    """(N,) weights up to 1, which stop a few wild spectra from setting the covariance."""
-    scaled = residuals / spread(residuals)
+def huber_weights(residuals: Floats) -> Floats:
+    """(N,) weights up to 1, which stop a few outliers from setting the covariance."""
+    scaled = residuals / robust_sd(residuals)
     weights = np.ones(len(scaled))
     for _ in range(2):
         covariance = (scaled.T * weights) @ scaled / weights.sum() + 0.01 * np.eye(scaled.shape[1])
@@ -86,7 +86,7 @@ def trust(residuals: Floats) -> Floats:
     return weights
 
 
-def _root(covariance: Floats) -> np.ndarray:
+def _cholesky(covariance: Floats) -> np.ndarray:
     """Cholesky factors. The diagonal grows by more than rounding can take from it."""
     return np.linalg.cholesky(covariance * (1 + 1e-11 * np.eye(covariance.shape[-1])))
 
@@ -95,16 +95,16 @@ def _templates(smoother: Smoother, x: Floats, shrinkage: float) -> tuple[Floats,
     """Smooth along the principal axes of the features, once whitened by their residuals."""
     residuals = x - x.mean(axis=0)
     for strength in (1.0, shrinkage):
-        weights = trust(residuals)
+        weights = huber_weights(residuals)
         covariance = (residuals.T * weights) @ residuals / weights.sum()
-        root = _root(covariance + np.diag(strength * spread(residuals) ** 2))
+        root = _cholesky(covariance + np.diag(strength * robust_sd(residuals) ** 2))
         whitened = np.linalg.solve(root, x.T).T
         axes = np.linalg.eigh(np.cov(whitened, rowvar=False, bias=True))[1]
         templates, residuals = (part @ (root @ axes).T for part in smoother.fit(whitened @ axes))
     return templates, residuals
 
 
-def _scatter(
+def _class_covariance(
     residuals: Floats, nuisance: Floats, level: NDArray[np.int64], near: Floats, shrinkage: float
 ) -> Floats:
     """(K, D, D) covariances of residuals (N, D) plus nuisance (N, draws, D), by level (N,)."""
@@ -116,13 +116,13 @@ def _scatter(
         groups = (weighted[level == k].reshape(-1, width) for k in range(len(near)))
         return np.stack([g.T @ g for g in groups]), np.bincount(level, weights, len(near))
 
-    trusted, trusted_count = sums(trust(residuals))
+    robust, robust_count = sums(huber_weights(residuals))
     # A level's own spectra count in full: some levels, such as a full cell, do scatter widely.
     own, own_count = sums(np.ones(len(rows)))
     others = near - np.eye(len(near))
-    pooled = trusted.sum(axis=0) / trusted_count.sum()
+    pooled = robust.sum(axis=0) / robust_count.sum()
     # One pooled spectrum joins each neighbourhood, since it may be empty.
-    local = own + np.tensordot(others, trusted, 1) + pooled
-    local /= (own_count + others @ trusted_count + 1)[:, None, None]
-    floor = np.diag(shrinkage * spread(residuals) ** 2)
+    local = own + np.tensordot(others, robust, 1) + pooled
+    local /= (own_count + others @ robust_count + 1)[:, None, None]
+    floor = np.diag(shrinkage * robust_sd(residuals) ** 2)
     return (1 - LOCAL_SHARE) * pooled + LOCAL_SHARE * local + floor

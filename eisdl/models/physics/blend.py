@@ -1,4 +1,4 @@
-"""Weights for the experts, and the reach of the interval, from answers on held-out cells."""
+"""Weights for the experts, and the interval's quantile, from answers on held-out cells."""
 
 import math
 
@@ -10,37 +10,39 @@ from eisdl.spectra import Floats
 
 # The atlas's experts, then the network. A few cells cannot choose weights freely: they overfit.
 PRIOR = np.array([0.1, 0.1, 0.1, 0.05, 0.1])
-STIFFNESS = 0.5
+PRIOR_STRENGTH = 0.5
 COVERAGE = 0.9
 # A few training cells may agree by chance. Without a floor the interval then shrinks to a point,
 # and on a new cell misses even the class that the model chose.
-LEAST_REACH = 0.15
+MIN_QUANTILE = 0.15
 
 
-def fit_blend(opinions: Floats, weights: Floats, groups: int) -> Floats:
+def fit_blend(expert_logits: Floats, weights: Floats, groups: int) -> Floats:
     """(experts,) positive weights that minimise the cross-entropy of the weighted sum of logits.
 
-    `opinions` is (N, experts, K) and `weights` (N, K) is the truth. The overall size is almost
+    `expert_logits` is (N, experts, K) and `weights` (N, K) is the truth. The overall size is almost
     free; the proportions leave `PRIOR` only as far as this many independent groups justify.
     """
-    opinions = opinions - opinions.max(axis=2, keepdims=True)
-    stiffness = STIFFNESS / groups
+    expert_logits = expert_logits - expert_logits.max(axis=2, keepdims=True)
+    penalty = PRIOR_STRENGTH / groups
 
     def cost(logs: Floats) -> tuple[float, Floats]:
         size, shifts = logs[0], logs[1:]
         blend = PRIOR * np.exp(size + shifts)
-        log_p = log_softmax(blend @ opinions, axis=1)
-        slope = blend * np.einsum("nek,nk->e", opinions, np.exp(log_p) - weights) / len(weights)
+        log_p = log_softmax(blend @ expert_logits, axis=1)
+        slope = (
+            blend * np.einsum("nek,nk->e", expert_logits, np.exp(log_p) - weights) / len(weights)
+        )
         loss = -(weights * log_p).sum() / len(weights)
-        loss += stiffness * shifts @ shifts + size**2 / (2 * len(weights))
-        return loss, np.r_[slope.sum() + size / len(weights), slope + 2 * stiffness * shifts]
+        loss += penalty * shifts @ shifts + size**2 / (2 * len(weights))
+        return loss, np.r_[slope.sum() + size / len(weights), slope + 2 * penalty * shifts]
 
     start = np.zeros(len(PRIOR) + 1)
     logs = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-9, 4)] * len(start)).x
     return PRIOR * np.exp(logs[0] + logs[1:])
 
 
-def fit_reach(probabilities: Floats, weights: Floats, share: float) -> float:
+def conformal_quantile(probabilities: Floats, weights: Floats, share: float) -> float:
     """The conformal r for which the quantiles at 0.5 ± r enclose 90% of the true values.
 
     These answers come from models that saw only `share` of the data. The final model sees it all
@@ -49,5 +51,5 @@ def fit_reach(probabilities: Floats, weights: Floats, share: float) -> float:
     at_levels = probabilities.cumsum(axis=1) - probabilities / 2
     distances = np.abs((at_levels * weights).sum(axis=1) - 0.5)
     rank = math.ceil((1 - (1 - COVERAGE) / math.sqrt(share)) * (len(distances) + 1))
-    reach = np.sort(distances)[rank - 1] if rank <= len(distances) else 0.5
-    return float(np.clip(reach, LEAST_REACH, 0.5))
+    quantile = np.sort(distances)[rank - 1] if rank <= len(distances) else 0.5
+    return float(np.clip(quantile, MIN_QUANTILE, 0.5))

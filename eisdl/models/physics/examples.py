@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from eisdl.errors import EisdlError
-from eisdl.models.physics.model import CHUNK, inputs, placed
+from eisdl.models.physics.model import CHUNK, inputs, soft_labels
 from eisdl.models.physics.network import PhysicsNetwork
 from eisdl.spectra import Floats
 from eisdl.supervised.learner import Lesson
@@ -21,10 +21,10 @@ from eisdl.training.splits import Split, cells_of
 log = logging.getLogger(__name__)
 
 # No state of a cell changes its smaller impedances this much; a wrong unit or lost contact does.
-WILD = 100.0
+OUTLIER_RATIO = 100.0
 # A continuous label is cut into this many levels.
 KNOTS = 101
-# Where it follows the cell, they reach past the training values by this share of their range.
+# Where it varies mostly between cells, they pass the training values by this share of their range.
 MARGIN = 0.5
 # Small data is repeated to this many rows, so that an epoch is a useful number of steps.
 EPOCH_ROWS = 2048
@@ -48,23 +48,23 @@ class Examples:
         return Examples(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def without_wild(lesson: Lesson) -> Lesson:
+def drop_outliers(lesson: Lesson) -> Lesson:
     """Leave out, with a note, the odd spectrum of quite another size: it would spoil its level."""
     size_ohm = np.quantile(np.abs(lesson.scope.z_ohm(lesson.spectra)), 0.25, axis=1)
     usual_ohm = np.median(size_ohm)
-    wild = (size_ohm > usual_ohm * WILD) | (size_ohm < usual_ohm / WILD)
-    if not 0 < wild.mean() <= 0.1:
+    outlier = (size_ohm > usual_ohm * OUTLIER_RATIO) | (size_ohm < usual_ohm / OUTLIER_RATIO)
+    if not 0 < outlier.mean() <= 0.1:
         return lesson
-    row = int(np.argmax(wild))
+    row = int(np.argmax(outlier))
     log.warning(
         "Spectrum %s is about %.3g Ω where most are %.3g Ω, and is not trained on (%d of %d "
         "spectra). Check its unit and its contacts.",
-        *(lesson.spectra.name(row), size_ohm[row], usual_ohm, wild.sum(), len(wild)),
+        *(lesson.spectra.name(row), size_ohm[row], usual_ohm, outlier.sum(), len(outlier)),
     )
-    return replace(lesson, spectra=lesson.spectra[~wild], values=lesson.values[~wild])
+    return replace(lesson, spectra=lesson.spectra[~outlier], values=lesson.values[~outlier])
 
 
-def follows_the_cell(lesson: Lesson) -> bool:
+def between_cell_variance_dominates(lesson: Lesson) -> bool:
     """Whether a continuous label, such as capacity, varies more between cells than within them.
 
     There are then only as many independent values as cells. A curve through them would memorise
@@ -90,7 +90,7 @@ def prepare(
     real, imag, temperature_c = inputs(scope, lesson.spectra, use_temperature)
     levels = target.levels
     if not target.discrete:
-        margin = MARGIN * np.ptp(levels) * follows_the_cell(lesson)
+        margin = MARGIN * np.ptp(levels) * between_cell_variance_dominates(lesson)
         low = levels[0] - (min(margin, levels[0]) if levels[0] >= 0 else margin)
         levels = np.linspace(low, levels[-1] + margin, KNOTS)
     measured = temperature_c[~temperature_c.isnan()].double()
@@ -116,7 +116,7 @@ def prepare(
     examples = Examples(
         features.numpy(),
         (torch.stack(draws, dim=1) - features[:, None]).numpy(),
-        placed(lesson.values, levels),
+        soft_labels(lesson.values, levels),
         _filled(temperature, known > 0, features[:, 1].numpy()),
         known,
     )

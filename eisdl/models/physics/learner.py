@@ -9,13 +9,13 @@ from torch import Tensor
 
 from eisdl.errors import EisdlError
 from eisdl.models.physics.atlas import fit_atlas
-from eisdl.models.physics.blend import fit_blend, fit_reach
+from eisdl.models.physics.blend import conformal_quantile, fit_blend
 from eisdl.models.physics.examples import (
     Examples,
     batches,
-    follows_the_cell,
+    between_cell_variance_dominates,
+    drop_outliers,
     prepare,
-    without_wild,
 )
 from eisdl.models.physics.model import CHUNK, SocPhysics
 from eisdl.models.physics.module import PhysicsModule, new_perceptrons
@@ -27,7 +27,7 @@ from eisdl.supervised.folds import folds
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.training.splits import Split, cells_of
 
-THERMOMETER_C = 0.5
+TEMPERATURE_SD_C = 0.5
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class PhysicsLearner(Learner):
             )
 
     def learn(self, lesson: Lesson) -> Learned:
-        lesson = without_wild(lesson)
+        lesson = drop_outliers(lesson)
         splits = list(folds(lesson.spectra, most=self.inner_folds, seed=lesson.seed).values())
         if not splits:
             raise EisdlError("The training spectra are all copies of one another. Add others.")
@@ -81,12 +81,12 @@ class PhysicsLearner(Learner):
         levels = network.levels.numpy()
         position = None if lesson.scope.target.names else (levels - levels[0]) / np.ptp(levels)
         terms = network.atlas.templates.shape[1]
-        thermometer = 2 * THERMOMETER_C / float(network.range_c.diff())
-        straight = follows_the_cell(lesson)
+        temperature_sd = 2 * TEMPERATURE_SD_C / float(network.range_c.diff())
+        linear = between_cell_variance_dominates(lesson)
         atlases, parts = [], []
         for rows in kept:
             atlas, residuals = fit_atlas(
-                examples[rows], position, terms, self.shrinkage, thermometer, straight
+                examples[rows], position, terms, self.shrinkage, temperature_sd, linear
             )
             atlases.append(atlas)
             parts.append((examples.features[rows], residuals))
@@ -109,31 +109,37 @@ class PhysicsLearner(Learner):
         groups = len(cells_of(lesson.spectra)) if splits[0].by_cell else len(splits)
         for mode in range(1 + network.reads_temperature):
             shown = replace(examples, known=examples.known * mode)
-            opinions = _held_out_opinions(shown, splits, atlases, perceptrons)
+            expert_logits = _held_out_logits(shown, splits, atlases, perceptrons)
             known = torch.from_numpy(shown.known[held])
-            network.blend[mode] = torch.from_numpy(fit_blend(opinions.numpy(), weights, groups))
-            probabilities = network.decide(opinions, known)[0].numpy()
-            network.reach[mode] = fit_reach(probabilities, weights, 1 - 1 / max(len(splits), 2))
+            network.blend[mode] = torch.from_numpy(
+                fit_blend(expert_logits.numpy(), weights, groups)
+            )
+            probabilities = network.combine(expert_logits, known)[0].numpy()
+            network.conformal_quantile[mode] = conformal_quantile(
+                probabilities, weights, 1 - 1 / max(len(splits), 2)
+            )
         model = SocPhysics(lesson.scope, network)
-        validation = lesson.values[held], model.as_estimate(*network.decide(opinions, known))
+        validation = lesson.values[held], model.as_estimate(*network.combine(expert_logits, known))
         return Learned(model, validation, history, _notes(network, splits))
 
     def explain(self, page: Page, model: SocPhysics, spectra: Spectra) -> None:
         add_blend(page, model)
 
 
-def _held_out_opinions(
+def _held_out_logits(
     examples: Examples, splits: list[Split], atlases: list[Atlas], perceptrons: Perceptrons
 ) -> Tensor:
     """(held rows, experts + 1, K) logits, each from the atlas and network that never saw it."""
-    opinions = []
+    expert_logits = []
     for member, split in enumerate(splits):
         for start in range(0, len(split.held), CHUNK):
             part = examples[split.held[start : start + CHUNK]]
             features, *rest = map(torch.from_numpy, (part.features, part.temperature, part.known))
             logits = perceptrons(perceptrons.whiten(features), *rest)[member]
-            opinions.append(torch.cat([atlases[member](features, *rest), logits[:, None]], dim=1))
-    return torch.cat(opinions)
+            expert_logits.append(
+                torch.cat([atlases[member](features, *rest), logits[:, None]], dim=1)
+            )
+    return torch.cat(expert_logits)
 
 
 def _notes(network: PhysicsNetwork, splits: list[Split]) -> tuple[str, ...]:

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 TEMPERATURE = "temperature_c"
 CHUNK = 512
+# The name of `conformal_quantile` in a saved model.
+_SAVED_QUANTILE = "reach"
 # A new cell's departure from the atlas, in shares of variance: common to all levels, particular
 # to a neighbourhood of levels (as wide as this share of the range), and new in each measurement.
 COMMON, PARTICULAR, NEIGHBOURHOOD, FRESH = 0.3, 0.2, 0.15, 0.5
@@ -78,7 +80,7 @@ class SocPhysics(SocModel):
         """Move the atlas by the new cell's departure from it, smoothed over the levels."""
         network = copy.deepcopy(self.network)
         levels = network.levels.numpy()
-        weights = torch.from_numpy(placed(values, levels))
+        weights = torch.from_numpy(soft_labels(values, levels))
         real, imag, temperature_c = inputs(self.scope, spectra, network.reads_temperature)
         features = network.circuit(network.circuit.amplitudes(real.double(), imag.double()))
         residuals = torch.stack(
@@ -98,12 +100,16 @@ class SocPhysics(SocModel):
         return SocPhysics(self.scope, network)
 
     def own_state(self) -> tuple[Settings, Tensors]:
-        return {}, dict(self.network.state_dict())
+        tensors = dict(self.network.state_dict())
+        tensors[_SAVED_QUANTILE] = tensors.pop("conformal_quantile")
+        return {}, tensors
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
         terms, hidden = tensors["atlas.templates"].shape[1], tensors["perceptron.biases.0"].shape[2]
         network = PhysicsNetwork(torch.tensor(scope.grid_hz), tensors["levels"], terms, hidden)
+        tensors = dict(tensors)
+        tensors["conformal_quantile"] = tensors.pop(_SAVED_QUANTILE)
         network.load_state_dict(tensors)
         return cls(scope, network)
 
@@ -164,7 +170,7 @@ def _temperatures(spectra: Spectra, wanted: bool) -> Floats:
     return np.full(len(spectra), np.nan)
 
 
-def placed(values: Floats, levels: Floats) -> Floats:
+def soft_labels(values: Floats, levels: Floats) -> Floats:
     """(N, K) rows that sum to 1 and average to each value."""
     return Target("", levels, discrete=False).weights(values)
 

@@ -9,7 +9,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from eisdl.models.physics.atlas import spread, trust
+from eisdl.models.physics.atlas import huber_weights, robust_sd
 from eisdl.models.physics.network import Perceptrons
 from eisdl.models.physics.relaxation import RelaxationCircuit
 from eisdl.spectra import Floats
@@ -20,7 +20,7 @@ SHRINKAGE = 0.1
 SCALE = 3.0
 # A network overfits where the atlas does not, so it gets noise and larger simulated differences.
 NOISE = 0.7
-BOLDNESS = 2.0
+VARIATION_GAIN = 2.0
 HIDDEN_TEMPERATURES = 0.3
 
 
@@ -48,7 +48,7 @@ class PhysicsModule(LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # The features are small differences of large terms, which half precision would lose.
         with torch.autocast(self.device.type, enabled=False):
-            features = self.circuit.varied(batch["amplitudes"], BOLDNESS * self.variation)
+            features = self.circuit.varied(batch["amplitudes"], VARIATION_GAIN * self.variation)
             whitened = self.perceptrons.whiten(features)
         whitened = whitened + torch.randn_like(whitened[0]) * (NOISE / SCALE)
         known = batch["known"] * (torch.rand_like(batch["known"]) > HIDDEN_TEMPERATURES)
@@ -82,7 +82,7 @@ def new_perceptrons(
     perceptrons = Perceptrons(len(parts), hidden, levels)
     for member, part in enumerate(parts):
         features, residuals = (array.reshape(len(array), -1) for array in part)
-        scale, weights = spread(residuals), trust(residuals)
+        scale, weights = robust_sd(residuals), huber_weights(residuals)
         scaled = residuals / scale
         variances, axes = np.linalg.eigh((scaled.T * weights) @ scaled / weights.sum())
         whitener = axes / np.sqrt(variances.clip(0) + SHRINKAGE) @ axes.T / scale[:, None] / SCALE

@@ -98,14 +98,15 @@ class Perceptrons(nn.Module):
 class PhysicsNetwork(nn.Module):
     """Spectra and temperatures to a distribution over K levels, its median and a 90% interval.
 
-    `blend` weights the experts and the network. `reach` is how far the interval extends from
-    the median, in probability. Each has a row for unknown temperature, then one for known.
+    `blend` weights the experts and the network. `conformal_quantile` is how far the interval
+    extends from the median, in probability. Each has a row for unknown temperature, then one for
+    known.
     """
 
     levels: Tensor
     range_c: Tensor
     blend: Tensor
-    reach: Tensor
+    conformal_quantile: Tensor
 
     def __init__(self, grid_hz: Tensor, levels: Tensor, terms: int, hidden: int) -> None:
         super().__init__()
@@ -115,7 +116,7 @@ class PhysicsNetwork(nn.Module):
         self.register_buffer("levels", levels)
         self.register_buffer("range_c", torch.tensor([-1.0, 1.0]))
         self.register_buffer("blend", torch.zeros(2, len(EXPERTS) + 1))
-        self.register_buffer("reach", torch.zeros(2))
+        self.register_buffer("conformal_quantile", torch.zeros(2))
         self.double().requires_grad_(False)
 
     @property
@@ -136,15 +137,17 @@ class PhysicsNetwork(nn.Module):
         features = self.circuit(self.circuit.amplitudes(z_real_ohm.double(), z_imag_ohm.double()))
         temperature, known = self.scaled(temperature_c)
         logits = self.perceptron(self.perceptron.whiten(features), temperature, known)
-        opinions = torch.cat([self.atlas(features, temperature, known), logits.transpose(0, 1)], 1)
-        return self.decide(opinions, known)
+        expert_logits = torch.cat(
+            [self.atlas(features, temperature, known), logits.transpose(0, 1)], 1
+        )
+        return self.combine(expert_logits, known)
 
-    def decide(self, opinions: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    def combine(self, expert_logits: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         """As `forward`, from (N, experts + 1, K) logits."""
         mode = torch.stack([1 - known, known], dim=1)
-        probabilities = (opinions * (mode @ self.blend)[:, :, None]).sum(dim=1).softmax(dim=1)
-        reach = (mode * self.reach).sum(dim=1)
-        shares = 0.5 + torch.stack([-reach, torch.zeros_like(reach), reach], dim=1)
+        probabilities = (expert_logits * (mode @ self.blend)[:, :, None]).sum(dim=1).softmax(dim=1)
+        half = (mode * self.conformal_quantile).sum(dim=1)
+        shares = 0.5 + torch.stack([-half, torch.zeros_like(half), half], dim=1)
         return probabilities, quantiles(probabilities, self.levels, shares)
 
 

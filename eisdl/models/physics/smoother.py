@@ -34,11 +34,11 @@ class Smoother:
     `weights` (N, K) place each spectrum on the levels, and `powers` (N, terms) are its Tᵖ.
     `position` (K,) runs from 0 to 1, or is None for labels with no order. Each feature takes the
     smoothness with the best marginal likelihood, so noise is flattened and a sharp step is kept.
-    `straight` allows only straight lines in the label.
+    `linear` allows only straight lines in the label.
     """
 
     def __init__(
-        self, weights: Floats, powers: Floats, position: Floats | None, *, straight: bool = False
+        self, weights: Floats, powers: Floats, position: Floats | None, *, linear: bool = False
     ) -> None:
         self.powers = powers
         # The mean at each temperature has a flat prior, so it is projected out.
@@ -46,7 +46,7 @@ class Smoother:
         self.priors = []
         terms = powers.shape[1]
         self.boost = REPLICATED if np.median((weights == 1).sum(axis=0)) >= 3 * terms else 1.0
-        kernels = _modes(position, weights.shape[1], straight)
+        kernels = _modes(position, weights.shape[1], linear)
         for modes, decay in product(kernels, DECAYS[: min(terms, 2)]):
             scales = np.sqrt(decay) ** np.arange(terms)
             design = np.einsum("np,nm->npm", powers * scales, weights @ modes).reshape(
@@ -86,11 +86,11 @@ class Smoother:
         return templates + means[:, None], residuals
 
 
-def _modes(position: Floats | None, levels: int, straight: bool) -> list[Floats]:
+def _modes(position: Floats | None, levels: int, linear: bool) -> list[Floats]:
     """(K, M) square roots of the kernels over the levels."""
     if position is None:
         return [np.eye(levels)]
-    if straight:
+    if linear:
         return [position[:, None]]
     roots = []
     for length in LENGTHS:

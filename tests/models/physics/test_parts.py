@@ -7,9 +7,9 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t, norm
 
 from eisdl.errors import EisdlError
-from eisdl.models.physics.blend import PRIOR, fit_blend, fit_reach
+from eisdl.models.physics.blend import PRIOR, conformal_quantile, fit_blend
 from eisdl.models.physics.learner import PhysicsLearner
-from eisdl.models.physics.model import placed
+from eisdl.models.physics.model import soft_labels
 from eisdl.models.physics.network import DEGREES_OF_FREEDOM, EXPERTS, WIDTH, Atlas, quantiles
 from eisdl.models.physics.relaxation import PROBES, RelaxationCircuit
 from eisdl.models.physics.smoother import Smoother
@@ -98,25 +98,27 @@ def test_the_smoother_finds_a_surface_and_its_noise():
     levels, label, temperature = np.linspace(0, 1, 101), rng.random(300), rng.uniform(-1, 1, 300)
     signal = np.sin(6 * label) + temperature * label
     x = np.stack([signal + 0.05 * rng.normal(size=300), rng.normal(size=300)], axis=1)
-    smoother = Smoother(placed(label, levels), temperature[:, None] ** np.arange(2), levels)
+    smoother = Smoother(soft_labels(label, levels), temperature[:, None] ** np.arange(2), levels)
     templates, residuals = smoother.fit(x)
     assert templates[..., 0] == pytest.approx(np.stack([np.sin(6 * levels), levels]), abs=0.07)
     assert np.ptp(templates[0, :, 1]) < 0.2
     assert residuals.std(axis=0) == pytest.approx([0.05, 1], rel=0.12)
 
 
-def test_the_blend_restores_the_true_odds_and_the_reach_covers():
+def test_the_blend_restores_the_true_odds_and_the_interval_covers():
     rng = np.random.default_rng(0)
     levels, centres = np.arange(101.0), rng.uniform(30, 70, 3000)
     logits = -0.5 * ((levels - centres[:, None]) / 4) ** 2
-    truth = placed(rng.normal(centres, 4), levels)
-    opinions = np.repeat(5 * logits[:, None], len(PRIOR), axis=1)
-    opinions[:, -1] = 30 * rng.normal(size=logits.shape)
-    blend = fit_blend(opinions, truth, groups=1000)
+    truth = soft_labels(rng.normal(centres, 4), levels)
+    expert_logits = np.repeat(5 * logits[:, None], len(PRIOR), axis=1)
+    expert_logits[:, -1] = 30 * rng.normal(size=logits.shape)
+    blend = fit_blend(expert_logits, truth, groups=1000)
     assert blend[:-1].sum() == pytest.approx(1 / 5, rel=0.1)
     assert blend[-1] < 0.005
-    assert fit_reach(softmax(logits, axis=1), truth, share=1) == pytest.approx(0.45, abs=0.01)
-    assert fit_reach(softmax(logits[:5], axis=1), truth[:5], share=1) == 0.5
+    assert conformal_quantile(softmax(logits, axis=1), truth, share=1) == pytest.approx(
+        0.45, abs=0.01
+    )
+    assert conformal_quantile(softmax(logits[:5], axis=1), truth[:5], share=1) == 0.5
 
 
 @pytest.mark.parametrize(
