@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install train test lint reproduce benchmark
+.PHONY: install train test lint reproduce benchmark figures
 
 install: $(READY)
 
@@ -30,3 +30,7 @@ reproduce: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m scripts.benchmark $(ARGS)
+
+# make figures ARGS="models deploy"
+figures: $(READY)
+	$(BIN)/python -m scripts.figures $(ARGS)
