@@ -18,17 +18,13 @@ from eisdl.errors import EisdlError
 from eisdl.files import write_text
 from eisdl.launch.config import allow_imports, plain_errors
 from eisdl.launch.folder import claim, read_record, update_record, versions
+from eisdl.launch.moved import update_targets
 from eisdl.launch.overrides import command
+from eisdl.launch.resume import resumed_config
 from eisdl.messages import short_path
 from eisdl.plugins import load_plugins
 
 log = logging.getLogger(__name__)
-
-# Settings that may change when a run resumes: they say where it runs, not what it learns.
-_FREE_ON_RESUME = (
-    "logger", "callbacks.checkpoint_every_s", "threads", "trainer.accelerator",
-    "trainer.devices", "trainer.num_nodes", "trainer.strategy", "trainer.enable_progress_bar",
-)  # fmt: skip
 
 
 @dataclass
@@ -58,8 +54,9 @@ class Job:
         cells = OmegaConf.select(cfg, "split.test_cells", throw_on_resolution_failure=False)
         if isinstance(cells, str | int | float):
             cfg.split.test_cells = [cells]
+        update_targets(cfg)
         if record and (folder / "config.yaml").is_file():
-            _check_unchanged(cfg, folder)
+            cfg = resumed_config(cfg, folder, record["overrides"], _typed()["task"])
             if record["status"] == "finished":
                 print(f"{short_path(folder)} is already finished.")
                 return
@@ -84,8 +81,7 @@ class Job:
 
     def _begin(self, folder: Path) -> None:
         hydra = HydraConfig.get()
-        # As typed: reading them from the config would resolve any ${...} in them.
-        given: Any = OmegaConf.to_container(hydra.overrides)
+        given = _typed()
         if self.sweep:
             log.info("Job %s: %s", hydra.job.num, " ".join(given["task"]))
         searchpath = [line for line in given["hydra"] if line.startswith("hydra.searchpath=")]
@@ -141,6 +137,11 @@ class Job:
             print("\n".join(lines), flush=True)
 
 
+def _typed() -> Any:
+    """The overrides as typed: reading them from the config would resolve any ${...} in them."""
+    return OmegaConf.to_container(HydraConfig.get().overrides)
+
+
 def _check_config(cfg: DictConfig) -> None:
     for key in ("task._target_", "data.load._target_"):
         if OmegaConf.select(cfg, key) is None:
@@ -153,27 +154,6 @@ def _check_config(cfg: DictConfig) -> None:
             raise EisdlError(f"{key} is {value}, but must be a whole number of at least 1.")
     for key in sorted(OmegaConf.missing_keys(cfg), key=len):
         raise EisdlError(f"{key} has no value. Add {key}=...")
-
-
-def _check_unchanged(cfg: DictConfig, folder: Path) -> None:
-    with plain_errors():
-        before = flatten(OmegaConf.to_container(OmegaConf.load(folder / "config.yaml")))
-        now = flatten(OmegaConf.to_container(cfg, resolve=True))
-    for key in sorted(before.keys() | now.keys()):
-        free = any(key == name or key.startswith(f"{name}.") for name in _FREE_ON_RESUME)
-        if not free and before.get(key) != now.get(key):
-            raise EisdlError(
-                f"{folder} began with {key}={before.get(key)}, so it cannot resume with "
-                f"{now.get(key)}. Give the old value, or start a new run."
-            )
-
-
-def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        name = f"{prefix}{key}"
-        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return flat
 
 
 def _explain(error: BaseException, folder: Path) -> str:

@@ -1,4 +1,5 @@
 import itertools
+import shutil
 import signal
 from pathlib import Path
 
@@ -146,3 +147,11 @@ def test_a_polite_stop_says_how_to_resume(cli, toy, monkeypatch, stop):
     assert status == 130
     assert "To continue: eisdl train resume=run" in err
     assert signal.getsignal(signal.SIGINT) == handler
+
+
+def test_a_run_keeps_its_own_settings_when_the_defaults_change(toy, kill_at, whole):
+    kill_at(2)
+    configs = shutil.copytree(Path(toy.__file__).parent, "newer")
+    path = Path(configs, "model/toy.yaml")
+    path.write_text(path.read_text().replace("hidden: 8", "hidden: 5\n  new_key: 1"))
+    assert contents(train("resume=run threads=1", config_dir=configs)) == whole

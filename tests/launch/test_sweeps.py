@@ -8,10 +8,11 @@ import yaml
 
 from eisdl.cli import main
 from eisdl.launch.config import Configs
-from eisdl.launch.overrides import parse, quoted, shell
+from eisdl.launch.overrides import parse, quoted
 from eisdl.launch.search import Search
 from eisdl.launch.sweep import Sweep
 from eisdl.launch.train import train
+from eisdl.messages import shell_line
 
 SPACE = ("model.lr=tag(log,interval(1e-3,0.1))", "model.hidden=range(4,9,2)")
 
@@ -46,7 +47,7 @@ def test_a_sweep_can_maximize_and_reuse_its_folder(train_toy):
 
 @pytest.mark.parametrize("text", ["it's", 'a "b" $HOME `c` !d', "p(R1,C1)", "back\\slash\\"])
 def test_any_text_survives_the_shell_and_hydra(text):
-    line = "printf %s " + shell([quoted("target", text)])
+    line = "printf %s " + shell_line([quoted("target", text)])
     assert parse(subprocess.check_output(["sh", "-c", line], text=True)).value() == text
 
 

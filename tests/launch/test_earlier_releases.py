@@ -1,0 +1,78 @@
+"""Stopped runs and YAML files from release 0.1.0 must keep working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hydra.utils import get_object
+from omegaconf import OmegaConf
+
+import eisdl
+from eisdl.launch.config import BUILT_IN
+from eisdl.launch.moved import MOVED, update_targets
+
+RELEASE = Path(__file__).parents[1] / "release_1"
+CONFIGS = RELEASE / "configs"
+SPECTRA = RELEASE / "stopped_runs" / "spectra.parquet"
+
+
+def leaves(tree, prefix=""):
+    for key, value in tree.items():
+        if isinstance(value, dict) and value:
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ecm", "soc_physics"])
+def test_a_stopped_run_ends_as_it_would_have(name, caplog):
+    shutil.copytree(RELEASE / "stopped_runs", ".", dirs_exist_ok=True)
+    caplog.set_level("INFO", "eisdl")
+    folder = eisdl.train(f"resume={name}")
+    assert "Resuming training after epoch 1" in caplog.text
+    unbroken = pd.read_csv(folder / "unbroken.csv")
+    resumed = pd.read_csv(folder / "logs" / "metrics.csv")[list(unbroken)].head(4)
+    np.testing.assert_allclose(resumed[:1], unbroken[:1], rtol=1e-12)
+    np.testing.assert_allclose(resumed[1:], unbroken[1:], rtol=0.1)
+    assert len(eisdl.load_model(folder).predict(eisdl.read(SPECTRA))) == 30
+
+
+def test_every_old_target_is_found_and_the_table_has_no_others():
+    targets = set()
+    for path in CONFIGS.rglob("*.yaml"):
+        cfg = OmegaConf.load(path)
+        targets |= {v for k, v in leaves(OmegaConf.to_container(cfg)) if k.endswith("_target_")}
+        update_targets(cfg)
+        for key, value in leaves(OmegaConf.to_container(cfg)):
+            assert not key.endswith("_target_") or callable(get_object(value))
+    assert set(MOVED) <= targets
+
+
+def test_every_choice_and_key_is_still_there():
+    for path in CONFIGS.rglob("*.yaml"):
+        old, new = (
+            dict(leaves(OmegaConf.to_container(OmegaConf.load(file))))
+            for file in (path, BUILT_IN / path.relative_to(CONFIGS))
+        )
+        assert old.keys() <= new.keys(), path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "model=ecm_unsupervised augment.train=300 task.max_references=4",
+        "model=ecm_supervised augment.train=300 task.max_references=4",
+        "model=soc_physics model.inner_folds=2",
+        "model=soc_resnet18 model.backbone=test_resnet model.epoch_size=64",
+        "model=soc_lda",
+    ],
+)
+def test_a_copy_of_the_old_yaml_files_trains(overrides):
+    data = ["data=files", f"data.path={SPECTRA}", "logger=csv", "trainer.max_epochs=1"]
+    folder = eisdl.train([*overrides.split(), *data], config_dir=CONFIGS)
+    assert json.loads((folder / "metrics.json").read_text())["test_spectra"] == 10

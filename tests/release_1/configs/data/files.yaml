@@ -1,0 +1,24 @@
+# Your own table, instrument file or folder: data=files data.path=PATH. See docs/data.md.
+name: files
+simulated: false
+
+path: ??? # or a list: data.path=[a.csv,b.csv]
+pattern: null # labels from each path: "data.pattern='{cell}/SoC_{soc}_*.csv'"
+labels: null # a table of labels, with a file or spectrum column
+columns: null # "data.columns='frequency=1,real=2,imag=3'"
+unit: null # uohm, mohm, ohm, kohm or Mohm
+sign: null # as-is, or flip if the files hold -Z''
+encoding: null
+skip_unreadable: false
+
+load:
+  _target_: eisdl.readers.read
+  _convert_: all
+  paths: ${..path}
+  pattern: ${..pattern}
+  labels: ${..labels}
+  columns: ${..columns}
+  unit: ${..unit}
+  sign: ${..sign}
+  encoding: ${..encoding}
+  skip_unreadable: ${..skip_unreadable}

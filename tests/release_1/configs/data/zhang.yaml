@@ -1,0 +1,4 @@
+name: zhang
+simulated: false
+load:
+  _target_: eisdl.datasets.zhang.load
