@@ -57,6 +57,20 @@ PUBLIC = {
         f"{_GITHUB}/NREL/battery_capacity_from_eis/"
         "53a2b62f299991484460bd45e9ae79347bb19097/data/Zhang2020/EIS/",
     ),
+    "nrel": Source(
+        "31 large NMC cells as they age, with SOH",
+        "Gasper, Schiek, Smith, Shimonishi and Yoshida",
+        "10.1016/j.xcrp.2022.101184",
+        467,
+        f"{_GITHUB}/NREL/battery_capacity_from_eis/53a2b62f299991484460bd45e9ae79347bb19097/data/",
+    ),
+    "uct": Source(
+        "20 lead-acid batteries, -40 C to room temperature",
+        "UCT MARiS",
+        "10.5281/zenodo.14981233",
+        122,
+        f"{_GITHUB}/UCT-MARiS/SISPS-EXP-SOC-DATA/8e3ea10ac69cd215c1dd2a2225ee6c394a7cabb6/EIS/",
+    ),
 }
 
 SIMULATED = {

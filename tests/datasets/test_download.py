@@ -91,7 +91,7 @@ def test_a_server_that_has_stopped_gives_a_short_cause(mirror):
 
 def test_the_shipped_registries_list_every_file():
     counts = {name: len(registry(name)) for name in PUBLIC}
-    assert counts == {"perugia": 2, "lfp": 440, "panasonic": 60, "zhang": 12}
+    assert counts == {"perugia": 2, "lfp": 440, "panasonic": 60, "zhang": 12, "nrel": 1, "uct": 122}
 
 
 def test_listing_and_unknown_names(tmp_path, monkeypatch, capsys):

@@ -14,7 +14,9 @@ real_data = pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs
 published = cache(load_dataset)
 
 HIOKI = "B02/EIS measurements/Test_2/Hioki/Hk_IFR14500_SoC_35_04-07-2023_04-04 (2).csv"
-# One spectrum in each published layout, with Z = 0.1 − 0.02j Ω at 2 Hz as its first point.
+NREL_HZ = np.logspace(4.5, -2.3, 69)
+# One spectrum in each published layout, with Z = 0.1 − 0.02j Ω as its first point: at 2 Hz, but
+# for nrel's fixed grid.
 LAYOUTS = {
     "perugia": (
         {
@@ -46,6 +48,24 @@ LAYOUTS = {
         {"EIS_state_V_35C02.txt": "".join(f"9\t7\t{f}\t0.1\t0.02\t0\t0\n" for f in range(2, 62))},
         {"spectrum": "35C02_cycle7", "cell": "35C02", "cycle": 7, "temperature_c": 35},
     ),
+    "nrel": (
+        {
+            "data.csv": "seriesIdx,isTest,q,TdegC_EIS,soc_EIS,"
+            + ",".join(f"{part}_{hz:.2g}Hz" for part in ("Zreal", "Zimag") for hz in NREL_HZ)
+            + "\n7,1,0.75,-10,0.3"
+            + ",0.1" * 69
+            + ",-0.02" * 69
+        },
+        {"cell": "07", "soh": 75, "soc": 30, "temperature_c": -10, "paper_split": "test"},
+    ),
+    "uct": (
+        {
+            "Batch B/-20/7622_EIS00001.csv": "Comment,UCT_AST_B04_-20 RUN 2\n"
+            + "\n" * 28
+            + "Status,Status,Zreal1,Zimg1,ActFreq,Zreal2\n[],,,,,\nMSG,,,,,\nEIS,16,100,-20,2,99\n"
+        },
+        {"spectrum": "B04_-20_7622", "cell": "B04", "soc": 80, "temperature_c": -20},
+    ),
 }
 
 
@@ -61,7 +81,8 @@ def test_signs_units_and_labels(tmp_path, caplog, name, options):
     lay_out(tmp_path / "unpacked", name, **options)
     spectra = load_dataset(name, folder=tmp_path)
     assert len(spectra) == 1
-    assert (spectra.frequency_hz[0, 0], spectra.z_ohm[0, 0]) == pytest.approx((2, 0.1 - 0.02j))
+    first = spectra.frequency_hz[0, 0], spectra.z_ohm[0, 0]
+    assert first == pytest.approx((31622.78 if name == "nrel" else 2, 0.1 - 0.02j))
     assert LAYOUTS[name][1].items() <= spectra.labels.iloc[0].to_dict().items()
     assert f"where {PUBLIC[name].spectra} are expected" in caplog.text
 
@@ -87,7 +108,7 @@ def test_a_damaged_file_is_named(tmp_path, name, content):
 
 
 def test_an_unknown_name_lists_the_known_ones():
-    with pytest.raises(EisdlError, match="perugia, lfp, panasonic, zhang, lead_acid, liion_sim"):
+    with pytest.raises(EisdlError, match="perugia, lfp, panasonic, zhang, nrel, uct, lead_acid"):
         load_dataset("os")
 
 
@@ -111,6 +132,21 @@ def test_lfp_copies_are_reported_and_can_be_dropped(caplog):
     assert len(kept) == kept.duplicate_groups().max() + 1 == 420
     assert set(kept.labels.query("cell == 'B01'").cycle) == {1}
     assert "20 spectra of B01/Test_2 are copies" in caplog.text
+
+
+@real_data
+def test_nrel_drops_its_copies_unless_asked():
+    kept, every = published("nrel"), load_dataset("nrel", drop_copies=False)
+    assert status("nrel") == "complete"
+    assert len(kept) == kept.duplicate_groups().max() + 1 == 401
+    assert every.labels.paper_split.value_counts().to_dict() == {"train": 359, "test": 108}
+
+
+@real_data
+def test_uct_names_its_batteries_and_leaves_room_temperature_open():
+    labels = published("uct").labels
+    assert status("uct") == "complete"
+    assert (len(labels), labels.cell.nunique(), labels.temperature_c.count()) == (122, 20, 92)
 
 
 @real_data
