@@ -40,7 +40,9 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
         )
     state["left"].addmm_(gradient, gradient.T, beta=_MEMORY)
     state["right"].addmm_(gradient.T, gradient, beta=_MEMORY)
-    if state["count"] % _STEPS_PER_BASIS == 0:
+    # The first covariances lack rank, so part of their basis is arbitrary. Kept for long, it puts
+    # steep directions' gradients in the second moments of flat ones, which then barely move.
+    if state["count"] < _STEPS_PER_BASIS or state["count"] % _STEPS_PER_BASIS == 0:
         state.update(left_basis=_basis(state["left"]), right_basis=_basis(state["right"]))
     state["count"] += 1
     left, right, count = state["left_basis"], state["right_basis"], state["count"]

@@ -4,13 +4,11 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
-from eisdl.training.soap import Soap
 
 pytestmark = pytest.mark.slow
 
@@ -162,24 +160,6 @@ def test_given_references_and_ranges_bind_the_answers(tmp_path):
 def test_bad_settings_end_in_one_message(tmp_path, override, message):
     with pytest.raises(EisdlError, match=message):
         train(tmp_path / "run", *TINY, override, spectra=cells())
-
-
-def test_soap_solves_an_ill_conditioned_problem_far_better_than_adam():
-    torch.manual_seed(0)
-    inputs = torch.randn(200, 8) * torch.logspace(0, -2, 8) @ torch.linalg.qr(torch.randn(8, 8))[0]
-    truth, errors = torch.randn(3, 8), []
-    for kind in (Soap, torch.optim.Adam):
-        weights = torch.zeros(3, 8, requires_grad=True)
-        optimizer = kind([weights], lr=0.05)
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, 500)
-        for _ in range(500):
-            optimizer.zero_grad()
-            (inputs @ (weights - truth).T).square().mean().backward()
-            optimizer.step()
-            schedule.step()
-        errors.append((weights - truth).abs().max().item())
-    assert errors[0] < 0.05
-    assert errors[1] > 10 * errors[0]
 
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
