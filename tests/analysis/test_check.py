@@ -72,7 +72,9 @@ def test_drift_and_a_wrong_sign_fail(grid, elements):
 @pytest.mark.parametrize("grid", [SPARSE, DENSE], ids=len)
 @pytest.mark.parametrize(("level", "verdict"), [(0.001, "pass"), (0.01, "noisy"), (0.03, "noisy")])
 def test_noise_is_not_mistaken_for_drift(grid, level, verdict):
-    table = check(Spectra.from_arrays(grid, noisy(battery(grid), level)))
+    # On the sparse grid 6% of sweeps with 1% noise pass by chance, so 0.9 needs many to tell.
+    count = 3000 if grid is SPARSE else 200
+    table = check(Spectra.from_arrays(grid, noisy(battery(grid), level, count)))
     assert (table.verdict == verdict).mean() > 0.9
     assert (table.verdict == "fail").mean() < 0.05
 

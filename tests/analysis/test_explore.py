@@ -48,10 +48,10 @@ def test_mca_on_principal_components_is_multiple_regression():
 
 
 def test_mca_of_noise_with_more_features_than_spectra_is_at_chance():
-    z = np.random.default_rng(0).normal(size=(60, 100, 2)) @ [1, 1j]
-    fit = mca(z, SOC, pd.Series(["a"] * 60)).fits.iloc[0]
-    assert fit.r == pytest.approx(fit.r_by_chance, abs=0.15)
-    assert fit.loo_rmse > SOC.std()
+    draws = np.random.default_rng(0).normal(size=(10, 60, 100, 2)) @ [1, 1j]
+    fits = pd.concat(mca(z, SOC, pd.Series(["a"] * 60)).fits[:1] for z in draws)
+    assert fits.r.mean() == pytest.approx(fits.r_by_chance.mean(), abs=0.1)
+    assert fits.loo_rmse.mean() > SOC.std()
 
 
 def test_projections_and_correlations_match_their_peers():

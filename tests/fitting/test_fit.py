@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
+from scipy.stats import t
 
 import eisdl
 from eisdl import Circuit, EisdlError, Spectra
@@ -74,9 +75,12 @@ def test_values_and_standard_errors_match_scipy(either_solver, weighting):
 def test_intervals_cover_the_truth_95_times_in_100():
     table = eisdl.fit(simulate("two_arc", TWO_ARC_VALUES, count=600, noise=0.003), "two_arc")
     assert (table["unidentifiable"] == "").all()
-    for name, truth in zip(Circuit("two_arc").parameter_names, TWO_ARC_VALUES, strict=True):
-        covered = (table[name] - truth).abs() <= 1.96 * table[f"{name}_stderr"]
-        assert 0.92 <= covered.mean() <= 0.98, name
+    stderr = table[[f"{name}_stderr" for name in Circuit("two_arc").parameter_names]].to_numpy()
+    half_width = t.ppf(0.975, 2 * len(FREQUENCY_HZ) - len(TWO_ARC_VALUES)) * stderr
+    covered = np.abs(values_of(table, "two_arc") - TWO_ARC_VALUES) <= half_width
+    binomial_sd = np.sqrt(0.95 * 0.05 / len(table))
+    assert covered.mean(axis=0) == pytest.approx(0.95, abs=4 * binomial_sd)
+    assert covered.mean() == pytest.approx(0.95, abs=0.02)
 
 
 def test_arcs_come_fastest_first_with_their_own_errors():
@@ -90,11 +94,12 @@ def test_parameters_that_the_data_cannot_fix_are_flagged():
     row = eisdl.fit(simulate(ARC, ARC_VALUES, noise=0.002), "R0-R9-p(R1,CPE1)").iloc[0]
     assert row["unidentifiable"] == "R0 R9"
     slow = simulate(
-        ARC, ARC_VALUES, count=20, noise=0.002, frequency_hz=np.geomspace(0.05, 100, 14)
+        ARC, ARC_VALUES, count=60, noise=0.002, frequency_hz=np.geomspace(0.05, 100, 14)
     )
     table = eisdl.fit(slow, "R0-L0-p(R1,CPE1)")
     assert (table["unidentifiable"] == "L0").mean() >= 0.8
-    assert ((table["at_bound"] == "L0") == (table["L0"] < 1e-8)).all()
+    at_bound = table["at_bound"] == "L0"
+    assert table["L0"][at_bound].max() < min(1e-8, table["L0"][~at_bound].min())
 
 
 def test_fixed_values_bounds_and_the_window_hold(either_solver):

@@ -66,13 +66,16 @@ def test_a_search_extended_by_resuming_matches_an_unbroken_one(train_toy):
 
 @pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
 def test_the_search_closes_in_on_an_optimum(direction, sign):
-    search = Search([parse("x=interval(0,10)")], direction, seed=0, asked=[])
     misses = []
-    for number in range(40):
-        misses.append(abs(float(search.ask()[0].removeprefix("x=")) - 7))
-        search.tell(number, None if number == 3 else sign * misses[-1])
+    for seed in range(4):
+        search = Search([parse("x=interval(0,10)")], direction, seed, asked=[])
+        for number in range(40):
+            miss = abs(float(search.ask()[0].removeprefix("x=")) - 7)
+            search.tell(number, None if number == 3 else sign * miss)
+            if number >= 20:
+                misses.append(miss)
     # Uniform draws would miss by 2.5 at the median.
-    assert pd.Series(misses[20:]).median() < 1.5
+    assert pd.Series(misses).median() < 1.5
 
 
 @pytest.mark.parametrize(

@@ -127,8 +127,12 @@ def test_a_saved_model_predicts_the_same_and_is_right_on_new_spectra(tmp_path, m
     pd.testing.assert_frame_equal(answer, model.predict(cells(1)))
     if method == "dummy":
         np.testing.assert_allclose(answer.soc_pred, 50)
+    elif method == "linear_svc":
+        # No line parts a middle class from all the rest, so its score varies from draw to draw.
+        others = [learn(cells(seed), method).model.predict(cells(1)) for seed in range(2, 22)]
+        assert np.mean([table.soc_class == SOC for table in others]) > 0.7
     else:
-        assert (answer.soc_class == SOC).mean() > 0.75
+        assert (answer.soc_class == SOC).mean() > 0.9
     assert ("soc_low" in answer) == (method == "gpr")
 
 

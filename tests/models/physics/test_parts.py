@@ -94,25 +94,28 @@ def test_quantiles_match_a_normal_law_and_stay_in_range():
 
 
 def test_the_smoother_finds_a_surface_and_its_noise():
-    rng = np.random.default_rng(0)
+    rng, draws = np.random.default_rng(0), 41
     levels, label, temperature = np.linspace(0, 1, 101), rng.random(300), rng.uniform(-1, 1, 300)
     signal = np.sin(6 * label) + temperature * label
-    x = np.stack([signal + 0.05 * rng.normal(size=300), rng.normal(size=300)], axis=1)
     smoother = Smoother(soft_labels(label, levels), temperature[:, None] ** np.arange(2), levels)
-    templates, residuals = smoother.fit(x)
-    assert templates[..., 0] == pytest.approx(np.stack([np.sin(6 * levels), levels]), abs=0.07)
-    assert np.ptp(templates[0, :, 1]) < 0.2
-    assert residuals.std(axis=0) == pytest.approx([0.05, 1], rel=0.12)
+    templates, residuals = smoother.fit(signal[:, None] + 0.05 * rng.normal(size=(300, draws)))
+    errors = templates - np.stack([np.sin(6 * levels), levels])[..., None]
+    assert np.median(np.abs(errors).max(axis=(0, 1))) < 0.07
+    assert residuals.std() == pytest.approx(0.05, rel=0.08)
+    # Pure noise shows a trend now and then, but is usually flattened.
+    templates, residuals = smoother.fit(rng.normal(size=(300, draws)))
+    assert np.median(np.ptp(templates[0], axis=0)) < 0.2
+    assert residuals.std() == pytest.approx(1, rel=0.05)
 
 
 def test_the_blend_restores_the_true_odds_and_the_interval_covers():
     rng = np.random.default_rng(0)
-    levels, centres = np.arange(101.0), rng.uniform(30, 70, 3000)
+    levels, centres = np.arange(101.0), rng.uniform(30, 70, 8000)
     logits = -0.5 * ((levels - centres[:, None]) / 4) ** 2
     truth = soft_labels(rng.normal(centres, 4), levels)
     expert_logits = np.repeat(5 * logits[:, None], len(PRIOR), axis=1)
     expert_logits[:, -1] = 30 * rng.normal(size=logits.shape)
-    blend = fit_blend(expert_logits, truth, groups=1000)
+    blend = fit_blend(expert_logits[:4000], truth[:4000], groups=1000)
     assert blend[:-1].sum() == pytest.approx(1 / 5, rel=0.1)
     assert blend[-1] < 0.005
     assert conformal_quantile(softmax(logits, axis=1), truth, share=1) == pytest.approx(

@@ -20,6 +20,7 @@ from eisdl.tables import write_spectra
 pytestmark = pytest.mark.slow
 
 SPECTRA = liion_sim.load(cells=4, cycles=2)
+UNSEEN = liion_sim.load(cells=60, cycles=1, seed=1)
 
 
 def run(folder, *overrides, spectra=None, epochs=1):
@@ -63,7 +64,7 @@ def confounded(cells, each, seed):
 @pytest.fixture(scope="module")
 def classifier(tmp_path_factory):
     folder = tmp_path_factory.mktemp("physics") / "run"
-    run(folder, epochs=4)
+    run(folder, "data.load.cells=12", "data.load.cycles=2", epochs=4)
     return folder
 
 
@@ -75,12 +76,12 @@ def regressor(tmp_path_factory):
 
 
 def test_it_classifies_unseen_cells_one_spectrum_at_a_time(classifier):
-    model, unseen = load_model(classifier), liion_sim.load(cells=30, cycles=1, seed=1)
-    table = model.predict(unseen)
+    model = load_model(classifier)
+    table = model.predict(UNSEEN)
     assert (table["soc_class"] == table["soc"]).mean() > 0.8
     assert table.filter(like="soc_prob_").sum(axis=1).to_numpy() == pytest.approx(1)
     assert table["soc_pred"].between(table["soc_low"], table["soc_high"]).all()
-    alone = model.predict(relabelled(unseen[17], soc=0, cell="other"))
+    alone = model.predict(relabelled(UNSEEN[17], soc=0, cell="other"))
     assert alone["soc_pred"][0] == pytest.approx(table["soc_pred"][17])
     assert "The blend" in (classifier / "report.html").read_text(encoding="utf-8")
 
@@ -117,13 +118,18 @@ def test_onnx_matches_predict(regressor, tmp_path):
 
 
 def test_calibration_helps_an_unusual_cell_and_leaves_the_original(classifier, tmp_path):
-    model, cell = load_model(classifier), liion_sim.load(cells=1, seed=5)
-    cell = Spectra(cell.frequency_hz, 1.2 * cell.z_ohm, cell.labels)
-    before = model.predict(cell[10:])
-    for discharge in (cell[:10], relabelled(cell[:10], temperature_c=np.nan)):
-        save_model(calibrate(model, discharge), tmp_path / "adapted")
-        assert error(load_model(tmp_path / "adapted").predict(cell[10:])) < 0.7 * error(before)
-    pd.testing.assert_frame_equal(model.predict(cell[10:]), before)
+    model, errors = load_model(classifier), []
+    for seed in range(5, 10):
+        cell = liion_sim.load(cells=1, seed=seed)
+        cell = Spectra(cell.frequency_hz, 1.2 * cell.z_ohm, cell.labels)
+        tables = [model.predict(cell[10:])]
+        for discharge in (cell[:10], relabelled(cell[:10], temperature_c=np.nan)):
+            save_model(calibrate(model, discharge), tmp_path / "adapted")
+            tables.append(load_model(tmp_path / "adapted").predict(cell[10:]))
+        pd.testing.assert_frame_equal(model.predict(cell[10:]), tables[0])
+        errors.append([error(table) for table in tables])
+    before, *after = np.mean(errors, axis=0)
+    assert max(after) < 0.7 * before
 
 
 def test_shuffled_labels_fall_to_chance(tmp_path):
@@ -155,8 +161,11 @@ def test_the_test_cell_cannot_change_the_model_nor_can_an_interruption(tmp_path,
 
 
 def test_the_temperature_as_target_is_not_also_an_input(tmp_path):
-    spectra = confounded(12, 10, seed=0)
-    metrics = run(tmp_path / "run", "target=temperature_c", spectra=spectra)
+    spectra = confounded(200, 2, seed=0)
+    metrics = run(
+        tmp_path / "run", "target=temperature_c", "split.test_fraction=0.5", spectra=spectra
+    )
+    # Guessing the middle is 7.5 °C out.
     assert 0.5 < metrics["test_mae"] < 6
     assert "temperature_c" not in load_model(tmp_path / "run").graph().example
 
@@ -172,11 +181,13 @@ def test_a_capacity_beyond_the_training_cells_is_reached(tmp_path):
 
 
 def test_text_labels_are_learned_despite_a_spectrum_in_the_wrong_unit(tmp_path, caplog):
-    state = pd.cut(SPECTRA.labels["soc"], [0, 30, 70, 100], labels=["low", "half", "full"])
-    z = SPECTRA.z_ohm.copy()
+    spectra = liion_sim.load(cells=24, cycles=1)
+    state = pd.cut(spectra.labels["soc"], [0, 30, 70, 100], labels=["low", "half", "full"])
+    z = spectra.z_ohm.copy()
     z[3] *= 1000
-    spectra = Spectra(SPECTRA.frequency_hz, z, SPECTRA.labels.assign(state=state.astype(str)))
-    assert run(tmp_path / "run", "target=state", spectra=spectra)["test_top1_pct"] >= 85
+    spectra = Spectra(spectra.frequency_hz, z, spectra.labels.assign(state=state.astype(str)))
+    metrics = run(tmp_path / "run", "target=state", "split.test_fraction=0.7", spectra=spectra)
+    assert metrics["test_top1_pct"] >= 85
     assert "sim01_1_40 is about" in caplog.text
 
 

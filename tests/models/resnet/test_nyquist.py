@@ -24,6 +24,11 @@ SPECTRA = liion_sim.load(cells=2, cycles=1)
 REAL, IMAG = as_tensors(SPECTRA.z_ohm)
 
 
+@pytest.fixture(autouse=True)
+def _same_weights_in_any_order():
+    torch.manual_seed(0)
+
+
 def drawn(axes, real=REAL, imag=IMAG, learned_from=(REAL, IMAG)):
     renderer = NyquistRenderer(21, 32, axes)
     renderer.learn_axes(*learned_from)
@@ -119,7 +124,6 @@ def test_other_timm_families_work(backbone):
 
 
 def test_at_224_px_the_activation_map_is_the_classic_one():
-    torch.manual_seed(0)
     network = NyquistNet(21, 10, "test_resnet", 224, "normalised").eval()
     z = REAL[:1], IMAG[:1]
     with torch.no_grad():
@@ -131,11 +135,10 @@ def test_at_224_px_the_activation_map_is_the_classic_one():
 
 
 def varied(z, frequency_hz, circuit="R0", directions=None, **settings):
-    torch.manual_seed(0)
     directions = np.zeros((1, 2 * len(z))) if directions is None else directions
     variation = Variation(Augmentation(**settings), frequency_hz, directions, circuit)
-    parameters = variation.fit_circuits(z[None]).expand(4000, -1)
-    real, imag = variation(*as_tensors(np.tile(z, (4000, 1))), parameters)
+    parameters = variation.fit_circuits(z[None]).expand(10_000, -1)
+    real, imag = variation(*as_tensors(np.tile(z, (10_000, 1))), parameters)
     return real.double().numpy() + 1j * imag.double().numpy()
 
 
@@ -156,7 +159,7 @@ def test_circuit_variation_of_a_resistor_and_capacitor_is_another_such_pair():
 
 def test_observed_variation_has_the_spread_within_labels_and_not_between_them():
     label = np.repeat([1, 5], 1000)
-    gain = np.exp(0.03 * np.random.default_rng(0).uniform(-1, 1, 2000) * np.sqrt(3))
+    gain = np.exp(0.03 * np.tile(np.linspace(-1, 1, 1000), 2) * np.sqrt(3))
     z = SPECTRA.z_ohm[0]
     directions = observed_directions((label * gain)[:, None] * z, pd.DataFrame({"soc": label}))
     logs = np.log(varied(z, SPECTRA.shared_grid_hz, "R0", directions, observed_spread=2.0) / z)
@@ -165,8 +168,7 @@ def test_observed_variation_has_the_spread_within_labels_and_not_between_them():
 
 
 def test_temperature_scaling_recovers_a_known_temperature():
-    torch.manual_seed(0)
-    logits = 2 * torch.randn(3000, 10)
+    logits = 2 * torch.randn(10_000, 10)
     labels = torch.distributions.OneHotCategorical(logits=logits).sample()
     assert fit_temperature(2.5 * logits, labels) == pytest.approx(2.5, rel=0.06)
     assert fit_temperature(3 * labels[:20], labels[:20]) > 0.4
