@@ -1,4 +1,4 @@
-"""Batched Levenberg-Marquardt in NumPy. kernel.c is the same method, compiled.
+"""Batched Levenberg-Marquardt in NumPy. The kernel package is the same method, compiled.
 
 A step solves (JᵀJ + D) δ = −Jᵀr over the parameters that no bound holds. D is mostly a multiple
 of the identity, which in log coordinates keeps a parameter of little effect from running away.
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.evaluate import evaluate
 from eisdl.fitting.problem import Problem, Solution, to_parameters
 from eisdl.spectra import Floats
@@ -36,24 +37,26 @@ def solve(
     max_steps: int,
     tolerance: float,
     first_damping: float,
+    keep_curvature: bool,
 ) -> Solution:
     """Job j fits spectrum `rows[j]` from `starts[j]`. Settled jobs leave the batch."""
-    out = Solution.empty(*starts.shape)
-    jobs, x = np.arange(len(rows)), starts.copy()
+    out = blank(len(rows), starts.shape[1], keep_curvature)
+    kept = slice(out.curvature.shape[1])
+    jobs, x = np.arange(len(rows)), np.clip(starts, problem.lower[rows], problem.upper[rows])
     damping = np.full(len(rows), first_damping)
-    cost, gradient, curvature = _linearise(problem, rows, x)
+    cost, gradient, curvature = linearise(problem, rows, x)
     for step in range(max_steps + 1):
         trial, promise = _propose(problem, rows[jobs], x, cost, gradient, curvature, damping)
         settled = (promise <= tolerance * cost) | (cost < CONSTANTS["EXACT_COST"])
         settled &= np.isfinite(cost)
         done = settled | ~np.isfinite(cost) | np.isnan(promise) | (step == max_steps)
         if done.any():
-            out[jobs[done]] = Solution(x, cost, curvature, settled)[done]
+            out[jobs[done]] = Solution(x, cost, curvature[:, kept, kept], settled)[done]
             state: tuple[Any, ...] = jobs, x, cost, gradient, curvature, damping, trial, promise
             jobs, x, cost, gradient, curvature, damping, trial, promise = (a[~done] for a in state)
         if not len(jobs):
             break
-        tried = _linearise(problem, rows[jobs], trial)
+        tried = linearise(problem, rows[jobs], trial)
         better, gain = tried[0] < cost, (cost - tried[0]) / promise
         factor = np.where(gain > 0.75, CONSTANTS["EASE"], np.where(gain > 0.25, 1.0, 2.0))
         damping *= np.where(better, factor, CONSTANTS["TIGHTEN"])
@@ -61,6 +64,17 @@ def solve(
         for old, new in zip((x, cost, gradient, curvature), (trial, *tried), strict=True):
             old[better] = new[better]
     return out
+
+
+def blank(jobs: int, size: int, keep_curvature: bool) -> Solution:
+    side = size if keep_curvature else 0
+    curvature = np.empty((jobs, side, side))
+    return Solution(np.empty((jobs, size)), np.empty(jobs), curvature, np.zeros(jobs, dtype=bool))
+
+
+def reach(circuit: Circuit) -> Floats:
+    """How far one step may move each coordinate."""
+    return np.where(circuit.is_exponent, CONSTANTS["EXPONENT_REACH"], CONSTANTS["LOG_REACH"])
 
 
 def _solve_symmetric(matrix: Floats, x: Floats, held: NDArray[np.bool_]) -> Floats:
@@ -81,7 +95,8 @@ def _solve_symmetric(matrix: Floats, x: Floats, held: NDArray[np.bool_]) -> Floa
     return x
 
 
-def _linearise(problem: Problem, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
+def linearise(problem: Problem, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
+    """The cost (J,), Jᵀr (J, P) and JᵀJ (J, P, P) at the coordinates `x`."""
     size, width = x.shape[1], problem.z.shape[1]
     products = np.empty((len(x), size + 1, size + 1))
     block = max(1, _BLOCK // (2 * width * (size + 1)))
@@ -119,6 +134,5 @@ def _propose(
     matrix[diagonal, diagonal] += added.T
     step = _solve_symmetric(matrix, -gradient.T.copy(), held.T).T
     promise = (step * (added * step - gradient)).sum(axis=1)
-    exponent = problem.circuit.is_exponent
-    reach = np.where(exponent, CONSTANTS["EXPONENT_REACH"], CONSTANTS["LOG_REACH"])
-    return np.clip(x + np.clip(step, -reach, reach), lower, upper), promise
+    limit = reach(problem.circuit)
+    return np.clip(x + np.clip(step, -limit, limit), lower, upper), promise

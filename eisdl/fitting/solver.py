@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from eisdl.fitting import portable
-from eisdl.fitting.compiled import compiled_solver
+from eisdl.fitting.kernel import run
 from eisdl.fitting.problem import Problem, Solution
 from eisdl.spectra import Floats
 
@@ -19,9 +19,13 @@ Result = TypeVar("Result")
 
 
 class Effort(NamedTuple):
+    """`single` lets the kernel work in float32. Without `curvature`, JᵀJ has shape (J, 0, 0)."""
+
     max_steps: int
     tolerance: float
     first_damping: float
+    single: bool = False
+    curvature: bool = True
 
 
 # No step, only the cost and curvature. It counts as settled within about 1% of the best residual.
@@ -30,9 +34,14 @@ MEASURE = Effort(max_steps=0, tolerance=0.02, first_damping=1.0)
 
 def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) -> Solution:
     """Job j fits spectrum `rows[j]` from the coordinates `starts[j]`."""
-    starts = np.clip(starts, problem.lower[rows], problem.upper[rows])
-    solver = compiled_solver(problem.circuit) or portable.solve
-    return solver(problem, rows, starts, *effort)
+    settings = effort.max_steps, effort.tolerance, effort.first_damping, effort.curvature
+    plan = run.plan_for(problem.circuit, effort.single)
+    if plan is None:
+        return portable.solve(problem, rows, starts, *settings)
+    found = run.solve(plan, problem, rows, starts, *settings)
+    if effort.single and len(broken := np.flatnonzero(~np.isfinite(found.cost))):
+        found[broken] = solve(problem, rows[broken], starts[broken], effort._replace(single=False))
+    return found
 
 
 def map_chunks(work: Callable[[slice], Result], count: int, size: int, label: str) -> list[Result]:

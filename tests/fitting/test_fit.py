@@ -11,7 +11,6 @@ import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
-from eisdl.fitting import compiled
 
 FREQUENCY_HZ = np.geomspace(1e-2, 1e5, 43)
 ARC = "R0-p(R1,CPE1)"
@@ -144,16 +143,6 @@ def test_auto_finds_the_number_of_arcs():
     table = eisdl.fit(Spectra.concat(parts), "auto")
     assert (table["circuit"].str.count(r"p\(") == np.repeat([1, 2, 3], 10)).mean() >= 0.9
     assert table["R3"][:10].isna().all()
-
-
-def test_a_missing_compiler_falls_back_to_numpy(monkeypatch, caplog):
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.delenv("EISDL_COMPILE", raising=False)
-    compiled._advise.cache_clear()
-    circuit = "L0-p(R1,L1,C1)"
-    table = eisdl.fit(simulate(circuit, [1e-6, 5, 1e-2, 1e-3]), circuit)
-    np.testing.assert_allclose(values_of(table, circuit)[0], [1e-6, 5, 1e-2, 1e-3], rtol=1e-6)
-    assert "No working C compiler" in caplog.text
 
 
 @pytest.fixture
