@@ -97,6 +97,6 @@ def test_the_shipped_registries_list_every_file():
 def test_listing_and_unknown_names(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("EISDL_DATA_DIR", str(tmp_path))
     assert main(["data"]) == 0
-    assert capsys.readouterr().out.count("not downloaded") == 4
+    assert capsys.readouterr().out.count("not downloaded") == 6
     assert main(["data", "perugai"]) == 1
     assert "perugia, lfp" in capsys.readouterr().err
