@@ -6,42 +6,59 @@ import pandas as pd
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
+from eisdl.reports.browser import add_browser, unit_name
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.reports.spectra import bode, nyquist, ohm_unit
 from eisdl.spectra import Spectra
 
 _MOST_POINTS = 3000
 _MOST_PANELS = 24
-_UNIT_NAMES = {"s^a/ohm": "sᵅ/Ω", "ohm*s^a": "Ω sᵅ", "ohm/s^0.5": "Ω/√s", "ohm": "Ω"}
 
 
 def plot_fits(
     spectra: Spectra, fits: pd.DataFrame, path: PathLike, circuit: str | Circuit | None = None
 ) -> None:
     """Write an HTML report on `fits`. A table with a `circuit` column needs no `circuit`."""
-    if circuit is None and "circuit" not in fits:
-        raise EisdlError("Name the circuit that these fits belong to.")
+    spectra.require_some("plot")
+    circuits = _circuits(fits, circuit)
     if not np.array_equal(fits["spectrum"], spectra.labels["spectrum"]):
         raise EisdlError("The fits do not belong to these spectra: their ids differ.")
-    commonest = Circuit(fits["circuit"].mode()[0] if circuit is None else circuit)
     page = Page("Circuit fits")
+    residual = fits["residual_pct"].dropna()
     page.text(
         f"{fits['converged'].sum():,} of {len(fits):,} fits converged. "
-        f"The median residual is {fits['residual_pct'].median():.3g}%."
+        + (f"The median residual is {residual.median():.3g}%." if len(residual) else "")
     )
-    page.heading("Fits")
-    add_overlays(page, spectra, fits, None if circuit is None else commonest, "Data and fit")
-    page.heading(f"Parameters of {commonest}")
-    own = fits[fits["circuit"] == commonest.text] if circuit is None else fits
-    if len(own) > 1:
-        add_parameters(page, own, commonest, "Fitted values")
+    if (count := len(set(circuits))) > 1:
+        page.text(
+            f"They use {count} different circuits. A parameter of one name need not mean the same "
+            "in each, so read its trend with care."
+        )
+    add_browser(page, spectra, fits, circuits)
+    page.heading("Table")
     page.table(fits)
     page.write(path)
 
 
+def _circuits(fits: pd.DataFrame, circuit: str | Circuit | None) -> list[str]:
+    """Each row's circuit."""
+    if circuit is not None and str(circuit).lower() not in ("auto", "best"):
+        circuits = [str(circuit)] * len(fits)
+    elif "circuit" in fits:
+        circuits = fits["circuit"].tolist()
+    else:
+        raise EisdlError("Name the circuit that these fits belong to.")
+    for text in dict.fromkeys(circuits):
+        for name in ("spectrum", *Circuit(text).parameter_names, "residual_pct", "converged"):
+            if name not in fits:
+                raise EisdlError(f"These are not fits of {text}: they have no column {name}.")
+    return circuits
+
+
 def add_overlays(
-    page: Page, spectra: Spectra, fits: pd.DataFrame, circuit: Circuit | None, caption: str
+    page: Page, spectra: Spectra, fits: pd.DataFrame, circuit: Circuit, caption: str
 ) -> None:
+    """The best, median and worst fit, as a still figure."""
     residual = fits["residual_pct"].to_numpy()
     order = np.argsort(residual)[: np.isfinite(residual).sum()]
     if not len(order):
@@ -51,10 +68,9 @@ def add_overlays(
     rows = sorted(picks, key=residual.__getitem__)
     figure = new_figure(11, 3.1 * len(rows))
     for row, axes in zip(rows, figure.subplots(len(rows), 3, squeeze=False), strict=True):
-        own = circuit or Circuit(fits["circuit"].iloc[row])
         frequency, z = spectra.points(row)
         dense = np.geomspace(frequency.min(), frequency.max(), 300)
-        curve = own.impedance(fits[own.parameter_names].iloc[row].to_numpy(float), dense)
+        curve = circuit.impedance(fits[circuit.parameter_names].iloc[row].to_numpy(float), dense)
         unit = ohm_unit(z)
         dots = {"marker": "o", "ls": "", "ms": 4, "mfc": "none", "label": "data"}
         for x, y, style in ((frequency, z, dots), (dense, curve, {"label": "fit"})):
@@ -68,7 +84,7 @@ def add_overlays(
 
 
 def add_parameters(page: Page, fits: pd.DataFrame, circuit: Circuit, caption: str) -> None:
-    """Each parameter against SOC, or else against cycle or position."""
+    """Each parameter against SOC, or else against cycle or position, as a still figure."""
     fits = fits.iloc[:: -(-len(fits) // _MOST_POINTS)]
     numbers = fits.select_dtypes("number")
     axis = next((x for x in ("soc", "cycle") if x in numbers and numbers[x].nunique() > 1), None)
@@ -89,7 +105,7 @@ def add_parameters(page: Page, fits: pd.DataFrame, circuit: Circuit, caption: st
             ax.plot(x[own & ~weak], y[own & ~weak], ".", color=f"C{colour}", alpha=0.7)
             ax.plot(x[own & weak], y[own & weak], "x", color=f"C{colour}", alpha=0.4, ms=4)
         unit = circuit.units[index]
-        shown = "" if unit in ("1", "exponent") else f" ({_UNIT_NAMES.get(unit, unit)})"
+        shown = f" ({unit_name(unit)})" if unit_name(unit) else ""
         ax.set(xlabel=x_label, title=name + shown)
         positive = y[y > 0]
         if len(positive) and unit != "exponent" and positive.max() > 30 * positive.min():

@@ -11,6 +11,10 @@ from matplotlib.figure import Figure
 
 from eisdl.files import PathLike, write_text
 
+# The browser itself then refuses any request, whatever an embedded library might try.
+_POLICY = (
+    "default-src 'none'; img-src data: blob:; script-src 'unsafe-inline'; style-src 'unsafe-inline'"
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;
   max-width: 1100px; margin: 2rem auto; padding: 0 1rem }
@@ -82,11 +86,16 @@ class Page:
             f"<figcaption>{escape(caption)}</figcaption></figure>"
         )
 
+    def embed(self, markup: str) -> None:
+        """Add HTML as it is. The caller escapes any user's text in it."""
+        self._parts.append(markup)
+
     def write(self, path: PathLike) -> None:
         title = escape(self.title)
         write_text(
             path,
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
             f"<title>{title}</title><style>{_STYLE}</style></head>\n<body><h1>{title}</h1>\n"
             + "\n".join(self._parts)

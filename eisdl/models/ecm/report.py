@@ -6,6 +6,7 @@ import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.models.ecm.model import EcmModel
+from eisdl.reports.browser import add_browser
 from eisdl.reports.fits import add_overlays, add_parameters
 from eisdl.reports.page import Page, new_figure
 from eisdl.spectra import Spectra
@@ -47,6 +48,11 @@ def training_page(
     for line in summary:
         page.text(line)
 
+    alone = model.predict(test, refine=False)
+    page.heading("Fits of the test set")
+    page.text("The parameters and residuals are those after refinement.")
+    add_browser(page, test, refined, [model.circuit.text] * len(test), network=alone)
+
     page.heading("Training")
     figure = new_figure(7, 3.2)
     ax = figure.subplots()
@@ -58,9 +64,7 @@ def training_page(
     page.figure("loss", figure, "The loss on the generator's simulated spectra.")
 
     page.heading("Fits of the network alone")
-    add_overlays(
-        page, test, model.predict(test, refine=False), model.circuit, f"Test set, {source}"
-    )
+    add_overlays(page, test, alone, model.circuit, f"Test set, {source}")
     page.heading("Parameters after refinement")
     add_parameters(page, refined, model.circuit, f"Test set, {source}")
     if len(shares):
