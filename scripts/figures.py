@@ -3,6 +3,7 @@
 import argparse
 import io
 import json
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -109,6 +110,26 @@ def circuits(figure: Figure) -> None:
         right.errorbar(fits["cycle"], value, error, fmt=".", linewidth=1, label=name)
     right.set(xlabel=LABELS["cycle"], ylabel="Resistance, mΩ")
     right.legend()
+
+
+@drawing
+def report(figure: Figure) -> None:
+    from playwright.sync_api import sync_playwright
+
+    if (chromium := shutil.which("chromium")) is None:
+        raise eisdl.EisdlError("The report's screenshot needs chromium on PATH.")
+    spectra = where(eisdl.load_dataset("zhang"), "cell in ['25C05', '35C01', '35C02']")[::8]
+    with TemporaryDirectory() as scratch, sync_playwright() as driver:
+        path = Path(scratch, "fits.html")
+        eisdl.plot_fits(spectra, eisdl.fit(spectra, "two_arc"), path, "two_arc")
+        browser = driver.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport={"width": 1100, "height": 1200})
+        page.goto(path.as_uri())
+        page.select_option("#sort", label="residual, worst first")
+        page.select_option("#quantity", "R2")
+        image = Image.open(io.BytesIO(page.locator("#browser").screenshot()))
+    figure.set_size_inches(image.width / 100, image.height / 100)
+    figure.figimage(np.asarray(image))
 
 
 @drawing

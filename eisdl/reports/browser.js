@@ -23,10 +23,9 @@ const columns = new Map(data.columns.map((column) => [column.name, column.values
 columns.set(POSITION, data.positions);
 const value = (name, row) => columns.get(name)?.[row] ?? null;
 const flagged = (flag, name, row) => String(value(flag, row)).split(" ").includes(name);
-const converged = (row) => value("converged", row) === "True";
+const converged = (row) => ["True", 1].includes(value("converged", row));
 const units = new Map(data.circuits.flatMap((circuit) => circuit.parameters));
-const isParameter = (name) => units.has(name) || columns.has(`${name}_stderr`) ||
-  (name.endsWith("_stderr") && columns.has(name.slice(0, -"_stderr".length)));
+const isParameter = (name) => units.has(name.replace(/_stderr$/, ""));
 const details = data.columns.filter(({ name }) => !isParameter(name) && !Object.hasOwn(FLAGS, name) &&
   !["spectrum", "circuit", "converged", "cause", "dropped_hz"].includes(name));
 const numbers = details.filter((x) => x.numeric && x.values.some(Number.isFinite)).map((x) => x.name);
