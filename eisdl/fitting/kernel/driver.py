@@ -31,6 +31,8 @@ _BROKEN, _STOPPED, _SETTLED, _RUNNING = range(4)
 _SINGLE = {"RIDGE": 1e-6, "EXACT_COST": 1e-10}
 # Within these weights, an impedance whose square leaves float32's range is too far off to matter.
 _SINGLE_WEIGHTS = 1e-12, 1e12
+# So far from the data, a square inside a formula may have underflowed unnoticed.
+_SINGLE_COST = 1e12
 _FLUSH_DENORMALS = 0x8040
 
 
@@ -112,7 +114,7 @@ class _Driver:
         x, best = self.lane("x", 0, lane), self.lane("best", 0, lane)
         cost = best[0].cast("fpext", "double")
         if self.vector.single:
-            cost = status.equals(_BROKEN).where(math.nan, cost)
+            cost = (status.equals(_BROKEN) | (cost > _SINGLE_COST)).where(math.nan, cost)
         self.array("cost")[job] = cost
         self.array("settled", "i8")[job] = status.equals(_SETTLED).cast("zext", "i8")
         out, bounds = self.array("coordinates") + job * size, self.integers(_ROW)[lane] * size

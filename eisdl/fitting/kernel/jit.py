@@ -101,7 +101,8 @@ def _triple(target: Target) -> str:
 @cache
 def _machine(target: Target) -> Any:
     family = _llvm().Target.from_triple(_triple(target))
-    return family.create_target_machine(target.cpu, target.features, opt=2, jit=True)
+    # The loader may put code and constants any distance apart.
+    return family.create_target_machine(target.cpu, target.features, codemodel="large", jit=True)
 
 
 @cache
