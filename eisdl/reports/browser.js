@@ -30,7 +30,7 @@ const details = data.columns.filter(({ name }) => !isParameter(name) && !Object.
   !["spectrum", "circuit", "converged", "cause", "dropped_hz"].includes(name));
 const numbers = details.filter((x) => x.numeric && x.values.some(Number.isFinite)).map((x) => x.name);
 const rows = data.positions.map((_, row) => row);
-let order = rows, place = 0, zoom = 1;
+let order = rows, place = 0, zoom = 1, marking;
 
 function format(x, digits = 4) {
   if (typeof x !== "number") return x ?? "–";
@@ -131,7 +131,6 @@ function drawTrend() {
   });
 }
 
-// An arrow moves without the thousands of points being drawn again.
 function markTrend(row) {
   const x = value(byId("against").value, row), y = value(byId("quantity").value, row);
   const log = byId("trend").layout.yaxis.type === "log";
@@ -171,7 +170,9 @@ function show(to) {
   byId("place").textContent = `${place + 1} of ${order.length}`;
   describe(order[place]);
   drawSpectrum(order[place]);
-  markTrend(order[place]);
+  // Moving the arrow redraws thousands of points, so it waits until the reader pauses.
+  clearTimeout(marking);
+  marking = setTimeout(markTrend, rows.length > 200 ? 400 : 0, order[place]);
 }
 
 function redraw() {

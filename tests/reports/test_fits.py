@@ -98,13 +98,14 @@ def test_a_reader_steps_sorts_and_zooms_offline(batch, page, tmp_path):
     assert page.text_content("#trend .hovertext").startswith(MARKUP)
     point.click(force=True)
     assert shown() == MARKUP
+    page.wait_for_function("() => trend.layout.annotations[0].y == 3")
 
     whole, box = span(), page.locator("#nyquist").bounding_box()
     page.mouse.move(box["x"] + 200, box["y"] + 150)
     page.mouse.down()
     page.mouse.move(box["x"] + 300, box["y"] + 250, steps=3)
     page.mouse.up()
-    page.wait_for_function("!nyquist.layout.xaxis.autorange")
+    page.wait_for_function("() => !nyquist.layout.xaxis.autorange")
     zoomed = span()
     assert zoomed < whole / 2
     page.click("#next")
