@@ -11,6 +11,7 @@ from eisdl import Circuit, Spectra
 from eisdl.circuits import elements
 from eisdl.fitting import portable
 from eisdl.fitting.kernel import functions, ir, jit, plan, run
+from eisdl.fitting.kernel.stages import BLOCK
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.solver import MEASURE, Effort, solve
 
@@ -83,7 +84,7 @@ def test_a_users_element_steps_like_numpy(single, monkeypatch):
     assert_steps_like_numpy(problem, truth + 0.1, single)
 
 
-@pytest.mark.parametrize("points", [1, 15, 16, 17, 32])
+@pytest.mark.parametrize("points", [1, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK])
 def test_any_number_of_points_with_dropped_ones_and_fixed_parameters(points):
     problem, truth = simulate("two_arc", TWO_ARC, points=points)
     problem.weight[:, 2::5] = 0

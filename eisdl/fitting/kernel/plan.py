@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from eisdl.circuits.circuit import Circuit, _trace
-from eisdl.circuits.formula import Program, Tape
+from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.parser import Group, Leaf, Node, leaves, positions
 from eisdl.fitting.kernel import driver, jit, stages
 from eisdl.fitting.kernel.ir import Vector
 from eisdl.fitting.kernel.jit import Target
+from eisdl.fitting.kernel.slopes import weighted_program
 from eisdl.fitting.kernel.stages import BLOCK
 
 
@@ -77,19 +77,7 @@ def _shape(node: Node, first: int) -> Node:
 @cache
 def _part(shape: Node, vector: Vector) -> stages.Part:
     is_exponent = tuple(unit == "exponent" for leaf in leaves(shape) for unit in leaf.element.units)
-    return stages.part(_weighted_program(shape, is_exponent), is_exponent, vector)
-
-
-def _weighted_program(shape: Node, is_exponent: tuple[bool, ...]) -> Program:
-    """As `Circuit.jacobian_program`, times a weight that follows the parameters.
-
-    The backward pass starts from the weight, so all the columns share one product with it.
-    """
-    tape = Tape()
-    *parameters, weight = (tape.record("parameter", value=i) for i in range(len(is_exponent) + 1))
-    z = _trace(shape, tape) * weight
-    slopes = zip(tape.derivatives(z, parameters), parameters, is_exponent, strict=True)
-    return tape.program([z, *(slope if linear else slope * p for slope, p, linear in slopes)])
+    return stages.part(weighted_program(shape, is_exponent), is_exponent, vector)
 
 
 def _tiles(columns: list[int], largest: int) -> Iterator[tuple[list[int], list[int]]]:

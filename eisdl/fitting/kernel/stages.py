@@ -19,7 +19,7 @@ from eisdl.circuits.formula import Program
 from eisdl.fitting.kernel import functions
 from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Vector
 
-BLOCK = 16
+BLOCK = 20
 # Frequencies that a part works on side by side, to hide the latency of exp and division.
 ABREAST = 2
 POINT_PLANES = OMEGA, LOG_OMEGA, WEIGHT, TARGET_REAL, TARGET_IMAG = range(5)
