@@ -28,6 +28,8 @@ CONSTANTS = {
 }
 # Jacobian entries worked on at once: about a core's level 2 cache.
 _BLOCK = 200_000
+# Entries of JᵀJ in one batch of jobs, which bounds the memory that a large circuit takes.
+_BATCH = 2_000_000
 
 
 def solve(
@@ -39,7 +41,26 @@ def solve(
     first_damping: float,
     keep_curvature: bool,
 ) -> Solution:
-    """Job j fits spectrum `rows[j]` from `starts[j]`. Settled jobs leave the batch."""
+    """Job j fits spectrum `rows[j]` from `starts[j]`."""
+    out = blank(len(rows), starts.shape[1], keep_curvature)
+    settings = max_steps, tolerance, first_damping, keep_curvature
+    batch = max(1, _BATCH // starts.shape[1] ** 2)
+    for first in range(0, len(rows), batch):
+        part = slice(first, first + batch)
+        out[part] = _descend(problem, rows[part], starts[part], *settings)
+    return out
+
+
+def _descend(
+    problem: Problem,
+    rows: NDArray[np.int64],
+    starts: Floats,
+    max_steps: int,
+    tolerance: float,
+    first_damping: float,
+    keep_curvature: bool,
+) -> Solution:
+    """Settled jobs leave the batch."""
     out = blank(len(rows), starts.shape[1], keep_curvature)
     kept = slice(out.curvature.shape[1])
     jobs, x = np.arange(len(rows)), np.clip(starts, problem.lower[rows], problem.upper[rows])

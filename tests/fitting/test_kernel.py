@@ -166,7 +166,8 @@ def test_the_curvature_can_be_left_out(compile_, monkeypatch):
     np.testing.assert_array_equal(found.cost, solve(problem, np.arange(5), truth, FINISH).cost)
 
 
-def test_241_parameters_step_like_numpy():
+def test_241_parameters_step_like_numpy(monkeypatch):
+    monkeypatch.setattr(portable, "_BATCH", 1)
     circuit = "R0-" + "-".join(f"p(R{n},CPE{n})" for n in range(1, 81))
     problem, truth = simulate(circuit, count=2)
     assert_steps_like_numpy(problem, truth + 0.1, single=False)

@@ -207,18 +207,19 @@ class _Driver:
         # Elimination turns the first row of `factor` from the gradient into L⁻¹ times it.
         rest, damping = factor + 1, lanes[_DAMPING] * best[0]
         with code.loop(0, size) as i:
+            # One row is written at a time, so that it stays in the cache however large P is.
             g, row = gradient[i], matrix + i * stride
+            with code.loop(0, i) as j:
+                above = matrix + j * stride
+                share = above[i] * inverse[j]
+                rest[i] -= share * rest[j]
+                with code.loop(i, size) as k:
+                    row[k] -= share * above[k]
             held = (x[i] <= lower[i]) & (g >= 0) | (x[i] >= upper[i]) & (g <= 0)
             ridge = curvature[i * stride + i] * constants["RIDGE"]
             added[i] = extra = damping + abs(g) * constants["BRAKE"] + ridge
             # Only rounding can leave a pivot below what was added to it.
-            inverse[i] = scale = held.where(0, 1 / (row[i] + extra).at_least(extra))
-            own = rest[i]
-            with code.loop(i + 1, size) as j:
-                share, below = row[j] * scale, matrix + j * stride
-                rest[j] -= share * own
-                with code.loop(j, size) as k:
-                    below[k] -= share * row[k]
+            inverse[i] = held.where(0, 1 / (row[i] + extra).at_least(extra))
         promise, reaches = code.variable(damping.like(0)), self.array("reach")
         with code.loop(0, size) as back:
             i = size - 1 - back

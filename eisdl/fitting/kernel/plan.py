@@ -39,7 +39,7 @@ def plan(circuit: Circuit, target: Target, single: bool) -> Plan:
     residual, free = free, free + 2 * BLOCK
     # For the real and the imaginary side: the plane of each column of [r J] that is not zero.
     sides = {0: residual}, {0: residual + BLOCK}
-    calls = []
+    calls: list[tuple[str, list[int]]] = []
     for node in _series(circuit.tree):
         first = positions(node)[0]
         part = _part(_shape(node, first), vector)
@@ -48,10 +48,10 @@ def plan(circuit: Circuit, target: Target, single: bool) -> Plan:
         for index, (parameter, side) in enumerate(part.planes):
             sides[side][1 + first + parameter] = planes + index * BLOCK
         calls.append((part.source, [offsets["trial"] + first, slots, planes, residual, not calls]))
-    for side in sides:
+    for plane_of in sides:
         # A tile's sums and operands must all fit in registers.
-        for rows, others in _tiles(list(side), 5 if target.registers == 32 else 3):
-            operands = [(side[c], offsets["tried"] + c * stride, c) for c in rows + others]
+        for rows, others in _tiles(list(plane_of), 5 if target.registers == 32 else 3):
+            operands = [(plane_of[c], offsets["tried"] + c * stride, c) for c in rows + others]
             calls.append((_tile(len(rows), len(others), vector), [x for o in operands for x in o]))
     table = np.zeros((len(calls), driver.STAGE_LENGTH), np.int64)
     for stage, (source, numbers) in zip(table, calls, strict=True):
