@@ -134,7 +134,10 @@ class Spectra:
 
     def window(self, low_hz: float = 0.0, high_hz: float = np.inf) -> "Spectra":
         """Keep the points from `low_hz` to `high_hz`. A spectrum may be left with none."""
-        keep = (self.frequency_hz >= low_hz) & (self.frequency_hz <= high_hz)
+        return self.where((self.frequency_hz >= low_hz) & (self.frequency_hz <= high_hz))
+
+    def where(self, keep: NDArray[np.bool_]) -> "Spectra":
+        """Keep the points at which `keep` (N, F) is true."""
         order = np.argsort(~keep, axis=1, kind="stable")[:, : max(keep.sum(axis=1).max(), 1)]
         frequency = np.take_along_axis(np.where(keep, self.frequency_hz, np.nan), order, 1)
         z = np.take_along_axis(np.where(keep, self.z_ohm, np.nan), order, 1)

@@ -1,7 +1,7 @@
 """A parsed circuit: its parameters, and its impedance in NumPy."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from operator import add
 
 import numpy as np
@@ -68,6 +68,7 @@ class Circuit:
         return tape.program([z, *(slope if linear else slope * p for slope, p, linear in slopes)])
 
 
+@lru_cache(maxsize=512)
 def program_of(node: Node) -> Program:
     """The impedance of one part of a circuit, from the whole circuit's parameters."""
     tape = Tape()

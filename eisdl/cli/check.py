@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from eisdl.cli.data import add_source_arguments, read_source
+from eisdl.cli.printing import as_text
 from eisdl.errors import EisdlError
 
 _SHOWN = 15
@@ -70,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
         shown = worst_first[worst_first["verdict"] != "pass"].head(_SHOWN)
     columns = ["verdict", "elements", "residual_pct", "systematic_pct", "max_residual_pct"]
     if len(shown):
-        print(shown[["spectrum", *columns]].to_string(index=False, float_format="%.3f", na_rep=""))
+        print(as_text(shown[["spectrum", *columns]], digits=3, upright=False))
     counts = table["verdict"].value_counts()
     tally = ", ".join(f"{counts[name]:,} {name}" for name in VERDICTS if name in counts)
     print(f"{len(table):,} {'spectrum' if len(table) == 1 else 'spectra'}: {tally}")

@@ -8,6 +8,7 @@ from typing import Any
 from eisdl.circuits.presets import PRESETS
 from eisdl.cli.inputs import add_input_arguments, read_inputs
 from eisdl.cli.models import add_plugin_argument, import_plugins
+from eisdl.cli.printing import as_text
 from eisdl.errors import EisdlError
 
 
@@ -15,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     parser.add_argument(
         "--circuit",
-        required=True,
         action="append",
-        help=f"a string such as 'R0-p(R1,CPE1)', a preset ({', '.join(PRESETS)}) or auto; "
-        "repeat it to let BIC choose among your own candidates",
+        help="best (the default) chooses one circuit for all spectra, and auto one for each; or "
+        f"give a string such as 'R0-p(R1,CPE1)' or a preset ({', '.join(PRESETS)}), and repeat "
+        "it to let BIC choose among your own",
     )
     parser.add_argument("-o", "--output", help="a .csv, .parquet or .xlsx table (default: print)")
     parser.add_argument(
@@ -30,6 +31,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME=LOW:HIGH",
         help="bound a parameter; either end may be empty",
+    )
+    parser.add_argument(
+        "--share",
+        action="append",
+        default=[],
+        metavar="NAME[:LABEL]",
+        help="fit one value of a parameter for all spectra, or with NAME:cell for each cell",
+    )
+    parser.add_argument(
+        "--drop-outliers",
+        action="store_true",
+        help="leave out single bad points, such as a mains spike, and list them in dropped_hz",
     )
     parser.add_argument("--window", metavar="LOW:HIGH", help="fit only these frequencies, in Hz")
     parser.add_argument(
@@ -43,11 +56,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from eisdl.fitting.fit import candidates, fit
+    from eisdl.fitting.fit import fit, parse_circuits
     from eisdl.tables import check_table_path, write_table
 
     import_plugins(args)
-    circuits = candidates(args.circuit)
+    circuits = args.circuit or ["best"]
+    search, own = parse_circuits(circuits)
     fixed = _assignments("--fix", "R0=0.05", args.fix, float)
     bounds = _assignments("--bound", "R1=0.01:0.1", args.bound, _interval)
     window = (
@@ -60,11 +74,17 @@ def run(args: argparse.Namespace) -> None:
     args.outputs = [args.report]
     spectra = read_inputs(args)
     table = fit(
-        spectra, circuits, fixed=fixed, bounds=bounds, window_hz=window, weighting=args.weighting
+        spectra,
+        circuits,
+        fixed=fixed,
+        bounds=bounds,
+        window_hz=window,
+        weighting=args.weighting,
+        share=args.share,
+        drop_outliers=args.drop_outliers,
     )
     if args.output is None:
-        shown = table.T if len(table) == 1 else table
-        print(shown.to_string(max_rows=200, header=len(table) > 1, index=len(table) == 1))
+        print(as_text(table))
     else:
         write_table(table, args.output)
         print(
@@ -74,7 +94,12 @@ def run(args: argparse.Namespace) -> None:
     if args.report is not None:
         from eisdl.reports.fits import plot_fits
 
-        plot_fits(spectra, table, args.report, circuits[0] if len(circuits) == 1 else None)
+        plot_fits(
+            spectra.window(*window or ()),
+            table,
+            args.report,
+            own[0] if len(own) == 1 and not search else None,
+        )
         print(f"Wrote {args.report}.")
 
 

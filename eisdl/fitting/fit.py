@@ -1,83 +1,141 @@
 """Fitting a circuit to spectra, with no guess and no trained model."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
-from eisdl.fitting.problem import Bounds, Limits, Problem, check_weighting
-from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
-from eisdl.fitting.search import search
-from eisdl.fitting.selection import AUTO_CANDIDATES, choose_by_bic
-from eisdl.fitting.solver import map_chunks
+from eisdl.fitting import candidates
+from eisdl.fitting.batch import fit_all
+from eisdl.fitting.criteria import bic
+from eisdl.fitting.misfit import misfit_note
+from eisdl.fitting.outliers import find_outliers
+from eisdl.fitting.problem import Bounds, Limits, check_weighting
+from eisdl.fitting.results import fit_columns, warn_unconverged
+from eisdl.fitting.selection import Contest, best_circuit, circuit_for_each
+from eisdl.fitting.sharing import fit_shared, share_groups
 from eisdl.spectra import Spectra
 
-# Points in a chunk: enough to hide Python's overhead, few enough to keep the bar moving.
-_CHUNK_POINTS = 10_000
+log = logging.getLogger(__name__)
+
+Circuits = str | Circuit | Sequence[str | Circuit]
 
 
 def fit(
     spectra: Spectra,
-    circuit: str | Circuit | Sequence[str | Circuit],
+    circuit: Circuits = "best",
     *,
     fixed: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     window_hz: tuple[float, float] | None = None,
     weighting: str = "modulus",
+    share: str | Sequence[str] = (),
+    drop_outliers: bool = False,
 ) -> pd.DataFrame:
     """A row a spectrum: labels, each parameter and its `_stderr`, `residual_pct` and flags.
 
-    `circuit` is a string, a preset, "auto" or a list of candidates. With candidates, each
-    spectrum gets the one with the lowest BIC, named in the column `circuit`. `bounds` maps a
-    parameter to (lower, upper), either of which may be None.
+    `circuit` is a string or a preset; "best", for one chosen circuit; or "auto" or a list of
+    candidates, for a choice for each spectrum. A choice is named in the column `circuit`.
+    `bounds` maps a parameter to (lower, upper), either of which may be None. `share` names
+    parameters with one value for the batch ("L0") or for each value of a label ("L0:cell").
+    `drop_outliers` leaves out single bad points, and lists them in `dropped_hz`.
     """
-    circuits = candidates(circuit)
-    limits = [_limits(each, circuits, fixed or {}, bounds or {}) for each in circuits]
+    search, own = parse_circuits(circuit)
     check_weighting(weighting)
     spectra.require_some("fit")
+    groups = share_groups(spectra, share)
+    contest = Contest(own, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
+    _check_names(contest)
+    for_each = search == "auto" or (not search and len(own) > 1)
+    if for_each and groups:
+        raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
     if window_hz is not None:
         spectra = _window(spectra, *window_hz)
-    if len(circuits) == 1:
-        columns = fit_columns(circuits[0], fit_all(spectra, circuits[0], limits[0], weighting))
+    dropped: dict[str, Any] = {}
+    if drop_outliers:
+        spectra, dropped["dropped_hz"] = _without_outliers(spectra)
+    if for_each:
+        columns = _fit_each(spectra, contest)
     else:
-        pairs = zip(circuits, limits, strict=True)
-        results = ((each, own, fit_all(spectra, each, own, weighting)) for each, own in pairs)
-        columns = choose_by_bic(results, spectra.n_points)
-    table = spectra.with_results(columns)
+        chosen = best_circuit(spectra, contest) if search else own[0]
+        limits = contest.limits(chosen)
+        fits = fit_all(spectra, chosen, limits, weighting)
+        if groups:
+            fits = fit_shared(spectra, chosen, limits, weighting, groups, fits)
+        if note := misfit_note(spectra, chosen, fits.parameters, chosen=bool(search)):
+            log.warning("%s", note)
+        columns = ({"circuit": chosen.text} if search else {}) | fit_columns(chosen, fits)
+    table = spectra.with_results(columns | dropped)
     warn_unconverged(table)
     return table
 
 
-def candidates(circuit: str | Circuit | Sequence[str | Circuit]) -> list[Circuit]:
+def parse_circuits(circuit: Circuits) -> tuple[str | None, list[Circuit]]:
+    """The kind of search (best, auto or None), and the circuits that are named outright."""
     given = [circuit] if isinstance(circuit, str | Circuit) else list(circuit)
     if not given:
-        raise EisdlError("No circuit is given. Name a circuit string, a preset or auto.")
-    expanded = (AUTO_CANDIDATES if str(each).lower() == "auto" else [each] for each in given)
-    return list({c.text: c for group in expanded for c in map(Circuit, group)}.values())
+        raise EisdlError("No circuit is given. Name a circuit string, a preset, best or auto.")
+    words = [str(each).strip().lower() for each in given]
+    searches = {*words} & {"best", "auto"}
+    if len(searches) > 1:
+        raise EisdlError(
+            "best chooses one circuit for all spectra, and auto one for each. Pick one."
+        )
+    own = [Circuit(each) for each, word in zip(given, words, strict=True) if word not in searches]
+    return next(iter(searches), None), list({each.text: each for each in own}.values())
 
 
-def fit_all(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) -> Fits:
-    def work(chunk: slice) -> Fits:
-        problem = Problem.of(circuit, spectra[chunk], limits, weighting)
-        return summarise(problem, search(problem, np.arange(len(problem.z))), limits)
+def _check_names(contest: Contest) -> None:
+    if len(contest.own) == 1 and not contest.built_in:
+        Limits.of(contest.own[0], contest.fixed, contest.bounds)
+    names = {name for circuit in contest.own for name in circuit.parameter_names}
+    names |= candidates.parameter_names() if contest.built_in else set()
+    for name in (*contest.fixed, *contest.bounds, *contest.required):
+        if name not in names:
+            raise EisdlError(
+                f"There is no parameter {name}. The parameters are {', '.join(sorted(names))}."
+            )
+        if name in contest.fixed and name in contest.required:
+            raise EisdlError(f"{name} is both fixed and shared. Choose one.")
 
-    size = _CHUNK_POINTS // max(int(spectra.n_points.mean()), 10)
-    return Fits.concat(map_chunks(work, len(spectra), size, "Fitting"))
+
+def _fit_each(spectra: Spectra, contest: Contest) -> dict[str, Any]:
+    """Each spectrum's columns from its own circuit. Parameters that it lacks are NaN."""
+    parts, note = [], None
+    chosen = circuit_for_each(spectra, contest)
+    commonest = max(chosen, key=lambda circuit: len(chosen[circuit]))
+    for circuit in sorted(chosen, key=lambda circuit: len(circuit.units)):
+        own, limits = spectra[chosen[circuit]], contest.limits(circuit)
+        fits = fit_all(own, circuit, limits, contest.weighting)
+        score = bic(fits.cost, own.n_points, int((~limits.fixed).sum()))
+        columns = {"circuit": circuit.text, **fit_columns(circuit, fits), "bic": score}
+        parts.append(pd.DataFrame(columns).set_axis(chosen[circuit]))
+        if circuit is commonest:
+            note = misfit_note(own, circuit, fits.parameters, chosen=contest.built_in)
+    if note:
+        log.warning("%s", note)
+    table = pd.concat(parts).sort_index()
+    last = list(parts[0].loc[:, "residual_pct":])
+    return {name: table[name].array for name in [*table.columns.drop(last), *last]}
 
 
-def _limits(
-    circuit: Circuit, among: list[Circuit], fixed: Mapping[str, float], bounds: Bounds
-) -> Limits:
-    """Among candidates, a limit binds those that have its parameter."""
-    others = {name for each in among for name in each.parameter_names}
-    others -= set(circuit.parameter_names)
-    return Limits.of(
-        circuit,
-        {name: value for name, value in fixed.items() if name not in others},
-        {name: pair for name, pair in bounds.items() if name not in others},
-    )
+def _without_outliers(spectra: Spectra) -> tuple[Spectra, list[str]]:
+    outliers = find_outliers(spectra)
+    rows = np.flatnonzero(outliers.any(axis=1))
+    listed = [""] * len(spectra)
+    for row in rows:
+        listed[row] = " ".join(f"{x:.6g}" for x in spectra.frequency_hz[row, outliers[row]])
+    if len(rows):
+        log.warning(
+            "Outliers are left out of %d of %d spectra, such as %s Hz in %s. The column "
+            "dropped_hz lists all %d.",
+            *(len(rows), len(spectra), listed[rows[0]], spectra.name(rows[0]), outliers.sum()),
+        )
+    return spectra.where(spectra.mask & ~outliers), listed
 
 
 def _window(spectra: Spectra, low_hz: float, high_hz: float) -> Spectra:

@@ -4,7 +4,7 @@ The solver works on coordinates: ln p for a positive parameter, and an exponent 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -124,6 +124,22 @@ class Problem:
             lower, upper = _bounds(circuit, omega, squares, limits)
         return cls(
             circuit, weighting, omega, np.ascontiguousarray(z), weight, n_points, lower, upper
+        )
+
+    def thinned(self, points: int) -> "Problem":
+        """With at most this many points of each sweep, evenly spaced and with both ends."""
+        if self.z.shape[1] <= points:
+            return self
+        counts = self.n_points[: len(self.omega), None]
+        padding = np.arange(self.omega.shape[1]) >= counts
+        order = np.where(padding, np.inf, self.omega).argsort(axis=1, kind="stable")
+        places = np.round(np.linspace(0, 1, points) * (counts - 1)).astype(int)
+        picks = np.take_along_axis(order, np.where(counts > points, places, np.arange(points)), 1)
+        omega, z, weight = (
+            np.take_along_axis(x, picks, 1) for x in (self.omega, self.z, self.weight)
+        )
+        return replace(
+            self, omega=omega, z=z, weight=weight, n_points=self.n_points.clip(0, points)
         )
 
 

@@ -23,10 +23,20 @@ HOPELESS_RESIDUAL_PCT = 30.0
 MAX_RELATIVE_ERROR = 0.5
 MAX_EXPONENT_ERROR = 0.25
 _CACHE_FLOATS = 65_536
+# Why a fit has not converged, and what to do about it.
+CAUSES = {
+    "": "",
+    "too few points": "fewer numbers than parameters. Use a smaller circuit",
+    "unusable impedance": "an impedance of zero, or one too large to square. Remove that point",
+    "wrong shape": f"a residual over {HOPELESS_RESIDUAL_PCT:g}%. Check the sign of Z″, or try "
+    "another circuit",
+    "not settled": "parameters that were still moving when the solver stopped. Fix or share "
+    "those that are unidentifiable, or use a smaller circuit",
+}
 
 
 class Fits(NamedTuple):
-    """(N, P) or (N,) arrays. `cost` is the weighted sum of squares."""
+    """(N, P) or (N,) arrays. `cost` is the weighted sum of squares. `cause` indexes `CAUSES`."""
 
     parameters: Floats
     stderr: Floats
@@ -35,26 +45,38 @@ class Fits(NamedTuple):
     cost: Floats
     residual_pct: Floats
     converged: NDArray[np.bool_]
+    chi_squared: Floats
+    reduced_chi_squared: Floats
+    cause: NDArray[np.int8]
 
     @classmethod
     def concat(cls, parts: Sequence["Fits"]) -> "Fits":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def summarise(problem: Problem, solution: Solution, limits: Limits) -> Fits:
+def summarise(
+    problem: Problem, solution: Solution, limits: Limits, shared_variance: Floats | None = None
+) -> Fits:
+    """`shared_variance` (N, P), in coordinates, comes from parameters that the batch shares.
+
+    `limits` marks those as fixed at infinity, and the solution holds their values.
+    """
     circuit, free = problem.circuit, ~limits.fixed
     _order(problem, solution, limits)
     x, cost = solution.coordinates, solution.cost
     spare = 2 * problem.n_points - free.sum()
     usable = np.isfinite(cost) & (spare >= 0)
 
-    parameters = np.where(free, to_parameters(circuit, x), limits.lower)
+    fitted = free | np.isinf(limits.lower)
+    parameters = np.where(fitted, to_parameters(circuit, x), limits.lower)
     spread = np.zeros(x.shape)
     curvature = solution.curvature if free.all() else solution.curvature[:, free][:, :, free]
     variance = np.where(spare > 0, cost / spare, np.nan)
     blocks = np.array_split(curvature, 1 + curvature.size // _CACHE_FLOATS)
     inverse = np.concatenate([_inverse_diagonal(block) for block in blocks])
     spread[:, free] = np.sqrt(inverse * variance[:, None])
+    if shared_variance is not None:
+        spread = np.sqrt(spread**2 + shared_variance)
     stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
     limit = np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
     at_bound = (x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)
@@ -69,13 +91,25 @@ def summarise(problem: Problem, solution: Solution, limits: Limits) -> Fits:
         z_fit = circuit.impedance(parameters, problem.omega / (2 * np.pi))
         relative_cost = (np.abs(z_fit / problem.z - 1) ** 2).sum(axis=1, where=problem.weight > 0)
     residual_pct = 100 * np.sqrt(relative_cost / problem.n_points)
-    converged = solution.settled & usable & (100 * np.sqrt(cost / energy) < HOPELESS_RESIDUAL_PCT)
+    hopeless = ~(100 * np.sqrt(cost / energy) < HOPELESS_RESIDUAL_PCT)
+    cause = np.select([spare < 0, ~usable, hopeless, ~solution.settled], [1, 2, 3, 4], 0)
+    chi_squared = np.where(usable, relative_cost, np.nan)
 
     parameters[~usable] = stderr[~usable] = residual_pct[~usable] = np.nan
     at_bound[~usable] = False
-    unidentifiable = ~(spread <= limit) & free
-    cost = np.where(usable, cost, np.nan)
-    return Fits(parameters, stderr, at_bound, unidentifiable, cost, residual_pct, converged)
+    unidentifiable = ~(spread <= limit) & fitted
+    return Fits(
+        parameters,
+        stderr,
+        at_bound,
+        unidentifiable,
+        np.where(usable, cost, np.nan),
+        residual_pct,
+        cause == 0,
+        chi_squared,
+        chi_squared / np.where(spare > 0, spare, np.nan),
+        cause.astype(np.int8),
+    )
 
 
 def fit_columns(circuit: Circuit, fits: Fits) -> dict[str, Any]:
@@ -89,19 +123,20 @@ def fit_columns(circuit: Circuit, fits: Fits) -> dict[str, Any]:
         "converged": fits.converged,
         "at_bound": _named(fits.at_bound, names),
         "unidentifiable": _named(fits.unidentifiable, names),
+        "chi_squared": fits.chi_squared,
+        "reduced_chi_squared": fits.reduced_chi_squared,
+        "cause": pd.Series(list(CAUSES)).array.take(fits.cause),
     }
 
 
 def warn_unconverged(table: pd.DataFrame) -> None:
-    failed = table["spectrum"][~table["converged"]]
+    failed = table[["spectrum", "cause"]][~table["converged"]]
     if len(failed):
-        log.warning(
-            "%d of %d fits did not converge, starting with spectrum %s. They have too few points, "
-            "an impedance of zero, or a shape that the circuit cannot follow.",
-            len(failed),
-            len(table),
-            failed.iloc[0],
-        )
+        causes = [
+            f"{len(own):,}, such as spectrum {own.iloc[0]}, with {CAUSES[str(cause)]}."
+            for cause, own in failed.groupby("cause", sort=False)["spectrum"]
+        ]
+        log.warning("%d of %d fits did not converge: %s", len(failed), len(table), " ".join(causes))
 
 
 def _order(problem: Problem, solution: Solution, limits: Limits) -> None:

@@ -1,4 +1,8 @@
-"""Finding the best fit with no guess: many starts, then hops from the best of them."""
+"""Finding the best fit with no guess: a race of many starts, then races of hops from the best.
+
+A race is successive halving. Its heats run in float32 on a few points of each sweep, and only the
+winner sees them all.
+"""
 
 import numpy as np
 
@@ -8,49 +12,68 @@ from eisdl.fitting.solver import Effort, solve
 from eisdl.fitting.starts import draw_starts, series_parts
 from eisdl.spectra import Floats
 
-EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=1.0)
-POLISH = Effort(max_steps=1000, tolerance=1e-8, first_damping=1e-2)
+EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=0.1, single=True, curvature=False)
+POLISH = Effort(max_steps=400, tolerance=1e-8, first_damping=1e-2)
 REFINE = Effort(max_steps=200, tolerance=1e-6, first_damping=0.01)
+# Each heat's effort, and how many starts go on from it.
+HEATS = (
+    (EXPLORE._replace(max_steps=20, tolerance=1e-3, first_damping=1.0), 8),
+    (EXPLORE._replace(max_steps=30, tolerance=1e-3), 3),
+    (EXPLORE._replace(tolerance=1e-3), 1),
+)
+HEAT_POINTS = 20
 SECOND_OPINIONS = 4
-FIRST_STARTS = 24
-FRESH_STARTS = 8
-HOPS = 24
+FIRST_STARTS = 32
+FRESH_STARTS = 4
+HOPS = 12
+PATIENCE = 2
 MAX_ROUNDS = 8
+MAX_POLISHES = 6
 # Costs this close belong to one minimum.
 SAME = 2e-3
+_SINGLE_ROUNDING = 1e-10
 
 
 def search(problem: Problem, rows: np.ndarray) -> Solution:
-    """The best fit found for each of `rows`.
-
-    Rounds of hops go on until two in a row bring nothing, or one where most starts agreed.
-    """
-    best, agreeing = _best_of(problem, rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
-    patience = np.where(agreeing >= 0.75 * FIRST_STARTS, 1, 2)
-    patience[~np.isfinite(best.cost) | (best.cost < 1e-20)] = 0
+    """The best fit found for each of `rows`. Hops go on until two rounds in a row bring nothing."""
+    few = problem.thinned(max(HEAT_POINTS, 3 * len(problem.circuit.units) // 2))
+    best = _race(problem, few, rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
+    left = np.where(np.isfinite(best.cost), PATIENCE, 0)
     for seed in range(1, MAX_ROUNDS + 1):
-        unsure = np.flatnonzero(patience)
+        unsure = np.flatnonzero(left)
         if not len(unsure):
             break
-        starts = _hops(problem, rows[unsure], best.coordinates[unsure], seed)
-        found, _ = _best_of(problem, rows[unsure], starts)
-        gained = found.cost < best.cost[unsure] * (1 - SAME)
-        patience[unsure] = np.where(gained, 2, patience[unsure] - 1)
+        starts = hops(problem, rows[unsure], best.coordinates[unsure], seed, HOPS, FRESH_STARTS)
+        found = _race(problem, few, rows[unsure], starts)
+        gained = found.cost < best.cost[unsure] * (1 - SAME) - _SINGLE_ROUNDING
+        left[unsure] = np.where(gained, PATIENCE, left[unsure] - 1)
         better = found.cost < best.cost[unsure]
         best[unsure[better]] = found[better]
-    polished = solve(problem, rows, best.coordinates, POLISH)
-    # A fit that creeps along a flat valley has still found its residual.
-    polished.settled |= best.cost - polished.cost < 1e-4 * best.cost
-    return polished
+    return polish(problem, rows, best.coordinates)
 
 
-def _hops(problem: Problem, rows: np.ndarray, best: Floats, seed: int) -> Floats:
-    """Fresh starts, and copies of the best fit with up to three parts or elements drawn anew."""
-    starts = draw_starts(problem, rows, FRESH_STARTS + HOPS, seed)
+def polish(problem: Problem, rows: np.ndarray, starts: Floats) -> Solution:
+    """Go all the way down. A fit that only creeps along a flat valley has found its residual."""
+    best = solve(problem, rows, starts, POLISH)
+    for _ in range(MAX_POLISHES):
+        moving = np.flatnonzero(~best.settled & np.isfinite(best.cost))
+        if not len(moving):
+            break
+        found = solve(problem, rows[moving], best.coordinates[moving], POLISH)
+        found.settled |= found.cost > best.cost[moving] * (1 - SAME)
+        best[moving] = found
+    return best
+
+
+def hops(
+    problem: Problem, rows: np.ndarray, best: Floats, seed: int, count: int, fresh: int
+) -> Floats:
+    """`count` copies of the best fit with up to three parts drawn anew, then `fresh` starts."""
+    starts = draw_starts(problem, rows, count + fresh, seed)
     rng = np.random.default_rng(seed)
     elements = [positions(leaf) for leaf in leaves(problem.circuit.tree)]
     parts = [own for own in map(positions, series_parts(problem.circuit)) if len(own) > 1]
-    for hop in range(HOPS):
+    for hop in range(count):
         groups = parts if hop % 2 and len(parts) > 1 else elements
         kept = np.ones(best.shape[1], dtype=bool)
         for index in rng.permutation(len(groups))[: rng.integers(1, 4)]:
@@ -59,13 +82,20 @@ def _hops(problem: Problem, rows: np.ndarray, best: Floats, seed: int) -> Floats
     return starts
 
 
-def _best_of(problem: Problem, rows: np.ndarray, starts: Floats) -> tuple[Solution, np.ndarray]:
-    """The best of each spectrum's starts (rows, count, P), and how many starts reached it."""
+def _race(problem: Problem, few: Problem, rows: np.ndarray, starts: Floats) -> Solution:
+    for effort, keep in HEATS:
+        starts = _best_of(few, rows, starts, effort, keep).coordinates.reshape(len(rows), keep, -1)
+    return solve(problem, rows, starts[:, 0], EXPLORE)
+
+
+def _best_of(
+    problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort, keep: int = 1
+) -> Solution:
+    """The best `keep` of each spectrum's starts (rows, count, P), one spectrum after another."""
     count = starts.shape[1]
-    found = solve(problem, np.repeat(rows, count), starts.reshape(-1, starts.shape[2]), EXPLORE)
-    costs = np.nan_to_num(found.cost, nan=np.inf, posinf=np.inf).reshape(-1, count)
-    agreeing = (costs <= costs.min(axis=1, keepdims=True) * (1 + SAME) + 1e-20).sum(axis=1)
-    return found[np.arange(len(rows)) * count + costs.argmin(axis=1)], agreeing
+    found = solve(problem, np.repeat(rows, count), starts.reshape(-1, starts.shape[2]), effort)
+    order = found.cost.reshape(-1, count).argsort(axis=1, kind="stable")[:, :keep]
+    return found[(np.arange(len(rows))[:, None] * count + order).ravel()]
 
 
 def refine(problem: Problem, starts: Floats, doubt_pct: float) -> Solution:
@@ -78,7 +108,7 @@ def refine(problem: Problem, starts: Floats, doubt_pct: float) -> Solution:
     good = best.settled & (best.cost <= problem.n_points * (doubt_pct / 100) ** 2)
     rows = np.flatnonzero(~good)
     if len(rows):
-        found, _ = _best_of(problem, rows, draw_starts(problem, rows, SECOND_OPINIONS, seed=0))
+        found = _best_of(problem, rows, draw_starts(problem, rows, SECOND_OPINIONS, 0), EXPLORE)
         confirmed = np.abs(found.cost - best.cost[rows]) <= 5 * SAME * best.cost[rows]
         rows = rows[~(confirmed & best.settled[rows])]
     if len(rows):

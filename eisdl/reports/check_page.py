@@ -5,7 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from eisdl.analysis.validity import MIN_FREQUENCIES, VERDICTS, LinKK, most_elements, paper_errors
+from eisdl.analysis.validity import VERDICTS, LinKK, paper_errors
+from eisdl.fitting.linkk import MIN_FREQUENCIES, most_elements
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.reports.spectra import nyquist, ohm_unit
 from eisdl.spectra import Spectra

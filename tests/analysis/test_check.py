@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from impedance.validation import get_tc_distribution
 
-from eisdl.analysis import linkk
 from eisdl.cli import main
 from eisdl.datasets.catalog import load_dataset
 from eisdl.errors import EisdlError
+from eisdl.fitting import linkk
 from eisdl.reports.check import check
 from eisdl.spectra import Spectra
 from eisdl.tables import write_spectra

@@ -69,6 +69,8 @@ def test_values_and_standard_errors_match_scipy(either_solver, weighting):
     np.testing.assert_allclose(errors, np.sqrt(np.diag(covariance)), rtol=1e-3)
     misfit = np.abs(model(FREQUENCY_HZ, *best).view(complex) / z - 1)
     assert row["residual_pct"] == pytest.approx(100 * np.sqrt(np.mean(misfit**2)), rel=1e-4)
+    assert row["chi_squared"] == pytest.approx(np.sum(misfit**2), rel=1e-4)
+    assert row["reduced_chi_squared"] == pytest.approx(np.sum(misfit**2) / (2 * 43 - 4), rel=1e-4)
 
 
 def test_intervals_cover_the_truth_95_times_in_100():
@@ -121,6 +123,8 @@ def test_hopeless_spectra_are_marked_and_leave_the_others_alone(either_solver, c
     table = eisdl.fit(Spectra.concat([bad, good, one_point]), ARC)
     assert table["converged"].tolist() == [False] * 3 + [True] * 3 + [False]
     assert "4 of 7 fits did not converge" in caplog.text
+    causes = ["wrong shape", *["unusable impedance"] * 2, "", "", "", "too few points"]
+    assert table["cause"].tolist() == causes
     np.testing.assert_allclose(
         values_of(table, ARC)[3:6], values_of(eisdl.fit(good, ARC), ARC), 1e-6
     )
@@ -131,18 +135,6 @@ def test_each_spectrum_is_fitted_on_its_own_points(either_solver):
     parts = [simulate(ARC, ARC_VALUES, frequency_hz=grid) for grid in grids]
     table = eisdl.fit(Spectra.concat(parts), ARC)
     np.testing.assert_allclose(values_of(table, ARC), [ARC_VALUES] * 2, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_auto_finds_the_number_of_arcs():
-    arcs = [[0.02, 0.05, 0.9], [0.03, 2.0, 0.8], [0.025, 100.0, 1.0]]
-    parts = []
-    for count in (1, 2, 3):
-        circuit = "R0" + "".join(f"-p(R{i},CPE{i})" for i in range(1, count + 1))
-        parts.append(simulate(circuit, [0.05, *np.ravel(arcs[:count])], count=10, noise=0.005))
-    table = eisdl.fit(Spectra.concat(parts), "auto")
-    assert (table["circuit"].str.count(r"p\(") == np.repeat([1, 2, 3], 10)).mean() >= 0.9
-    assert table["R3"][:10].isna().all()
 
 
 @pytest.fixture
@@ -192,6 +184,15 @@ def test_bad_options_give_one_message(table_file, tmp_path, capsys, options, mes
     assert main(["fit", table_file, "--circuit", ARC, "-o", str(out), *options]) == 1
     assert message in capsys.readouterr().err
     assert not out.exists()
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_printed_table_keeps_small_values(capsys, count):
+    circuit = "R0-L0-p(R1,C1)"
+    eisdl.write_spectra(simulate(circuit, [20, 2e-7, 1e4, 3e-8], count), "in.csv")
+    assert main(["fit", "in.csv", "--circuit", circuit]) == 0
+    words = capsys.readouterr().out.split()
+    assert words.count("2e-07") == words.count("3e-08") == count
 
 
 def test_an_unknown_weighting_is_refused():

@@ -1,0 +1,36 @@
+"""Fitting one circuit to each of many spectra."""
+
+import numpy as np
+
+from eisdl.circuits.circuit import Circuit
+from eisdl.fitting.physical import prefer_physical
+from eisdl.fitting.problem import Limits, Problem
+from eisdl.fitting.results import Fits, summarise
+from eisdl.fitting.search import search
+from eisdl.fitting.solver import map_chunks
+from eisdl.spectra import Spectra
+
+# Points in a chunk: enough to hide Python's overhead, few enough to keep the bar moving.
+_CHUNK_POINTS = 10_000
+# And entries of JᵀJ, so that memory is bounded for a circuit of any size.
+_CHUNK_ENTRIES = 100_000
+
+
+def fit_all(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) -> Fits:
+    """On every core."""
+    size = min(chunk_size(spectra), _CHUNK_ENTRIES // len(circuit.units) ** 2)
+
+    def work(chunk: slice) -> Fits:
+        return fit_chunk(spectra[chunk], circuit, limits, weighting)
+
+    return Fits.concat(map_chunks(work, len(spectra), size, "Fitting"))
+
+
+def fit_chunk(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) -> Fits:
+    problem = Problem.of(circuit, spectra, limits, weighting)
+    best = search(problem, np.arange(len(spectra)))
+    return summarise(*prefer_physical(problem, best, limits), limits)
+
+
+def chunk_size(spectra: Spectra) -> int:
+    return _CHUNK_POINTS // max(int(spectra.n_points.mean()), 10)

@@ -1,0 +1,64 @@
+"""The circuits that `best` and `auto` choose from, and which of them are neighbours.
+
+A part has one name in all of them, so that a fixed value or a bound can refer to it.
+"""
+
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+from eisdl.circuits.circuit import Circuit
+
+# None, ideal, and three kinds of lossy inductance.
+LEADS = ("", "L0", "La0", "p(R5,L5)", "L0-p(R5,L5)")
+ARCS = (1, 2, 3, 4)
+# None, semi-infinite (ideal, or of any slope), finite, and a slope that ends in a capacitor.
+TAILS = ("", "W0", "CPE0", "Wo0", "Ws0", "CPE0-C0")
+# A branch across the last arc, so that R0 stays the high-frequency resistance.
+LOOP = "R6-L6"
+# A flatter CPE is a resistor in disguise, and takes R0's place.
+LEAST_EXPONENT = 0.3
+
+
+class Candidate(NamedTuple):
+    lead: str
+    arcs: int
+    tail: str
+    loop: bool
+
+    @property
+    def text(self) -> str:
+        arcs = [f"R{number},CPE{number}" for number in range(1, self.arcs + 1)]
+        arcs[-1] += f",{LOOP}" * self.loop
+        return "-".join(filter(None, ["R0", self.lead, *(f"p({arc})" for arc in arcs), self.tail]))
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.lead in LEADS[2:]
+
+    def neighbours(self) -> list["Candidate"]:
+        """Those that differ in one choice, or that trade the tail for an arc."""
+        near = [
+            *(self._replace(lead=lead) for lead in LEADS),
+            *(self._replace(tail=tail) for tail in TAILS),
+            *(self._replace(arcs=self.arcs + step) for step in (-1, 1)),
+            self._replace(loop=not self.loop),
+            self._replace(arcs=self.arcs + 1, tail=""),
+            *(self._replace(arcs=self.arcs - 1, tail=tail) for tail in TAILS[1:]),
+        ]
+        return [other for other in near if other.arcs in ARCS and other != self]
+
+
+CANDIDATES = [Candidate(*choice) for choice in product(LEADS, ARCS, TAILS, (False, True))]
+FIRST = (Candidate("", 1, "", False), *(Candidate(x, 2, "CPE0", False) for x in ("L0", "La0")))
+
+
+@cache
+def circuit_of(candidate: Candidate) -> Circuit:
+    return Circuit(candidate.text)
+
+
+def parameter_names() -> set[str]:
+    """Of all the candidates together."""
+    largest = (Candidate(lead, ARCS[-1], tail, True) for lead, tail in product(LEADS, TAILS))
+    return {name for candidate in largest for name in circuit_of(candidate).parameter_names}

@@ -1,0 +1,154 @@
+"""The linear Kramers-Kronig fit (Schönleber et al., 2014), for many spectra at once.
+
+Z(ω) = R₀ + Σₖ Rₖ / (1 + jωτₖ) + jωL + 1 / (jωC) obeys the Kramers-Kronig relations for any
+coefficients. With the τₖ fixed, log-spaced from 1/ω_max to 1/ω_min, it is linear in them, and is
+fitted to both parts of Z by least squares with weights 1/|Z|.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eisdl.spectra import Complexes, Floats, Spectra
+
+# Relative to a unit diagonal. It matters only where close time constants make the fit singular.
+_RIDGE = 1e-14
+MIN_FREQUENCIES = 5
+MAX_ELEMENTS = 200
+# A residual this small is no reason to add an element.
+_RESIDUAL_FLOOR = 1e-5
+_VALUES_PER_BATCH = 2_000_000
+
+Counts = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class LinKKFit:
+    """With `elements=None`, each spectrum gets the number of RC elements with the least BIC."""
+
+    elements: int | None = None
+    inductance: bool = True
+    capacitance: bool = True
+
+    def residuals(self, frequency_hz: Floats, z_ohm: Complexes, elements: int) -> Complexes:
+        # A fixed number gives the published test. The search reaches an octave past the sweep,
+        # without which a valid arc that the sweep cuts off would fail.
+        return residuals(
+            frequency_hz,
+            z_ohm,
+            elements,
+            inductance=self.inductance,
+            capacitance=self.capacitance,
+            margin=2.0 if self.elements is None else 1.0,
+        )
+
+    def batches(self, spectra: Spectra) -> Iterator[tuple[Floats, Complexes]]:
+        """Spectra with their points in ascending frequency, and one grid where they share it."""
+        width = spectra.z_ohm.shape[1]
+        step = max(_VALUES_PER_BATCH // (2 * width * (self.elements or min(width, 30))), 1)
+        for start in range(0, len(spectra), step):
+            frequency = spectra.frequency_hz[start : start + step]
+            if (frequency == frequency[0]).all():
+                frequency = frequency[:1]
+            order = np.argsort(frequency, axis=1, kind="stable")
+            z = np.take_along_axis(spectra.z_ohm[start : start + step], order, 1)
+            yield np.take_along_axis(frequency, order, 1), z
+
+    def fit(self, frequency_hz: Floats, z: Complexes) -> tuple[Counts, Complexes]:
+        """Each spectrum's number of elements (0 if it cannot be tested) and its residuals."""
+        distinct = 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
+        most = most_elements(frequency_hz) if self.elements is None else distinct
+        most = np.where((distinct >= MIN_FREQUENCIES) & ~(z == 0).any(axis=1), most, 0)
+        values = 2 * np.count_nonzero(~np.isnan(z), axis=1)
+        chosen, best = np.zeros(len(z), dtype=np.int64), np.zeros_like(z)
+        least = np.full(len(z), np.inf)
+        for count in [self.elements] if self.elements else range(1, most.max() + 1):
+            if not len(rows := np.flatnonzero(most >= count)):
+                continue
+            grid = frequency_hz if len(frequency_hz) == 1 else frequency_hz[rows]
+            residual = self.residuals(grid, z[rows], count)
+            n = values[rows]
+            variance = (np.abs(residual) ** 2).sum(axis=1) / n + _RESIDUAL_FLOOR**2
+            bic = n * np.log(variance) + count * np.log(n)
+            better = bic < least[rows]
+            rows = rows[better]
+            chosen[rows], best[rows], least[rows] = count, residual[better], bic[better]
+        return chosen, best
+
+
+def floor_pct(spectra: Spectra) -> Floats:
+    """(N,) the `residual_pct` of the Lin-KK fit, which is about the least that any circuit leaves.
+
+    It is NaN for a spectrum that cannot be tested.
+    """
+    model, parts = LinKKFit(), []
+    for frequency_hz, z in model.batches(spectra):
+        elements, residual = model.fit(frequency_hz, z)
+        squares = (np.abs(residual) ** 2).sum(axis=1) / (~np.isnan(z)).sum(axis=1).clip(1)
+        parts.append(np.where(elements > 0, 100 * np.sqrt(squares), np.nan))
+    return np.concatenate(parts)
+
+
+def most_elements(frequency_hz: Floats) -> Counts:
+    """The end of the search for ascending (N, F) grids: 3 a decade, and no more than the points.
+
+    More would start to follow drift as well.
+    """
+    span = np.fmax.reduce(frequency_hz, axis=1) / frequency_hz[:, 0]
+    distinct = 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
+    return np.fmin(3 * np.log10(span) + 3, np.minimum(distinct, MAX_ELEMENTS)).astype(np.int64)
+
+
+def residuals(
+    frequency_hz: Floats,
+    z_ohm: Complexes,
+    elements: int,
+    *,
+    inductance: bool = True,
+    capacitance: bool = True,
+    margin: float = 1.0,
+) -> Complexes:
+    """(N, F) values of (Z − Z_fit) / |Z|, which are zero at NaN padding.
+
+    `z_ohm` is (N, F), and `frequency_hz` is (N, F), or (1, F) for a shared grid. The time
+    constants reach a factor of `margin` past each end of the sweep.
+    """
+    basis = design(frequency_hz, elements, inductance, capacitance, margin)
+    modulus = np.abs(z_ohm)
+    weight = np.nan_to_num(np.nanmax(modulus, axis=1, keepdims=True) / modulus)
+    weight = np.hstack([weight, weight])
+    target = np.nan_to_num(np.hstack([z_ohm.real / modulus, z_ohm.imag / modulus]))
+    size = basis.shape[2]
+    if len(basis) == 1 and len(z_ohm) > size:
+        # On a shared grid, all the normal matrices come from one matrix product.
+        products = (basis[0, :, :, None] * basis[0, :, None, :]).reshape(-1, size * size)
+        normal = (weight**2 @ products).reshape(-1, size, size)
+    else:
+        weighted = basis * weight[:, :, None]
+        normal = weighted.mT @ weighted
+    diagonal = np.arange(size)
+    normal[:, diagonal, diagonal] *= 1 + _RIDGE
+    right = ((weight * target)[:, None, :] @ basis).mT
+    real, imag = np.hsplit(target - weight * (basis @ np.linalg.solve(normal, right))[..., 0], 2)
+    return real + 1j * imag
+
+
+def design(
+    frequency_hz: Floats, elements: int, inductance: bool, capacitance: bool, margin: float
+) -> Floats:
+    """(N, 2F, coefficients): each term's real parts above its imaginary parts."""
+    low = np.nanmin(frequency_hz, axis=1, keepdims=True)
+    high = np.nanmax(frequency_hz, axis=1, keepdims=True)
+    frequency = np.where(np.isnan(frequency_hz), low, frequency_hz)
+    corner_hz = low / margin * (high / low * margin**2) ** np.linspace(0, 1, elements)
+    omega_tau = frequency[:, :, None] / corner_hz[:, None, :]
+    arc = 1 / (1 + omega_tau**2)
+    zero = np.zeros_like(frequency)
+    real, imag = [arc, zero + 1], [-omega_tau * arc, zero]
+    for wanted, reactance in ((inductance, frequency / high), (capacitance, -low / frequency)):
+        if wanted:
+            real.append(zero)
+            imag.append(reactance)
+    return np.concatenate([np.dstack(real), np.dstack(imag)], axis=1)
