@@ -6,6 +6,12 @@ defaults:
 
 model:
   _target_: eisdl.models.ecm.module.UnsupervisedEcm
-  loss: residual # or mse
+  architecture: staged # or whitened, or paper
+  hidden: [64, 48]
+  lr: 0.02
+  loss: log_residual # or residual, or mse
   l1: 0.0 # what an arc must gain, in points of residual_pct, to stay on
   l2: 0.0 # on the square of each arc's share of |Z|
+
+trainer:
+  max_epochs: 20

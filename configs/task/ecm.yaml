@@ -7,7 +7,7 @@ task:
   ranges: null # bounds on fits, draws and answers: "task.ranges={R1:[0.01,0.1]}"
 
 model:
-  architecture: whitened # or paper
+  architecture: whitened # or staged, or paper
   hidden: [64, 64, 64]
   optimizer: soap # or adam
   lr: 0.01

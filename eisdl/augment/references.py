@@ -8,6 +8,7 @@ import numpy as np
 
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
+from eisdl.circuits.elements import UNITS
 from eisdl.errors import EisdlError
 from eisdl.fitting.fit import fit_all
 from eisdl.fitting.problem import Limits, Problem, to_coordinates, to_parameters
@@ -20,13 +21,18 @@ _FAMILY_ALLOWANCE = 1.5
 
 @dataclass(frozen=True)
 class References:
-    """`parameters` (R, P), and the spectra (R, F) on `grid_hz` that they stand for."""
+    """`parameters` (R, P), and the spectra (R, F) on `grid_hz` that they stand for.
+
+    `sweeps` holds the same spectra as they were measured, where that was on differing points.
+    """
 
     circuit: Circuit
     grid_hz: Floats
     parameters: Floats
     z_ohm: Complexes
     limits: Limits
+    sweeps: Spectra | None = None
+    one_family: bool = False
 
     @classmethod
     def given(
@@ -50,7 +56,12 @@ class References:
 
     @classmethod
     def fitted(
-        cls, circuit: Circuit, grid_hz: Floats, z_ohm: Complexes, limits: Limits
+        cls,
+        circuit: Circuit,
+        grid_hz: Floats,
+        z_ohm: Complexes,
+        limits: Limits,
+        sweeps: Spectra | None = None,
     ) -> "References":
         """From multi-start fits of measured spectra. Those that no fit follows are left out."""
         spectra = Spectra.from_arrays(grid_hz, z_ohm)
@@ -59,12 +70,26 @@ class References:
         if not good.any():
             raise EisdlError(
                 f"{circuit} fits none of {len(spectra)} training spectra of {len(grid_hz)} points. "
-                "Check the sign of Z″, or find a better circuit with `eisdl fit --circuit auto`."
+                "Check the sign of Z″, or find a better circuit with `eisdl fit --circuit best`."
             )
         problem = Problem.of(circuit, spectra[good], limits, "modulus")
         x = _one_family(problem, to_coordinates(circuit, fits.parameters[good]), fits.cost[good])
         parameters = order_arcs(limits.twins(circuit), np, to_parameters(circuit, x))
-        return cls(circuit, grid_hz, parameters, z_ohm[good], limits)
+        return cls(circuit, grid_hz, parameters, z_ohm[good], limits, sweeps and sweeps[good])
+
+    def families(self, most: int) -> np.ndarray:
+        """A number for each reference, from 0: k-means of the parameters, whatever the scale."""
+        from sklearn.cluster import KMeans
+
+        circuit = self.circuit
+        log_scale = np.log(np.abs(self.z_ohm)).mean(axis=1, keepdims=True)
+        x = to_coordinates(circuit, self.parameters)
+        x = x - log_scale * [UNITS[unit][0] for unit in circuit.units]
+        x = x * np.where(circuit.is_exponent, 5, 1)
+        # A parameter that runs off is equally lost, however far it goes.
+        x = (x - np.median(x, axis=0)).clip(-4, 4).round(3)
+        count = 1 if self.one_family else min(most, len(np.unique(x, axis=0)))
+        return KMeans(count, n_init=5, random_state=0).fit_predict(x).astype(np.int64)
 
     @property
     def ranges(self) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from eisdl.circuits.parser import positions
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, to_coordinates, to_parameters
 from eisdl.fitting.starts import series_parts
-from eisdl.spectra import Complexes, Floats
+from eisdl.spectra import Complexes, Floats, residual_pct
 
 MIN_ACCEPTANCE = 0.005
 MAX_COUNT = 2_000_000
@@ -27,6 +27,11 @@ class Samples(NamedTuple):
     parameters: Floats
     z_ohm: Complexes
     reference: np.ndarray
+
+    def floor_pct(self, references: References) -> float:
+        """The median residual that the spectra's own parameters leave."""
+        exact = references.circuit.impedance(self.parameters[:1000], references.grid_hz)
+        return float(np.median(residual_pct(exact, self.z_ohm[:1000])))
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,16 @@ import numpy as np
 import torch
 
 from eisdl.augment.references import References
+from eisdl.augment.resample import as_measured
 from eisdl.augment.synthetic import Generator, Samples
+from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.training.data import Batch, TensorBatches
 
 
 class SyntheticSpectra(TensorBatches):
-    """Batches of `real`, `imag` and `parameters`. Each set has a random stream of its own."""
+    """Batches of `real`, `imag`, `parameters` and `reference`, with `sweep_*` if the references
+    have sweeps of their own. Each set has a random stream of its own.
+    """
 
     def __init__(
         self, generator: Generator, references: References, batch_size: int, seed: int
@@ -20,10 +24,21 @@ class SyntheticSpectra(TensorBatches):
             generator.draw(references, count, rng)
             for count, rng in zip(counts, streams, strict=True)
         )
-        super().__init__(_batch(self.training_set), _batch(self.validation_set), batch_size, seed)
+        train = _batch(references, self.training_set, streams[0])
+        valid = _batch(references, self.validation_set, streams[1])
+        super().__init__(train, valid, batch_size, seed)
 
 
-def _batch(samples: Samples) -> Batch:
-    z = samples.z_ohm
+def sweeps_of(batch: Batch) -> Sweeps | None:
+    keys = [f"sweep_{name}" for name in Sweeps._fields]
+    return Sweeps(*(batch[key] for key in keys)) if keys[0] in batch else None
+
+
+def _batch(references: References, samples: Samples, rng: np.random.Generator) -> Batch:
+    z, batch = samples.z_ohm, {"reference": torch.tensor(samples.reference)}
+    if references.sweeps is not None:
+        measured = as_measured(references, samples, rng)
+        z = measured.on_grid(references.grid_hz)
+        batch |= {f"sweep_{name}": x for name, x in Sweeps.of(measured)._asdict().items()}
     arrays = {"real": z.real, "imag": z.imag, "parameters": samples.parameters}
-    return {name: torch.tensor(array, dtype=torch.float32) for name, array in arrays.items()}
+    return batch | {name: torch.tensor(x, dtype=torch.float32) for name, x in arrays.items()}

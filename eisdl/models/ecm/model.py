@@ -16,6 +16,7 @@ from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.network import EcmNetwork
+from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.saving.model import Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 
@@ -153,9 +154,13 @@ def _answers(network: EcmNetwork, grid_hz: Floats, spectra: Spectra) -> Floats:
     z = spectra.on_grid(grid_hz, extrapolate=True)
     with torch.inference_mode(), np.errstate(all="ignore"):
         for first in range(0, len(z), _NETWORK_BLOCK):
-            block = z[first : first + _NETWORK_BLOCK]
-            parts = (torch.from_numpy(x.astype(np.float32)) for x in (block.real, block.imag))
-            out[first : first + len(block)] = network(*parts).numpy()
+            rows = slice(first, first + _NETWORK_BLOCK)
+            real, imag = (torch.from_numpy(x[rows].astype(np.float32)) for x in (z.real, z.imag))
+            if band_hz := network.sweep_band_hz:
+                attempt = network.attempt(real, imag, Sweeps.of(spectra[rows], *band_hz))
+                out[rows] = network.ordered(attempt.parameters).numpy()
+            else:
+                out[rows] = network(real, imag).numpy()
     return out
 
 

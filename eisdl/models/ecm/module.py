@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,13 +13,20 @@ from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.errors import EisdlError, require_choice
-from eisdl.models.ecm.network import EcmNetwork
+from eisdl.models.ecm.data import sweeps_of
+from eisdl.models.ecm.network import Attempt, EcmNetwork
 from eisdl.models.ecm.sparsity import ArcShares
+from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.training.data import Batch, TensorBatches
 from eisdl.training.soap import Soap
 
 _OPTIMIZERS: dict[str, Any] = {"soap": Soap, "adam": torch.optim.Adam}
 _WARM_UP = 0.05
+# The weights of a network's earlier answers and of its choice of family, beside its last answer.
+_DRAFTS = 0.2
+_ROUTING = 0.1
+# Residuals well under this many percent count alike.
+_NEGLIGIBLE_PCT = 0.05
 
 
 class EcmModule(LightningModule):
@@ -43,6 +51,7 @@ class EcmModule(LightningModule):
         self.network = kind(circuit, references.limits, len(grid_hz), hidden)
         self.network.adapt(references, samples)
         self.layer = ImpedanceLayer(circuit)
+        self.usual_pct = samples.floor_pct(references) + _NEGLIGIBLE_PCT
         self.grid_hz: Tensor
         self.register_buffer("grid_hz", torch.tensor(grid_hz, dtype=torch.float32))
 
@@ -50,17 +59,31 @@ class EcmModule(LightningModule):
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         """`parameters` are not yet ordered, so that a penalty on an arc stays with its outputs."""
 
+    def relative_loss(self, errors: Tensor, batch: Batch) -> Tensor:
+        """The mean log residual, scaled to move point for point with a usual spectrum's."""
+        residual_pct = self.sweeps(batch).residual_pct(errors)
+        return self.usual_pct * (residual_pct / _NEGLIGIBLE_PCT).log1p().mean()
+
+    def sweeps(self, batch: Batch) -> Sweeps:
+        return sweeps_of(batch) or Sweeps.on_grid(self.grid_hz, batch["real"], batch["imag"])
+
     def training_step(self, batch: Batch) -> Tensor:
-        return self._step("train_loss", batch)
+        attempt = self._attempt(batch, batch["reference"])
+        loss = self._logged("train_loss", attempt, batch)
+        for errors in attempt.drafts:
+            loss = loss + _DRAFTS * self.relative_loss(errors, batch)
+        if attempt.routing is not None:
+            loss = loss + _ROUTING * self.usual_pct * attempt.routing
+        return loss
 
     def validation_step(self, batch: Batch) -> Tensor:
-        return self._step("val_loss", batch)
+        return self._logged("val_loss", self._attempt(batch), batch)
 
     @torch.no_grad()
     def validation_loss(self, data: TensorBatches) -> float:
         """On one batch, outside the training loop."""
         batch = next(iter(data.val_dataloader()))
-        return float(self.loss(self.network.unordered(batch["real"], batch["imag"]), batch))
+        return float(self.loss(self._attempt(batch).parameters, batch))
 
     def configure_optimizers(self) -> Any:
         optimizer = _OPTIMIZERS[self.optimizer](self.parameters(), lr=self.lr)
@@ -76,8 +99,11 @@ class EcmModule(LightningModule):
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, triangle)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
-    def _step(self, name: str, batch: Batch) -> Tensor:
-        loss = self.loss(self.network.unordered(batch["real"], batch["imag"]), batch)
+    def _attempt(self, batch: Batch, reference: Tensor | None = None) -> Attempt:
+        return self.network.attempt(batch["real"], batch["imag"], sweeps_of(batch), reference)
+
+    def _logged(self, name: str, attempt: Attempt, batch: Batch) -> Tensor:
+        loss = self.loss(attempt.parameters, batch)
         self.log(name, loss, on_step=False, on_epoch=True, batch_size=len(batch["real"]))
         return loss
 
@@ -85,7 +111,8 @@ class EcmModule(LightningModule):
 class UnsupervisedEcm(EcmModule):
     """Compares the input with the spectrum of the predicted circuit, so it needs no labels.
 
-    The loss `residual` is the mean `residual_pct`; `mse` is the paper's squared error of min-max
+    The loss `residual` is the mean `residual_pct`. `log_residual` is the mean of its logarithm, so
+    that each spectrum counts against its own floor. `mse` is the paper's squared error of min-max
     scaled parts. `l1` and `l2` weigh the penalties of `ArcShares`.
     """
 
@@ -98,25 +125,31 @@ class UnsupervisedEcm(EcmModule):
         l2: float,
         **training: Any,
     ) -> None:
-        super().__init__(references, samples, **training)
-        require_choice("model.loss", loss, ("residual", "mse"))
+        # A penalty switches an arc off for the whole batch, so each must keep one meaning.
+        super().__init__(replace(references, one_family=bool(l1)), samples, **training)
+        require_choice("model.loss", loss, ("log_residual", "residual", "mse"))
         if min(l1, l2) < 0:
             raise EisdlError("model.l1 and model.l2 cannot be negative.")
-        self.relative, self.l1, self.l2 = loss == "residual", l1, l2
+        self.kind, self.l1, self.l2 = loss, l1, l2
         self.shares = ArcShares(references.circuit)
         z = samples.z_ohm
         least = 1e-6 * float(abs(z).max())
         self.spans = [max(float(part.max() - part.min()), least) for part in (z.real, z.imag)]
 
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
-        real, imag = self.layer(parameters, self.grid_hz)
-        errors = real - batch["real"], imag - batch["imag"]
         squares = batch["real"] ** 2 + batch["imag"] ** 2
-        if self.relative:
-            mean_square = ((errors[0] ** 2 + errors[1] ** 2) / squares).mean(dim=1)
-            loss = 100 * (mean_square + 1e-14).sqrt().mean()
+        if self.kind == "log_residual":
+            sweeps = self.sweeps(batch)
+            fitted = self.layer(parameters, sweeps.frequency_hz)
+            loss = self.relative_loss(sweeps.errors(*fitted), batch)
         else:
-            loss = ((errors[0] / self.spans[0]) ** 2 + (errors[1] / self.spans[1]) ** 2).mean()
+            real, imag = self.layer(parameters, self.grid_hz)
+            errors = real - batch["real"], imag - batch["imag"]
+            if self.kind == "residual":
+                mean_square = ((errors[0] ** 2 + errors[1] ** 2) / squares).mean(dim=1)
+                loss = 100 * (mean_square + 1e-14).sqrt().mean()
+            else:
+                loss = ((errors[0] / self.spans[0]) ** 2 + (errors[1] / self.spans[1]) ** 2).mean()
         if (self.l1 or self.l2) and self.shares.names:
             shares = self.shares(parameters, self.grid_hz, squares)
             loss = loss + self.shares.penalty(shares, self.l1, self.l2)

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from importlib import import_module
 from itertools import pairwise
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +16,21 @@ from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
+from eisdl.models.ecm.sweeps import Sweeps
 
 MAX_WIDTH = 4096
 MAX_DEPTH = 32
+
+
+class Attempt(NamedTuple):
+    """A network's unordered answer, with what training needs from the stages before it.
+
+    `drafts` are the errors of earlier answers, and `routing` is the loss of a choice of family.
+    """
+
+    parameters: Tensor
+    drafts: Sequence[Tensor] = ()
+    routing: Tensor | None = None
 
 
 class EcmNetwork(nn.Module, ABC):
@@ -28,6 +41,8 @@ class EcmNetwork(nn.Module, ABC):
 
     architecture: ClassVar[str]
     architectures: ClassVar[dict[str, type["EcmNetwork"]]] = {}
+    # Whether it can also learn from each spectrum's own points, where sweeps differ.
+    reads_sweeps: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "architecture" in vars(cls):
@@ -50,6 +65,7 @@ class EcmNetwork(nn.Module, ABC):
 
     @classmethod
     def named(cls, architecture: str) -> type["EcmNetwork"]:
+        import_module("eisdl.models.ecm.staged")
         if architecture not in cls.architectures:
             choices = ", ".join(cls.architectures)
             raise EisdlError(f"There is no architecture {architecture}. Choose from {choices}.")
@@ -57,6 +73,21 @@ class EcmNetwork(nn.Module, ABC):
 
     def forward(self, real: Tensor, imag: Tensor) -> Tensor:
         return self.ordered(self.unordered(real, imag))
+
+    def attempt(
+        self,
+        real: Tensor,
+        imag: Tensor,
+        sweeps: Sweeps | None = None,
+        reference: Tensor | None = None,
+    ) -> Attempt:
+        """`sweeps` are the spectra's own points. In training, each was drawn near a `reference`."""
+        return Attempt(self.unordered(real, imag))
+
+    @property
+    def sweep_band_hz(self) -> tuple[float, float] | None:
+        """The band in which it has learned to read a spectrum's own points, if it has."""
+        return None
 
     def ordered(self, parameters: Tensor) -> Tensor:
         return order_arcs(self._twins, torch, parameters)
@@ -80,6 +111,13 @@ class EcmNetwork(nn.Module, ABC):
     def typical(self) -> Tensor:
         """Parameters (P,) from the middle of the training data."""
 
+    def _bounded(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        inside = torch.minimum(torch.maximum(x, lower), upper)
+        if self.training:
+            # The bound holds, but an output that has crossed it can still be pulled back.
+            inside = inside + 0.1 * (x - x.detach()) * (inside != x)
+        return inside
+
     def _buffers_of(self, **shapes: tuple[int, ...]) -> None:
         for name, shape in shapes.items():
             self.register_buffer(name, torch.ones(shape))
@@ -89,7 +127,7 @@ class EcmNetwork(nn.Module, ABC):
             self.get_buffer(name).copy_(torch.as_tensor(value))
 
 
-def _layers(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
+def perceptron(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
     layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1])
 
@@ -112,7 +150,7 @@ class WhitenedNetwork(EcmNetwork):
 
     def build(self, points: int, size: int) -> None:
         components = min(2 * points, self.MAX_COMPONENTS)
-        self.body = _layers([components, *self.hidden, size], nn.SiLU)
+        self.body = perceptron([components, *self.hidden, size], nn.SiLU)
         self.shortcut = nn.Linear(components, size, bias=False)
         for weights in (*self.body[-1].parameters(), self.shortcut.weight):
             nn.init.zeros_(weights)
@@ -141,10 +179,7 @@ class WhitenedNetwork(EcmNetwork):
     def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
         features = (_features(real, imag) - self.mean) @ self.whitening
         x = self.centre + self.spread * (self.body(features) + self.shortcut(features))
-        inside = torch.minimum(torch.maximum(x, self.lower), self.upper)
-        if self.training:
-            # The bound holds, but an output that has crossed it can still be pulled back.
-            inside = inside + 0.1 * (x - x.detach()) * (inside != x)
+        inside = self._bounded(x, self.lower, self.upper)
         return torch.where(self.is_exponent, inside, inside.exp())
 
     def normalised(self, parameters: Tensor) -> Tensor:
@@ -170,7 +205,7 @@ class PaperNetwork(EcmNetwork):
     span: Tensor
 
     def build(self, points: int, size: int) -> None:
-        self.body = _layers([2 * points, *self.hidden, size], nn.ReLU)
+        self.body = perceptron([2 * points, *self.hidden, size], nn.ReLU)
         self._buffers_of(input_low=(2, 1), input_span=(2, 1), lower=(size,), span=(size,))
 
     def adapt(self, references: References, samples: Samples) -> None:

@@ -16,12 +16,13 @@ _MOST_FITTED = 1000
 def network_scores(
     prefix: str, model: EcmModel, spectra: Spectra, truth: Floats | None = None
 ) -> dict[str, float]:
-    """The network alone: mean spectrum errors and, where known, median parameter errors."""
+    """The network alone: spectrum errors and, where known, median parameter errors."""
     parameters, z = model.parameters(spectra), spectra.z_ohm
     z_fit = model.circuit.impedance(parameters, spectra.frequency_hz)
     relative = np.nanmean(np.abs(z_fit - z) / np.abs(z), axis=1)
     scores = {
         "residual_pct": residual_pct(z_fit, z).mean(),
+        "median_residual_pct": np.median(residual_pct(z_fit, z)),
         "relative_error_pct": 100 * relative.mean(),
     }
     if truth is not None:
@@ -42,9 +43,14 @@ def held_out_scores(model: EcmModel, test: Spectra) -> tuple[pd.DataFrame, dict[
     table = model.predict(test)
     some = test[:: -(-len(test) // _MOST_FITTED)]
     best = fit_all(some, model.circuit, model.network.limits, "modulus")
+    best_pct = float(np.nanmedian(best.residual_pct))
+    alone_pct = network_scores("some", model, some)["some_median_residual_pct"]
     return table, network_scores("test", model, test, truth) | {
         "test_refined_residual_pct": table["residual_pct"].mean(),
         "test_best_fit_residual_pct": float(np.nanmean(best.residual_pct)),
+        "test_refined_median_residual_pct": table["residual_pct"].median(),
+        "test_best_fit_median_residual_pct": best_pct,
+        "test_median_excess_pct": 100 * (alone_pct / max(best_pct, 1e-12) - 1),
         "test_anomaly_pct": 100 * table["anomaly"].mean(),
         "test_spectra": len(test),
     }

@@ -13,6 +13,7 @@ from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.models.ecm.data import SyntheticSpectra
 from eisdl.models.ecm.model import EcmModel
+from eisdl.models.ecm.network import EcmNetwork
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
 from eisdl.spectra import Floats, Spectra
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 # With fewer training cells, none can be spared for validation.
 _CELLS_TO_SPARE_ONE = 5
 _SPECTRA_TO_SPARE_SOME = 10
+# Longer sweeps would slow training down, and lose little on the grid.
+_LONGEST_SWEEP = 256
 
 
 def train_ecm(
@@ -53,7 +56,9 @@ def train_ecm(
         anchors = References.given(circuit, grid_hz, given, limits)
     else:
         rows = np.sort(np.random.default_rng(run.seed).permutation(len(train))[:max_references])
-        anchors = References.fitted(circuit, grid_hz, train[rows].on_grid(grid_hz), limits)
+        chosen = train[rows]
+        sweeps = chosen if _own_points_matter(chosen, grid_hz, cfg.model) else None
+        anchors = References.fitted(circuit, grid_hz, chosen.on_grid(grid_hz), limits, sweeps)
 
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
     with run.stage() as stage:
@@ -90,6 +95,13 @@ def _generator(config: Any) -> Generator:
     if not isinstance(generator, Generator):
         raise EisdlError("An ECM model takes augment=joint, uniform or none.")
     return generator
+
+
+def _own_points_matter(spectra: Spectra, grid_hz: Floats, model: Any) -> bool:
+    """Where sweeps differ, the best fit of a spectrum is not that of its values on the grid."""
+    able = "architecture" in model and EcmNetwork.named(model.architecture).reads_sweeps
+    width = spectra.z_ohm.shape[1]
+    return able and spectra.shared_grid_hz is None and len(grid_hz) <= width <= _LONGEST_SWEEP
 
 
 def _covering(spectra: Spectra, grid_hz: Floats) -> Spectra:

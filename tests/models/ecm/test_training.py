@@ -152,7 +152,7 @@ def test_given_references_and_ranges_bind_the_answers(tmp_path):
     [
         ("circuit='R0-p(R1'", "closing parenthesis"),
         ("model.lr=1e30", "diverged"),
-        ("model.architecture=resnet", "Choose from whitened, paper"),
+        ("model.architecture=resnet", "Choose from whitened, paper, staged"),
         ("task.references=[{R0:1}]", "must give exactly R0, R1"),
         ("task.ranges={R9:[1,2]}", "no parameter R9"),
     ],
