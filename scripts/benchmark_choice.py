@@ -54,10 +54,16 @@ def simulated(batches: int) -> None:
         lead, tail = LEADS[number % len(LEADS)], TAILS[number % len(TAILS)]
         truth = Candidate(lead, int(rng.choice(ARCS)), tail, bool(rng.random() < 0.25))
         noise = rng.choice([0.001, 0.002, 0.005])
-        found = best_circuit(simulate(truth, rng, 12, noise)).text
+        spectra = simulate(truth, rng, 12, noise)
+        found = best_circuit(spectra).text
         if found != truth.text:
             print(f"  with {noise:.1%} noise, {truth.text} was taken for {found}", flush=True)
-        for family in ("all", *(f"{key} {value}" for key, value in truth._asdict().items())):
+        families = ["all", f"noise {noise:.1%}"]
+        # Otherwise a simpler circuit is the right answer.
+        if (eisdl.fit(spectra, truth.text)["unidentifiable"] == "").all():
+            parts = (f"identifiable, {key} {value}" for key, value in truth._asdict().items())
+            families += ["identifiable", *parts]
+        for family in families:
             right.setdefault(family, []).append(found == truth.text)
     for family, hits in sorted(right.items()):
         print(f"Simulated, {family}: the true circuit in {sum(hits)} of {len(hits)} batches")

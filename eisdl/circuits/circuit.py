@@ -62,7 +62,7 @@ class Circuit:
     def jacobian_program(self) -> Program:
         """Computes Z, then dZ/dα for each exponent and dZ/d(ln p) for each other parameter."""
         tape = Tape()
-        z = _trace(self.tree, tape)
+        z = trace(self.tree, tape)
         parameters = [tape.record("parameter", value=index) for index in range(len(self.units))]
         slopes = zip(tape.derivatives(z, parameters), parameters, self.is_exponent, strict=True)
         return tape.program([z, *(slope if linear else slope * p for slope, p, linear in slopes)])
@@ -72,7 +72,7 @@ class Circuit:
 def program_of(node: Node) -> Program:
     """The impedance of one part of a circuit, from the whole circuit's parameters."""
     tape = Tape()
-    return tape.program([_trace(node, tape)])
+    return tape.program([trace(node, tape)])
 
 
 def impedance_of(program: Program, parameters: np.ndarray, frequency_hz: np.ndarray) -> Complexes:
@@ -84,9 +84,9 @@ def impedance_of(program: Program, parameters: np.ndarray, frequency_hz: np.ndar
     return z
 
 
-def _trace(node: Node, tape: Tape) -> Term:
+def trace(node: Node, tape: Tape) -> Term:
     if isinstance(node, Leaf):
         parameters = (tape.record("parameter", value=position) for position in node.positions)
         return tape.term(node.element.formula(tape.record("s"), *parameters))
-    parts = [_trace(part, tape) for part in node.parts]
+    parts = [trace(part, tape) for part in node.parts]
     return 1 / reduce(add, (1 / part for part in parts)) if node.parallel else reduce(add, parts)

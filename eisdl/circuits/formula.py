@@ -56,7 +56,7 @@ class Tape:
             if number in slopes:
                 step = self.steps[number]
                 arguments = [Term(self, index) for index in step.inputs]
-                partials = _partials(step.op, Term(self, number), arguments)
+                partials = partials_of(step.op, Term(self, number), arguments)
                 for index, partial in zip(step.inputs, partials, strict=True):
                     share = slopes[number] * partial
                     slopes[index] = slopes[index] + share if index in slopes else share
@@ -142,7 +142,7 @@ class Term:
 _ONE = Step("constant", value=1)
 
 
-def _partials(op: str, result: Term, inputs: list[Term]) -> list[Term | complex]:
+def partials_of(op: str, result: Term, inputs: list[Term]) -> list[Term | complex]:
     match op:
         case "add":
             return [1, 1]

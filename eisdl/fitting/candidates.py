@@ -37,12 +37,13 @@ class Candidate(NamedTuple):
         return self.lead in LEADS[2:]
 
     def neighbours(self) -> list["Candidate"]:
-        """Those that differ in one choice, or that trade the tail for an arc."""
+        """Those that differ in one choice, or trade an arc for a tail or a lead for a loop."""
         near = [
             *(self._replace(lead=lead) for lead in LEADS),
             *(self._replace(tail=tail) for tail in TAILS),
             *(self._replace(arcs=self.arcs + step) for step in (-1, 1)),
             self._replace(loop=not self.loop),
+            *(self._replace(loop=True, lead=lead) for lead in LEADS[:2] if self.is_lossy),
             self._replace(arcs=self.arcs + 1, tail=""),
             *(self._replace(arcs=self.arcs - 1, tail=tail) for tail in TAILS[1:]),
         ]

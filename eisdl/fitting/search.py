@@ -1,7 +1,7 @@
 """Finding the best fit with no guess: a race of many starts, then races of hops from the best.
 
 A race is successive halving. Its heats run in float32 on a few points of each sweep, and only the
-winner sees them all.
+finalists see them all.
 """
 
 import numpy as np
@@ -18,10 +18,9 @@ REFINE = Effort(max_steps=200, tolerance=1e-6, first_damping=0.01)
 # Each heat's effort, and how many starts go on from it.
 HEATS = (
     (EXPLORE._replace(max_steps=20, tolerance=1e-3, first_damping=1.0), 8),
-    (EXPLORE._replace(max_steps=30, tolerance=1e-3), 3),
-    (EXPLORE._replace(tolerance=1e-3), 1),
+    (EXPLORE._replace(max_steps=40, tolerance=1e-3), 3),
 )
-HEAT_POINTS = 20
+HEAT_POINTS = 22
 SECOND_OPINIONS = 4
 FIRST_STARTS = 32
 FRESH_STARTS = 4
@@ -85,7 +84,7 @@ def hops(
 def _race(problem: Problem, few: Problem, rows: np.ndarray, starts: Floats) -> Solution:
     for effort, keep in HEATS:
         starts = _best_of(few, rows, starts, effort, keep).coordinates.reshape(len(rows), keep, -1)
-    return solve(problem, rows, starts[:, 0], EXPLORE)
+    return _best_of(problem, rows, starts, EXPLORE)
 
 
 def _best_of(

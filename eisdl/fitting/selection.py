@@ -94,7 +94,7 @@ def best_circuit(spectra: Spectra, contest: Contest | None = None) -> Circuit:
         def work(one: slice) -> Evidence:
             return contest.evidence(sample, options[one.start])
 
-        tried.update(zip(options, map_chunks(work, len(options), 1, "Choosing"), strict=True))
+        tried.update(zip(options, map_chunks(work, len(options), 1, None), strict=True))
         return [np.array([[score(x)], [tried[x].pooled(floor, doubt=False)]]) for x in options]
 
     _stepwise(contest, np.array([ends_inductive(final).mean() >= 0.25]), judge)
@@ -149,8 +149,8 @@ def _stepwise(
     """The winners of several searches at once. `judge` scores each option for some of them.
 
     It gives (2, searches): the score, then one that ignores doubt, whose leader is followed too,
-    since the way to a sound circuit may lead through doubtful ones. Lossy inductance is tried only for those that are `inductive`: elsewhere it would stand in
-    for an arc, and take R0's meaning.
+    since the way to a sound circuit may lead through doubtful ones. Lossy inductance is tried only
+    where the sweep ends `inductive`: elsewhere it would stand in for an arc.
     """
     count = len(inductive)
     scores: dict[Option, Floats] = {}

@@ -44,8 +44,10 @@ def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) ->
     return found
 
 
-def map_chunks(work: Callable[[slice], Result], count: int, size: int, label: str) -> list[Result]:
-    """Call `work` on slices of up to `size` on every core. A slow job gets a progress bar."""
+def map_chunks(
+    work: Callable[[slice], Result], count: int, size: int, label: str | None
+) -> list[Result]:
+    """Call `work` on slices of up to `size` on every core. A slow job with a `label` gets a bar."""
     workers = _workers()
     rounds = -(-count // (workers * max(size, 1)))
     size = -(-count // (workers * rounds))
@@ -62,7 +64,14 @@ def map_chunks(work: Callable[[slice], Result], count: int, size: int, label: st
         with (
             # The chunks already occupy every core, and idle BLAS threads would spin.
             _thread_pools().limit(limits=1, user_api="blas"),
-            tqdm(total=count, desc=label, unit=" spectra", delay=1, mininterval=0.5) as bar,
+            tqdm(
+                total=count,
+                desc=label,
+                unit=" spectra",
+                delay=1,
+                mininterval=0.5,
+                disable=not label,
+            ) as bar,
         ):
             for chunk, result in zip(chunks, pool.map(quietly, chunks), strict=True):
                 results.append(result)

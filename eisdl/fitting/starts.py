@@ -9,7 +9,7 @@ import numpy as np
 
 from eisdl.circuits.circuit import Circuit, impedance_of, program_of
 from eisdl.circuits.elements import UNITS
-from eisdl.circuits.parser import Group, Leaf, Node, positions
+from eisdl.circuits.parser import Group, Leaf, Node, leaves, positions
 from eisdl.fitting.problem import Problem, to_parameters
 from eisdl.spectra import Floats
 
@@ -37,13 +37,19 @@ def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Fl
     starts = np.empty((len(rows), count, len(circuit.units)))
     ohm_power = np.array([UNITS[unit][0] for unit in circuit.units])
     for part in series_parts(circuit):
-        draw.place(part, np.zeros(count), draw.log_omega())
+        draw.place(part, np.zeros(count), draw.log_omega(_skew(part)))
         shape = impedance_of(program_of(part), to_parameters(circuit, draw.x), frequency_hz)
         room = (log_size - np.log(np.abs(shape))).min(axis=2)
         log_ohm = room + _DECADE * draw.uniform(-1.9, 0)
         own = positions(part)
         starts[..., own] = draw.x[..., own] + log_ohm[..., None] * ohm_power[own]
     return starts
+
+
+def _skew(part: Node) -> int:
+    """Leads mostly act at the top of the band, and diffusion at the bottom."""
+    kinds = {leaf.element.name for leaf in leaves(part)}
+    return 1 if kinds - {"R"} in ({"L"}, {"La"}) else -1 if kinds <= {"Wo", "Ws"} else 0
 
 
 class _Shapes:
@@ -60,8 +66,11 @@ class _Shapes:
         slices = self.rng.permutation(self.count) + self.rng.random(self.count)
         return low + (high - low) * slices / self.count
 
-    def log_omega(self) -> Floats:
-        return self.low + (self.high - self.low) * self.uniform(-0.2, 1.12)
+    def log_omega(self, skew: int) -> Floats:
+        """From a little below the band to a little above it, crowded towards the end `skew`."""
+        share = self.uniform(0, 1)
+        share = {-1: share**2.5, 0: share, 1: 1 - share**2.5}[skew]
+        return self.low + (self.high - self.low) * (1.32 * share - 0.2)
 
     def place(self, node: Node, log_ohm: Floats, log_omega: Floats) -> None:
         if isinstance(node, Leaf):

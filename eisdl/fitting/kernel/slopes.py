@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from eisdl.circuits.circuit import _trace
-from eisdl.circuits.formula import Program, Tape, Term, _partials
+from eisdl.circuits.circuit import trace
+from eisdl.circuits.formula import Program, Tape, Term, partials_of
 from eisdl.circuits.parser import Node
 
 # d ln(result) / d ln(input), where it is a constant.
@@ -18,14 +18,14 @@ def weighted_program(part: Node, is_exponent: Sequence[bool]) -> Program:
     """
     tape = Tape()
     *parameters, weight = (tape.record("parameter", value=i) for i in range(len(is_exponent) + 1))
-    z = _trace(part, tape) * weight
+    z = trace(part, tape) * weight
     by_value, by_log = {z.number: tape.term(1)}, {z.number: z}
     for number in range(z.number, -1, -1):
         if number not in by_value:
             continue
         step, result = tape.steps[number], Term(tape, number)
         inputs = [Term(tape, index) for index in step.inputs]
-        for term, partial in zip(inputs, _partials(step.op, result, inputs), strict=True):
+        for term, partial in zip(inputs, partials_of(step.op, result, inputs), strict=True):
             plain = by_value[number] * partial
             if step.op == "exp":
                 plain = by_log[number]
