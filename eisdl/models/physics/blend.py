@@ -48,8 +48,10 @@ def conformal_quantile(probabilities: Floats, weights: Floats, share: float) -> 
     These answers come from models that saw only `share` of the data. The final model sees it all
     and misses less often, by about √share, so they are allowed to miss that much more.
     """
-    at_levels = probabilities.cumsum(axis=1) - probabilities / 2
-    distances = np.abs((at_levels * weights).sum(axis=1) - 0.5)
+    # The inverse of the network's `quantiles`: each level's probability is even over its bin.
+    levels = np.arange(weights.shape[1])
+    passed = ((weights @ levels)[:, None] - levels + 0.5).clip(0, 1)
+    distances = np.abs((probabilities * passed).sum(axis=1) - 0.5)
     rank = math.ceil((1 - (1 - COVERAGE) / math.sqrt(share)) * (len(distances) + 1))
     quantile = np.sort(distances)[rank - 1] if rank <= len(distances) else 0.5
     return float(np.clip(quantile, MIN_QUANTILE, 0.5))

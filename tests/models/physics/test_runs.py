@@ -71,7 +71,7 @@ def classifier(tmp_path_factory):
 @pytest.fixture(scope="module")
 def regressor(tmp_path_factory):
     folder = tmp_path_factory.mktemp("physics") / "run"
-    run(folder, "split.test_fraction=0.02", spectra=confounded(40, 6, seed=0), epochs=2)
+    run(folder, "split.test_fraction=0.02", spectra=confounded(400, 2, seed=0), epochs=2)
     return load_model(folder)
 
 
@@ -87,11 +87,11 @@ def test_it_classifies_unseen_cells_one_spectrum_at_a_time(classifier):
 
 
 def test_intervals_cover_unseen_cells_with_and_without_a_temperature(regressor, caplog):
-    unseen = confounded(300, 2, seed=1)
+    unseen = confounded(1500, 1, seed=1)
     told = regressor.predict(unseen)
     assert "temperature_c" not in caplog.text
     untold = regressor.predict(relabelled(unseen, temperature_c=np.nan))
-    assert "600 of 600 spectra have no temperature_c" in caplog.text
+    assert "1500 of 1500 spectra have no temperature_c" in caplog.text
     for table in (told, untold):
         assert 0.85 <= table["soc"].between(table["soc_low"], table["soc_high"]).mean() <= 0.95
     # Guessing the middle is 25 points out, and ignoring the temperature about 13.
