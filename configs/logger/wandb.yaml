@@ -1,4 +1,4 @@
-mode: auto # online if logged in, else offline; or online, offline, disabled
+mode: auto # as wandb is set, and offline if not logged in; or online, offline, disabled
 project: ${oc.env:WANDB_PROJECT,eisdl}
 entity: null
 group: null # null: the sweep's name, else the run's

@@ -1,13 +1,11 @@
 """Weights & Biases: a run for each job or fold. It never prompts, and never fails a training."""
 
 import logging
-import netrc
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
@@ -15,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from eisdl.errors import unknown_choice
 from eisdl.files import write_text
 from eisdl.messages import shell_line, short_path
+from eisdl.training.account import choose_mode, opening_run
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +34,13 @@ class Tracker:
         self.mode = cfg.logger.mode
         if self.mode not in _MODES:
             raise unknown_choice("logger.mode", str(self.mode), _MODES)
-        if self.mode == "auto":
-            self.mode = os.environ.get("WANDB_MODE") or "online"
         self._runs: dict[str | None, Any] = {}
         self._unsent = False
+        self._for_agent = sweep is None
+        try:
+            self.mode = choose_mode(self.mode)
+        except Exception as error:
+            self._go_offline(error)
         done = self._done_file
         self._done = done.read_text(encoding="utf-8").splitlines() if done.is_file() else []
         self._sent_before = set(self._done)
@@ -110,13 +112,15 @@ class Tracker:
         return self._runs[stage]
 
     def _open(self, stage: str | None) -> Any:
-        # Offline must mean that nothing leaves the machine, W&B's own telemetry included.
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        os.environ.setdefault("WANDB_SILENT", "true")
+        # An agent ranks one run, the job's own. A second attempt must not reuse its id.
+        for_agent = stage is None and self._for_agent
+        self._for_agent &= not for_agent
+        with opening_run(for_agent=for_agent):
+            return self._init(stage)
+
+    def _init(self, stage: str | None) -> Any:
         import wandb
 
-        if self.mode == "online" and not _logged_in():
-            self.mode = "offline"
         options = self.cfg.logger
         job = f"{self.sweep.name}/{self.folder.name}" if self.sweep else self.folder.name
         config: Any = OmegaConf.to_container(self.cfg)
@@ -162,22 +166,6 @@ class Tracker:
 
 def sync_command(folder: Path, jobs: str = "") -> str:
     return f"wandb sync {shell_line([str(short_path(folder))])}/{jobs}wandb/*run-2*"
-
-
-def _logged_in() -> bool:
-    """Whether W&B will find credentials where it looks for them, and so will not prompt."""
-    import wandb
-
-    settings = wandb.Settings()
-    settings.update_from_system_settings()
-    settings.update_from_env_vars(dict(os.environ))
-    if settings.api_key or settings.identity_token_file:
-        return True
-    names = [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]
-    for path in (Path(name).expanduser() for name in names):
-        with suppress(OSError, ValueError, netrc.NetrcParseError):
-            return urlsplit(settings.base_url).netloc in netrc.netrc(path).hosts
-    return False
 
 
 def _brief(error: Exception) -> str:

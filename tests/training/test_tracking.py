@@ -3,6 +3,8 @@
 import json
 import socket
 import struct
+import subprocess
+import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -14,6 +16,7 @@ import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
 from eisdl.errors import EisdlError
+from eisdl.training.account import choose_mode
 from eisdl.training.tracking import Tracker
 
 pytestmark = pytest.mark.slow
@@ -51,6 +54,7 @@ def read_runs(folder, pattern="offline-run-*"):
         assert start.display_name not in runs
         runs[start.display_name] = {
             "id": start.run_id,
+            "sweep": start.sweep_id,
             "group": start.run_group,
             "config": values(start.config.update),
             "history": pd.DataFrame([values(row.item) for row in kinds.get("history", [])]),
@@ -63,6 +67,7 @@ def read_runs(folder, pattern="offline-run-*"):
 
 @pytest.fixture(autouse=True)
 def _logged_out(monkeypatch):
+    wandb.teardown()
     monkeypatch.delenv("WANDB_MODE")
     # Whatever happens, W&B can find only a port of this test's own, which refuses connections.
     with socket.socket() as closed:
@@ -151,29 +156,82 @@ class Server(BaseHTTPRequestHandler):
         pass
 
 
-def test_a_logged_in_user_goes_online_and_survives_an_outage(train_toy, monkeypatch, caplog):
+@pytest.fixture
+def server(monkeypatch):
+    """A W&B server on loopback, to which the user is logged in."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Server) as server:
         server.down, server.requests = False, []
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         host = f"127.0.0.1:{server.server_port}"
-        Path("netrc").write_text(f"machine {host} login user password {'0' * 40}\n")
-        monkeypatch.setenv("NETRC", str(Path("netrc").resolve()))
+        log_in(host, monkeypatch)
         monkeypatch.setenv("WANDB_BASE_URL", f"http://{host}")
-
-        def sent_model():
-            return any(b"createArtifact" in r and b'"model-' in r for r in server.requests)
-
-        def publish_and_go_down(*arguments, publish=Tracker.publish):
-            publish(*arguments)
-            deadline = time.monotonic() + 60
-            while not sent_model() and time.monotonic() < deadline:
-                time.sleep(0.05)
-            server.down = True
-
-        monkeypatch.setattr(Tracker, "publish", publish_and_go_down)
-        folder = train_toy("logger=wandb", "logger.timeout_s=1.5")
+        yield server
         wandb.teardown()
         server.shutdown()
+
+
+def log_in(host, monkeypatch):
+    Path("netrc").write_text(f"machine {host} login user password {'0' * 40}\n")
+    monkeypatch.setenv("NETRC", str(Path("netrc").resolve()))
+
+
+@pytest.mark.parametrize(("command", "runs"), [("offline", 1), ("disabled", 0)])
+def test_nothing_is_sent_after_opting_out(server, train_toy, command, runs):
+    subprocess.run([sys.executable, "-m", "wandb", command], check=True, capture_output=True)
+    folder = train_toy("logger=wandb", "hydra.job.chdir=true")
+    assert len(read_runs(folder)) == runs
+    assert not list(folder.glob("wandb/run-*"))
+    assert not server.requests
+
+
+def test_the_mode_follows_wandbs_own_order(server, monkeypatch):
+    Path("settings").write_text("[default]\nmode = disabled\n")
+    monkeypatch.setenv("WANDB_CONFIG_DIR", str(Path.cwd()))
+    assert [choose_mode(m) for m in ("auto", "online", "auto")] == [
+        "disabled",
+        "online",
+        "disabled",
+    ]
+    monkeypatch.setenv("WANDB_MODE", "dryrun")
+    assert choose_mode("auto") == "offline"
+    assert not server.requests
+
+
+def test_a_login_under_the_older_host_counts(server, monkeypatch):
+    # wandb's table of each host's older name is told of the server on loopback.
+    monkeypatch.setattr("wandb.sdk.lib.urls.forge_upstream_url", lambda url: "http://localhost")
+    log_in("127.0.0.2", monkeypatch)
+    assert choose_mode("auto") == "offline"
+    log_in("localhost", monkeypatch)
+    assert choose_mode("auto") == "online"
+
+
+def test_under_an_agent_the_job_is_its_run_and_folds_are_their_own(train_toy, monkeypatch):
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep1")
+    monkeypatch.setenv("WANDB_RUN_ID", "trial1")
+    runs = read_runs(train_toy("logger=wandb", "task.folds=2", "hydra.run.dir=run"))
+    assert len({run["id"] for run in runs.values()}) == 3
+    assert runs["run"]["id"] == "trial1"
+    assert "test_mae" in runs["run"]["history"]
+    sweeps = {name: run["sweep"] for name, run in runs.items()}
+    assert sweeps == {"run": "sweep1", "run/fold-0": "", "run/fold-1": ""}
+
+
+def test_a_logged_in_user_goes_online_and_survives_an_outage(
+    server, train_toy, monkeypatch, caplog
+):
+    def sent_model():
+        return any(b"createArtifact" in r and b'"model-' in r for r in server.requests)
+
+    def publish_and_go_down(*arguments, publish=Tracker.publish):
+        publish(*arguments)
+        deadline = time.monotonic() + 60
+        while not sent_model() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        server.down = True
+
+    monkeypatch.setattr(Tracker, "publish", publish_and_go_down)
+    folder = train_toy("logger=wandb", "logger.timeout_s=1.5")
     (run,) = read_runs(folder, "run-*").values()
     assert sent_model()
     assert run["history"]["val_loss"].count() == 3
