@@ -1,9 +1,14 @@
 """Downloading the public datasets, with every file checked against a known checksum."""
 
 import hashlib
+import logging
 import re
 import shlex
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from email.utils import mktime_tz, parsedate_tz
 from importlib.resources import files
 from pathlib import Path
 from urllib.parse import quote
@@ -12,7 +17,13 @@ from eisdl.datasets.catalog import PUBLIC, SIMULATED, folder_of
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike, atomic_path
 
+log = logging.getLogger(__name__)
+
 _CONNECTIONS = 4
+_TIMEOUT_S = 30.0
+_BACKOFF_S = (1.0, 2.0, 4.0, 8.0, 16.0)
+_LONGEST_WAIT_S = 300
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 
 
 def registry(name: str) -> dict[str, str]:
@@ -48,9 +59,9 @@ def download_dataset(
     known, root = registry(name), folder_of(name, folder)
     base = (mirror or PUBLIC[name].mirror).rstrip("/")
     wanted = _wanted(root, known)
-    pool = ThreadPoolExecutor(_CONNECTIONS)
+    pool, fetch = ThreadPoolExecutor(_CONNECTIONS), _Fetcher()
     try:
-        jobs = [pool.submit(_fetch, f"{base}/{quote(p)}", root / p, known[p]) for p in wanted]
+        jobs = [pool.submit(fetch, f"{base}/{quote(p)}", root / p, known[p]) for p in wanted]
         for job in tqdm(jobs, desc=name, unit="file", disable=not jobs):
             job.result()
     except EisdlError as error:
@@ -59,42 +70,96 @@ def download_dataset(
             f"https://doi.org/{PUBLIC[name].doi} and unpack it into {root}."
         ) from error
     finally:
+        fetch.stopped.set()
         pool.shutdown(cancel_futures=True)
     return root
 
 
-def _fetch(url: str, path: Path, sha256: str) -> None:
-    import pooch
+class _Fetcher:
+    """Fetches files from several threads. When one has to wait for the server, all do."""
 
-    with atomic_path(path) as scratch:
-        try:
-            pooch.HTTPDownloader(chunk_size=1 << 16)(url, str(scratch), None)
-        except (OSError, ValueError) as error:
-            raise EisdlError(f"{url} could not be downloaded: {_cause(error)}.") from error
-        if pooch.file_hash(str(scratch)) != sha256:
-            raise EisdlError(f"{url} does not match its checksum, and was discarded.")
+    def __init__(self) -> None:
+        self.stopped = threading.Event()
+        self._not_before = 0.0
+        self._lock = threading.Lock()
+
+    def __call__(self, url: str, path: Path, sha256: str) -> None:
+        with atomic_path(path) as scratch:
+            self._download(url, scratch)
+            if _sha256(scratch) != sha256:
+                raise EisdlError(f"{url} does not match its checksum, and was discarded.")
+
+    def _download(self, url: str, path: Path) -> None:
+        import pooch
+
+        download = pooch.HTTPDownloader(chunk_size=1 << 16, timeout=_TIMEOUT_S)
+        for backoff_s in (*_BACKOFF_S, None):
+            while (left_s := self._not_before - time.monotonic()) > 0:
+                if self.stopped.wait(left_s):
+                    raise EisdlError("The download was stopped.")
+            try:
+                download(url, str(path), None)
+                return
+            except (OSError, ValueError) as error:
+                wait_s, cause = _retry_after_s(error), _cause(error)
+                if wait_s is None or backoff_s is None or wait_s > _LONGEST_WAIT_S:
+                    cause += f", and asks for a wait of {wait_s:.0f} s" if wait_s else ""
+                    raise EisdlError(f"{url} could not be downloaded: {cause}.") from error
+                self._pause(max(wait_s, backoff_s), cause)
+
+    def _pause(self, seconds: float, cause: str) -> None:
+        with self._lock:
+            now = time.monotonic()
+            if now >= self._not_before:
+                log.info("Trying again in %.0f s: %s.", seconds, cause)
+            self._not_before = max(self._not_before, now + seconds)
+
+
+def _retry_after_s(error: Exception) -> float | None:
+    """The wait that the server asks for, 0 if it names none, or None if a retry is of no use."""
+    response = getattr(error, "response", None)
+    if response is None:
+        # Only a fault of the connection carries a request. A bad address is a ValueError too.
+        return 0 if hasattr(error, "request") and not isinstance(error, ValueError) else None
+    asked = response.headers.get("Retry-After", "").strip()
+    if asked.isdecimal():
+        return float(asked)
+    with suppress(ValueError, OverflowError):
+        if date := parsedate_tz(asked):
+            return max(0, mktime_tz(date) - time.time())
+    return 0 if response.status_code in _PASSING_STATUSES else None
 
 
 def _cause(error: Exception) -> str:
     if (response := getattr(error, "response", None)) is not None:
         return f"the server answered {response.status_code} {response.reason}"
+    if "timed out" in str(error):
+        return f"the server was silent for {_TIMEOUT_S:g} s"
+    if "IncompleteRead" in str(error) or "RemoteDisconnected" in str(error):
+        return "the server closed the connection early"
     # The HTTP library wraps the system's own short reason in several long ones.
     reason = re.search(r"\[Errno -?\d+\] ([\w ]+)", str(error))
     return reason[1] if reason else str(error).rstrip(".")
 
 
 def _wanted(root: Path, known: dict[str, str]) -> list[str]:
-    """A file unpacked by hand may sit deeper than the mirror has it, and counts as present."""
-    names = {Path(path).name for path in known}
-    present = {_sha256(path) + path.name for path in root.rglob("*") if path.name in names}
+    """A file unpacked by hand may sit deeper than the mirror has it, and counts as present.
+
+    A dataset may hold one file twice, so a file on disk stands only for the entry most like it.
+    """
+    by_name: dict[str, list[str]] = {}
+    for entry in known:
+        by_name.setdefault(Path(entry).name, []).append(entry)
+    present = set()
+    for path in root.rglob("*"):
+        sha256 = _sha256(path) if path.name in by_name else None
+        folders = set(path.relative_to(root).as_posix().lower().split("/"))
+        if same := [entry for entry in by_name.get(path.name, ()) if known[entry] == sha256]:
+            present.add(max(same, key=lambda entry: len(folders & set(entry.lower().split("/")))))
     return [
-        path
-        for path, sha256 in known.items()
-        if (
-            _sha256(root / path) != sha256
-            if (root / path).exists()
-            else sha256 + Path(path).name not in present
-        )
+        entry
+        for entry, sha256 in known.items()
+        if (_sha256(root / entry) != sha256 if (root / entry).exists() else entry not in present)
     ]
 
 

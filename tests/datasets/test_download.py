@@ -1,6 +1,8 @@
 import functools
 import hashlib
 import threading
+import time
+from email.utils import formatdate
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -12,6 +14,7 @@ from eisdl.datasets.download import download_dataset, registry, status
 from eisdl.errors import EisdlError
 
 FILES = {"a.csv": b"1,2\n", "B01/EIS measurements/x (2).csv": b"3,4\n"}
+TWIN = "B04/EIS measurements/x (2).csv"
 
 
 @pytest.fixture
@@ -24,8 +27,21 @@ def mirror(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "registry", lambda name: checksums)
     monkeypatch.setenv("EISDL_DATA_DIR", str(tmp_path / "data"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(module, "_BACKOFF_S", (0.001, 0.001))
 
     class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            """Requests for a.csv meet `server.faults` first."""
+            if self.path != "/lfp/a.csv" or not self.server.faults:
+                return super().do_GET()
+            fault = self.server.faults.pop(0)
+            if fault == "silence":
+                return self.rfile.read()  # until the client hangs up
+            self.send_response(fault[0])
+            for header in fault[1].items():
+                self.send_header(*header)
+            return self.end_headers()
+
         def log_request(self, *args):
             self.server.requests.append(self.path)
 
@@ -35,6 +51,7 @@ def mirror(tmp_path, monkeypatch):
     handler = functools.partial(Handler, directory=tmp_path / "served")
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.requests, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        server.faults, server.checksums = [], checksums
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -77,9 +94,62 @@ def test_a_failure_names_the_doi_and_folder_and_keeps_no_bad_file(
     assert main(["data", "lfp", "--mirror", mirror.url]) == 1
     message = capsys.readouterr().err.splitlines()[-1]
     assert cause in message
+    assert mirror.requests.count("/lfp/a.csv") == 1
     assert "10.17632/cb887gkmxw" in message
     assert str(tmp_path / "data/lfp") in message
     assert contents(tmp_path / "data/lfp").items() < FILES.items()
+
+
+@pytest.mark.parametrize("depth", ["", "archive"])
+def test_a_file_published_twice_is_fetched_twice(mirror, tmp_path, depth):
+    folder = tmp_path / "data/lfp"
+    download_dataset("lfp", folder / depth, mirror=f"{mirror.url}/lfp")
+    (tmp_path / "served/lfp" / TWIN).parent.mkdir(parents=True)
+    (tmp_path / "served/lfp" / TWIN).write_bytes(b"3,4\n")
+    mirror.checksums[TWIN] = mirror.checksums[TWIN.replace("B04", "B01")]
+    assert status("lfp") == "1 missing of 3 files"
+    download_dataset("lfp", mirror=f"{mirror.url}/lfp")
+    assert (folder / TWIN).read_bytes() == b"3,4\n"
+    assert status("lfp") == "complete"
+
+    (folder / depth / TWIN.replace("B04", "B01")).unlink()
+    assert status("lfp") == "1 missing of 3 files"
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ((429, {}), "answered 429"),
+        ((503, {"Retry-After": "soon"}), "answered 503"),
+        ((200, {"Content-Length": "99"}), "closed the connection early"),
+        ("silence", "silent for 0.2 s"),
+    ],
+)
+def test_a_passing_fault_is_retried_but_not_forever(mirror, monkeypatch, fault, cause):
+    if fault == "silence":
+        monkeypatch.setattr(module, "_TIMEOUT_S", 0.2)
+    mirror.faults += [fault] * 4
+    with pytest.raises(EisdlError, match=cause):
+        download_dataset("lfp", mirror=f"{mirror.url}/lfp")
+    monkeypatch.setattr(module, "_BACKOFF_S", (0.001,) * 50)
+    assert contents(download_dataset("lfp", mirror=f"{mirror.url}/lfp")) == FILES
+    assert not mirror.faults
+
+
+def test_retry_after_is_honoured(mirror):
+    mirror.faults.append((429, {"Retry-After": "1"}))
+    began = time.monotonic()
+    assert contents(download_dataset("lfp", mirror=f"{mirror.url}/lfp")) == FILES
+    assert time.monotonic() - began >= 1
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_a_long_wait_is_left_to_the_user(mirror, as_date):
+    wait = formatdate(time.time() + 3590, usegmt=True) if as_date else "3590"
+    mirror.faults.append((429, {"Retry-After": wait}))
+    with pytest.raises(EisdlError, match=r"asks for a wait of 35\d\d s"):
+        download_dataset("lfp", mirror=f"{mirror.url}/lfp")
+    assert mirror.requests.count("/lfp/a.csv") == 1
 
 
 def test_a_server_that_has_stopped_gives_a_short_cause(mirror):
