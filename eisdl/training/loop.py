@@ -22,6 +22,7 @@ from eisdl.files import atomic_path
 from eisdl.plugins import load_plugins
 from eisdl.training.epochs import Epochs, EpochSettings, Progress, Row
 from eisdl.training.parallel import Team, local_team
+from eisdl.training.signals import KeepSigterm, plain_interrupts
 
 log = logging.getLogger(__name__)
 
@@ -105,21 +106,14 @@ class Fit(EpochSettings):
         epochs: Epochs,
         team: Team | None,
     ) -> None:
-        # Left to detect Slurm or MPI, Lightning would wait for processes that nobody starts.
-        alone = {"strategy": "auto", "plugins": [LightningEnvironment()]}
-        placement = team.placement(self.options) if team else alone
+        placement = team.placement(self.options) if team else _alone()
         options: dict[str, Any] = self.options | _FIXED | placement
-        options["callbacks"] = [*options["callbacks"], epochs]
+        options["callbacks"] = [KeepSigterm(), *options["callbacks"], epochs]
         options["plugins"] = [*options.get("plugins", []), _AtomicIO()]
         options["default_root_dir"] = self.path.parent
         checkpoint = self.path if epochs.history else None
-        with _quiet():
-            trainer = _trainer(options)
-            try:
-                trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-            except SystemExit:
-                # Lightning answers Ctrl-C and SIGTERM with an exit, the latter with status 0.
-                raise KeyboardInterrupt from None
+        with _quiet(), plain_interrupts():
+            _trainer(options).fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
         data.trainer = None
 
     def _start_team(self, cleanup: ExitStack) -> Team | None:
@@ -129,7 +123,7 @@ class Fit(EpochSettings):
         if devices["devices"] == 1:
             return None
         with _quiet():
-            size = _trainer(devices | {"logger": False}).num_devices
+            size = _trainer(devices | _alone() | {"logger": False}).num_devices
         return cleanup.enter_context(local_team(size, self.logs)) if size > 1 else None
 
     def _load(self) -> dict[str, Any] | None:
@@ -142,6 +136,11 @@ class Fit(EpochSettings):
         except Exception:
             log.warning("%s is damaged, so %s starts again.", self.path, self.label)
         return None
+
+
+def _alone() -> dict[str, Any]:
+    # Left to detect Slurm or MPI, Lightning would count on processes that nobody starts.
+    return {"strategy": "auto", "plugins": [LightningEnvironment()]}
 
 
 def _trainer(options: dict[str, Any]) -> Trainer:

@@ -7,6 +7,7 @@ and a sweep is not replayed in each process, as it is when Lightning reruns the 
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -58,13 +60,20 @@ class Team:
         name = options.get("strategy", "auto")
         if name != "auto" and not str(name).startswith("ddp"):
             raise EisdlError(f"trainer.strategy is {name}, but several devices need ddp.")
+        on_gpus = options.get("accelerator") != "cpu" and torch.cuda.is_available()
         strategy = DDPStrategy(
+            process_group=self._nccl if on_gpus and dist.is_nccl_available() else None,
             cluster_environment=_Environment(self),
             find_unused_parameters=name.endswith("unused_parameters_true"),
         )
         listed = isinstance(options.get("devices"), list)
         devices = options["devices"] if listed else self.per_node
         return {"strategy": strategy, "devices": devices, "num_nodes": self.size // self.per_node}
+
+    @cached_property
+    def _nccl(self) -> Any:
+        """For gradients on GPUs. All else goes by Gloo, which every build and device has."""
+        return dist.new_group(backend="nccl")
 
 
 class _Environment(LightningEnvironment):
@@ -87,8 +96,7 @@ class _Environment(LightningEnvironment):
 
 @contextmanager
 def _joined(address: str, rank: int, size: int, per_node: int) -> Iterator[Team]:
-    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-    dist.init_process_group(backend, init_method=address, rank=rank, world_size=size)
+    dist.init_process_group("gloo", init_method=address, rank=rank, world_size=size)
     try:
         Team.current = Team(rank, size, per_node, dist.new_group(backend="gloo", timeout=_PATIENCE))
         yield Team.current
@@ -145,6 +153,10 @@ def _follow_local_leader(address: str, rank: str, size: str) -> None:
         os.read(sys.stdin.fileno(), 1)
         os._exit(0)
 
+    # Slurm signals every process of a job, and it is for the leader to answer.
+    for name in ("SIGTERM", "SIGUSR1", "SIGUSR2"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
     threading.Thread(target=end_with_leader, daemon=True).start()
     print("ready", flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())

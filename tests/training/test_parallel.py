@@ -1,7 +1,11 @@
+import signal
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
+
+from eisdl.training.parallel import Team
 
 pytestmark = pytest.mark.slow
 
@@ -9,13 +13,40 @@ pytestmark = pytest.mark.slow
 EVEN = ("model.dropout=0", "model.batch_size=20", "task.folds=1")
 
 
-def test_ddp_in_a_sweep_matches_one_process(train_toy, metrics):
+def test_ddp_in_a_sweep_on_slurm_matches_one_process(train_toy, metrics, monkeypatch, request):
     alone = metrics(train_toy(*EVEN))
-    sweep = train_toy(*EVEN, "trainer=cpu,ddp", multirun=True)
+    slurm = {"NTASKS": "2", "JOB_NAME": "job", "JOB_ID": "1", "PROCID": "0", "LOCALID": "0"}
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    # Both processes get a SIGTERM in a fit, which the leader's own handler lets pass.
+    monkeypatch.setenv("TOY_SIGNALS", "SIGTERM")
+    seen = []
+    before = signal.signal(signal.SIGTERM, lambda number, frame: seen.append(number))
+    request.addfinalizer(lambda: signal.signal(signal.SIGTERM, before))
+    sweep = train_toy(*EVEN, "trainer=ddp,cpu", multirun=True)
+    assert seen == [signal.SIGTERM]
+    assert Path("signalled-1").exists()
     assert sorted(path.parent.name for path in sweep.rglob("metrics.json")) == ["0", "1"]
-    assert (sweep / "1/logs/rank-1.log").read_text() == ""
-    assert metrics(sweep / "1") == pytest.approx(alone, rel=1e-4)
-    assert len(pd.read_csv(sweep / "1/predictions.csv")) == alone["test_spectra"] == 20
+    assert (sweep / "0/logs/rank-1.log").read_text() == ""
+    assert metrics(sweep / "0") == pytest.approx(alone, rel=1e-4)
+    assert len(pd.read_csv(sweep / "0/predictions.csv")) == alone["test_spectra"] == 20
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "has_nccl", "asked"),
+    [("gpu", True, ["nccl"]), ("gpu", False, []), ("cpu", True, [])],
+)
+def test_nccl_is_asked_for_once_and_only_where_it_can_work(
+    monkeypatch, accelerator, has_nccl, asked
+):
+    groups = []
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda: has_nccl)
+    monkeypatch.setattr(torch.distributed, "new_group", lambda backend: groups.append(backend))
+    team = Team(rank=0, size=2, per_node=2, channel=None)
+    for _ in range(2):
+        team.placement({"accelerator": accelerator})
+    assert groups == asked
 
 
 def test_torchrun_writes_one_run(train_toy, script, metrics):
@@ -38,11 +69,18 @@ def test_joblib_runs_a_search_in_parallel(train_toy, metrics):
     )
 
 
-def test_submitit_records_a_failed_job_and_ranks_the_other(cli, train_toy, metrics):
+def test_submitit_requeues_a_preempted_job_and_records_a_failed_one(
+    cli, train_toy, metrics, monkeypatch
+):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
-    status, _, _ = cli(
-        "-m", "data.load.count=1,80", "hydra/launcher=submitit_local", "hydra.sweep.dir=s"
-    )
+    with monkeypatch.context() as patch:
+        patch.setenv("TOY_SIGNALS", "SIGTERM SIGUSR2")
+        status, _, _ = cli(
+            "-m", "data.load.count=1,80", "hydra/launcher=submitit_local", "hydra.sweep.dir=s"
+        )
+    logs = "".join(path.read_text() for path in Path("s/.submitit").rglob("*_log.*"))
+    assert "Bypassing signal SIGTERM" in logs
+    assert "Requeued job" in logs
     table = pd.read_csv("s/sweep.csv")
     assert status == 1
     assert table["status"].tolist() == ["finished", "failed"]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from pathlib import Path
 
 import lightning
 import numpy as np
@@ -80,6 +81,12 @@ class Learner(lightning.LightningModule):
             on_epoch(self)
         if os.environ.get("TOY_SIGKILL_AT_EPOCH") == str(self.current_epoch):
             os.kill(os.getpid(), signal.SIGKILL)
+        # As Slurm does, signal each process of the job; but only once, so a requeued job finishes.
+        sent = Path(f"signalled-{self.global_rank}")
+        if "TOY_SIGNALS" in os.environ and self.current_epoch == 1 and not sent.exists():
+            sent.touch()
+            for name in os.environ["TOY_SIGNALS"].split():
+                signal.raise_signal(getattr(signal, name))
 
     def configure_optimizers(self):
         optimizer = torch.optim.Adam(self.parameters(), lr=self.lr)
