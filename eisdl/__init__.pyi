@@ -6,6 +6,7 @@ from .datasets.download import download_dataset as download_dataset
 from .errors import EisdlError as EisdlError
 from .fitting.fit import fit as fit
 from .launch.train import train as train
+from .models.predict import predict_files as predict_files
 from .readers.reading import read as read
 from .readers.registry import register_format as register_format
 from .reports.check import check as check

@@ -31,6 +31,15 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     _write([_to_arrow(frame)], len(frame), path)
 
 
+class ColumnsDiffer(Exception):
+    """A later part of a table has a column that the first part's type cannot hold."""
+
+
+def write_tables(frames: Iterable[pd.DataFrame], path: PathLike) -> None:
+    """As `write_table`, from the parts of one table as they come."""
+    _write(map(_to_arrow, frames), 0, path)
+
+
 def write_spectra(spectra: Spectra, path: PathLike) -> None:
     """Write a row a point: spectrum, frequency_hz, z_real_ohm, z_imag_ohm, then the labels."""
     if clash := [name for name in POINT_COLUMNS if name in spectra.labels]:
@@ -139,6 +148,11 @@ def _write_parquet(chunks: Iterator[pa.Table], file: Any) -> None:
     with pq.ParquetWriter(file, first.schema, use_dictionary=[*repeating, "frequency_hz"]) as out:
         out.write_table(first)
         for table in chunks:
+            if table.schema != first.schema:
+                try:
+                    table = table.cast(first.schema)
+                except pa.ArrowException as error:
+                    raise ColumnsDiffer from error
             out.write_table(table)
 
 

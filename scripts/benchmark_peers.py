@@ -1,9 +1,10 @@
-"""The fitters that eisdl is compared with. Each takes one spectrum and a guess, weighs by the
-modulus in its own way, and returns parameters in eisdl's order.
+"""The fitters that eisdl is compared with. Each takes one spectrum and a guess, minimises the
+modulus-weighted squares, and returns parameters in eisdl's order.
 """
 
 from collections.abc import Callable
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 from impedance.models.circuits import CustomCircuit
@@ -25,18 +26,23 @@ def _energy2023(p: Floats, s: Complexes) -> tuple[Complexes, list[Complexes]]:
     return r0 + inductance * s + arc, [*slopes, slopes[3] * log_s, across, across * log_s]
 
 
-def _two_arc(p: Floats, s: Complexes) -> tuple[Complexes, list[Complexes]]:
-    log_s, tail = np.log(s), 1 / (p[8] * s ** p[9])
-    z, slopes = p[0] + p[1] * s + tail, [p[0] + 0 * s, p[1] * s]
+def _lead_acid(p: Floats, s: Complexes) -> tuple[Complexes, list[Complexes]]:
+    log_s, z, slopes = np.log(s), p[0] + p[1] * s, [p[0] + 0 * s, p[1] * s]
     for r, q, alpha in (p[2:5], p[5:8]):
         layer = q * s**alpha
         arc = 1 / (1 / r + layer)
         z = z + arc
         slopes += [arc**2 / r, -layer * arc**2, -layer * arc**2 * log_s]
-    return z, [*slopes, -tail, -tail * log_s]
+    return z, slopes
 
 
-_BY_HAND = {"energy2023": _energy2023, "two_arc": _two_arc}
+def _two_arc(p: Floats, s: Complexes) -> tuple[Complexes, list[Complexes]]:
+    (z, slopes), tail = _lead_acid(p, s), 1 / (p[8] * s ** p[9])
+    return z + tail, [*slopes, -tail, -tail * np.log(s)]
+
+
+_BY_HAND = {"energy2023": _energy2023, "two_arc": _two_arc, "lead_acid": _lead_acid}
+_CDC = {"energy2023": "RL([RQ]Q)", "two_arc": "RL(RQ)(RQ)Q", "lead_acid": "RL(RQ)(RQ)"}
 _EXPONENTS = {name: Circuit(name).is_exponent for name in _BY_HAND}
 
 
@@ -72,22 +78,34 @@ def scipy_starts(preset: str, frequency_hz: Floats, z: Complexes, guess: Floats)
 
 
 def impedance_py_fit(preset: str, frequency_hz: Floats, z: Complexes, guess: Floats) -> Floats:
+    """With its solver scaled by the Jacobian, without which henries and farads stall it."""
     circuit = CustomCircuit(Circuit(preset).text, initial_guess=guess.tolist())
     # With its default of 100,000 evaluations, one hard spectrum can take many minutes.
-    return circuit.fit(frequency_hz, z, weight_by_modulus=True, maxfev=1000).parameters_
+    options = {"maxfev": 1000, "x_scale": "jac", "ftol": 1e-8}
+    return circuit.fit(frequency_hz, z, weight_by_modulus=True, **options).parameters_
 
 
 def pyimpspec_fit(preset: str, frequency_hz: Floats, z: Complexes, guess: Floats) -> Floats:
-    import pyimpspec
+    """Its solver squares weight × error², so each of its own weights minimises fourth powers.
 
-    circuit = pyimpspec.parse_cdc({"energy2023": "RL([RQ]Q)", "two_arc": "RL(RQ)(RQ)Q"}[preset])
+    A weight of 1 / (error |Z|) makes it minimise the same residual as the others.
+    """
+    import pyimpspec
+    from pyimpspec.analysis.fitting import _WEIGHT_FUNCTIONS
+
+    def weight(measured: Complexes, fitted: Complexes) -> Floats:
+        error = np.array([(measured - fitted).real, (measured - fitted).imag])
+        return 1 / (np.where(error == 0, 1, error) * np.abs(measured))
+
+    circuit = pyimpspec.parse_cdc(_CDC[preset])
     values = iter(guess)
     for element in circuit.get_elements():
         element.set_values(**{key: next(values) for key in element.get_values()})
     # It refuses repeated frequencies.
     distinct, first = np.unique(frequency_hz, return_index=True)
     data = pyimpspec.DataSet(distinct[::-1], z[first][::-1])
-    found = pyimpspec.fit_circuit(circuit, data, method="leastsq", weight="boukamp", num_procs=1)
+    with mock.patch.dict(_WEIGHT_FUNCTIONS, boukamp=weight):
+        found = pyimpspec.fit_circuit(circuit, data, "leastsq", "boukamp", 5000, num_procs=1)
     return np.array(
         [x for part in found.circuit.get_elements() for x in part.get_values().values()]
     )

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from eisdl.errors import EisdlError
 
@@ -43,8 +43,13 @@ def add_input_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -> No
 
 
 def read_inputs(args: argparse.Namespace) -> "Spectra":
-    """Read `args.paths`, unless `args.output` or one of `args.outputs` is among them."""
     from eisdl.readers import read
+
+    return read(args.paths, **reading_options(args))
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `read`, unless `args.output` or one of `args.outputs` is an input."""
     from eisdl.readers.paths import find_files
 
     outputs = [getattr(args, "output", None), *getattr(args, "outputs", ())]
@@ -52,13 +57,12 @@ def read_inputs(args: argparse.Namespace) -> "Spectra":
         for path in (*find_files(args.paths), *([Path(args.labels)] if args.labels else [])):
             if path.exists() and path.samefile(output):
                 raise EisdlError(f"{output} is one of the inputs. Write the output elsewhere.")
-    return read(
-        args.paths,
-        columns=args.columns,
-        unit=args.unit,
-        sign=args.sign,
-        encoding=args.encoding,
-        pattern=args.pattern,
-        labels=args.labels,
-        skip_unreadable=args.skip_unreadable,
-    )
+    return {
+        "columns": args.columns,
+        "unit": args.unit,
+        "sign": args.sign,
+        "encoding": args.encoding,
+        "pattern": args.pattern,
+        "labels": args.labels,
+        "skip_unreadable": args.skip_unreadable,
+    }

@@ -2,7 +2,7 @@
 
 import argparse
 
-from eisdl.cli.inputs import add_input_arguments, read_inputs
+from eisdl.cli.inputs import add_input_arguments, reading_options
 from eisdl.cli.models import add_model_arguments, read_model
 
 
@@ -19,12 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from eisdl.tables import check_table_path, write_table
+    from eisdl.models.predict import predict_files
+    from eisdl.tables import check_table_path
 
     check_table_path(args.output)
-    model = read_model(args)
-    table = model.predict(read_inputs(args), refine=args.refine)
-    write_table(table, args.output)
-    flagged = f", {table['anomaly'].sum():,} flagged as anomalies" if "anomaly" in table else ""
-    count = "1 spectrum" if len(table) == 1 else f"{len(table):,} spectra"
+    model, options = read_model(args), reading_options(args)
+    counts = predict_files(model, args.paths, args.output, refine=args.refine, **options)
+    flagged = f", {counts['anomalies']:,} flagged as anomalies" if "anomalies" in counts else ""
+    count = "1 spectrum" if counts["spectra"] == 1 else f"{counts['spectra']:,} spectra"
     print(f"Wrote {args.output}: {count}{flagged}.")

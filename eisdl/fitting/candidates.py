@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
         return self.lead in LEADS[2:]
 
     def neighbours(self) -> list["Candidate"]:
-        """Those that differ in one choice, or trade an arc for a tail or a lead for a loop."""
+        """Those that differ in one choice, or trade arcs for a tail or a lead for a loop."""
         near = [
             *(self._replace(lead=lead) for lead in LEADS),
             *(self._replace(tail=tail) for tail in TAILS),
@@ -46,6 +46,7 @@ class Candidate(NamedTuple):
             *(self._replace(loop=True, lead=lead) for lead in LEADS[:2] if self.is_lossy),
             self._replace(arcs=self.arcs + 1, tail=""),
             *(self._replace(arcs=self.arcs - 1, tail=tail) for tail in TAILS[1:]),
+            *(self._replace(arcs=self.arcs - 2, tail=tail) for tail in ("Wo0", "Ws0")),
         ]
         return [other for other in near if other.arcs in ARCS and other != self]
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from eisdl.spectra import Spectra
 
-_MOST_RANKED = 20_000
+_MOST_RANKED = 4000
 MOST_POINTS = 120
 
 

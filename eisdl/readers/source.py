@@ -1,5 +1,6 @@
 """One file being read: its content, the user's options, and what was assumed about it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +10,7 @@ import pandas as pd
 from eisdl.errors import EisdlError
 from eisdl.readers import limits
 from eisdl.readers.text import decode, detect_encoding
+from eisdl.spectra import Spectra
 
 HEAD_BYTES = 2**18
 ADVICE = "Name the columns with --columns, as in --columns frequency=1,real=2,imag=3."
@@ -30,6 +32,8 @@ class Source:
     name: str
     options: Options = field(default_factory=Options)
     notes: list[str] = field(default_factory=list)
+    # If set, a spectra table hands this all its parts but the last, which is returned.
+    on_part: Callable[[Spectra], None] | None = None
 
     @cached_property
     def size(self) -> int:

@@ -20,7 +20,8 @@ def read(source: Source) -> Spectra | None:
     source.check_size(source.size, limits.MAX_TABLE_BYTES)
     with pq.ParquetFile(source.path, buffer_size=2**20, pre_buffer=False) as file:
         n_rows = file.metadata.num_rows
-        check_total(source, n_rows)
+        if not source.on_part:
+            check_total(source, n_rows)
         header = []
         for field in file.schema_arrow:
             if pa.types.is_nested(field.type):

@@ -4,10 +4,12 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import TextIO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -16,8 +18,9 @@ from eisdl.readers import limits
 from eisdl.readers.source import Source
 from eisdl.readers.tables.rows import check_last_row, split
 from eisdl.readers.tables.spectra_table import read_batches, table_names
-from eisdl.readers.text import WESTERN, detect_encoding
+from eisdl.readers.text import WESTERN, detect_encoding, is_text
 from eisdl.spectra import Spectra
+from eisdl.tables import POINT_COLUMNS
 
 _CHUNK_CHARACTERS = 2**22
 
@@ -89,29 +92,40 @@ class _Stream:
                 if not quotes or not re.search(
                     rf'(^|[\n{self.separator}])"\s|\s"[\r\n{self.separator}]', text
                 ):
-                    columns = [pc.utf8_trim_whitespace(column) for column in columns]
+                    columns = [pc.utf8_trim_whitespace(x) if is_text(x) else x for x in columns]
                 yield columns
 
     def parse(self, text: str) -> list[pa.Array]:
-        if not text.startswith("#") and ("#" not in text or "\n#" not in text):
-            try:
-                table = pa.csv.read_csv(
-                    pa.BufferReader(text.encode()),
-                    pa.csv.ReadOptions(
-                        column_names=self.names, use_threads=False, block_size=8 * _CHUNK_CHARACTERS
-                    ),
-                    pa.csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
-                    pa.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
-                )
-                if ' "' not in text[:2000]:
-                    return [column.combine_chunks() for column in table.columns]
-            except pa.ArrowInvalid:
-                pass
+        if (
+            ' "' not in text[:2000]
+            and not text.startswith("#")
+            and ("#" not in text or "\n#" not in text)
+        ):
+            # Plain numbers are read fastest as such. Any others are left to the text's checks.
+            for number in (pa.float64(), pa.string()) if self.separator == "," else (pa.string(),):
+                with suppress(pa.ArrowInvalid):
+                    return self.parse_plain(text, number)
         # Comments, lines of spaces and trailing separators need the slower, forgiving parser.
         rows = [row for _, row in self.records(io.StringIO(text, newline=""))]
         if not all(map(self.fits, rows)):
             self.refuse_ragged_row()
         return [pa.array([row[i] for row in rows], pa.string()) for i in range(len(self.names))]
+
+    def parse_plain(self, text: str, number: pa.DataType) -> list[pa.Array]:
+        types = {name: number if name in POINT_COLUMNS else pa.string() for name in self.names}
+        table = pa.csv.read_csv(
+            pa.BufferReader(text.encode()),
+            pa.csv.ReadOptions(
+                column_names=self.names, use_threads=False, block_size=8 * _CHUNK_CHARACTERS
+            ),
+            pa.csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
+            pa.csv.ConvertOptions(column_types=types, null_values=[]),
+        )
+        if number != pa.string():
+            frequency, *parts = (table[name].to_numpy() for name in POINT_COLUMNS)
+            if not (np.isfinite([frequency, *parts]).all() and (frequency > 0).all()):
+                raise pa.ArrowInvalid("an error must quote the cell as it is written")
+        return [column.combine_chunks() for column in table.columns]
 
     def records(self, file: TextIO) -> Iterator[tuple[int, list[str]]]:
         reader = csv.reader(file, delimiter=self.separator, skipinitialspace=True)

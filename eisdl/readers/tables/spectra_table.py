@@ -24,6 +24,7 @@ from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.tables import POINT_COLUMNS, unescape_formulas
 
 REQUIRED = ("spectrum", *POINT_COLUMNS)
+POINTS_PER_PART = 200_000
 
 
 def table_names(header: Sequence[str]) -> list[str] | None:
@@ -50,8 +51,21 @@ def read_batches(
     Labels keep their types if `typed`, and lose the escape of formulas if `escaped`.
     """
     table = _Collector(source, names, place)
-    for batch in batches:
-        table.add(dict(zip(names, batch, strict=True)))
+    for columns in batches:
+        batch = dict(zip(names, columns, strict=True))
+        # A part ends where one spectrum does, and leaves the next part a whole one.
+        full = table.n_points + len(columns[0]) >= POINTS_PER_PART
+        if source.on_part and full and len(ends := np.flatnonzero(changes(batch["spectrum"]))) > 2:
+            cut = ends[-3] + 1
+            table.add({name: cells[:cut] for name, cells in batch.items()})
+            source.on_part(_gathered(source, table, typed, escaped))
+            table = _Collector(source, names, place, table.n_rows, table.decimal)
+            batch = {name: cells[cut:] for name, cells in batch.items()}
+        table.add(batch)
+    return _gathered(source, table, typed, escaped)
+
+
+def _gathered(source: Source, table: "_Collector", typed: bool, escaped: bool) -> Spectra:
     if not table.n_points:
         raise source.error("the table has a header, but no rows of data.")
     frequency = np.frombuffer(table.frequency, dtype=np.float64)
@@ -111,9 +125,15 @@ def _apply_options(source: Source, frequency_hz: Floats, z: Complexes) -> None:
 class _Collector:
     """Keeps every point, but each label only once for a run of rows with the same id."""
 
-    def __init__(self, source: Source, names: list[str], place: Callable[[int], str]) -> None:
-        self.source, self.place = source, place
-        self.decimal: str | None = None
+    def __init__(
+        self,
+        source: Source,
+        names: list[str],
+        place: Callable[[int], str],
+        first_row: int = 0,
+        decimal: str | None = None,
+    ) -> None:
+        self.source, self.place, self.decimal = source, place, decimal
         # A bytearray grows in place, where joining chunks would need the memory twice.
         self.frequency, self.z = bytearray(), bytearray()
         if twice := [n for n in names if re.fullmatch(rf"({'|'.join(POINT_COLUMNS)})_\d+", n)]:
@@ -121,7 +141,7 @@ class _Collector:
         self.runs: dict[str, list[pa.Array]] = {n: [] for n in names if n not in POINT_COLUMNS}
         self.starts: list[Integers] = []
         self.rows: list[Integers] = []
-        self.n_rows = self.n_points = 0
+        self.n_rows, self.n_points = first_row, 0
 
     def add(self, batch: dict[str, pa.Array]) -> None:
         rows = self.n_rows + np.arange(len(batch["spectrum"]))
