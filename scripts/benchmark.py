@@ -2,12 +2,12 @@
 
 Peers fit an even sample of each dataset, one spectrum at a time, from a good guess: the fit of
 a typical spectrum. Every residual is over that same sample. The network, trained with the default
-settings, is timed on the sample repeated to 20,000 spectra (10,000 with no compiler).
+settings, is timed on the sample repeated to 20,000 spectra. Each speed is a ratio
+to impedance.py in the same run.
 """
 
 import argparse
 import logging
-import os
 import subprocess
 import sys
 import tempfile
@@ -18,15 +18,15 @@ from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import eisdl
+from eisdl.datasets.catalog import PUBLIC
 from eisdl.spectra import Floats, Spectra, residual_pct
 from scripts.benchmark_peers import Peer, scipy_starts, single_start_peers
 
-CIRCUITS = {"perugia": "energy2023", "lfp": "two_arc", "panasonic": "two_arc", "zhang": "two_arc"}
+CIRCUITS = dict.fromkeys(PUBLIC, "two_arc") | {"perugia": "energy2023", "uct": "lead_acid"}
 HEADLINE = "perugia"
 BATCH = 20_000
 # A process inherits its parent's peak memory, so a small one in between does the measuring.
@@ -70,7 +70,7 @@ def run_peer(peer: Peer, preset: str, sample: Spectra, guess: Floats) -> Floats:
 
 
 def compare(name: str, most: int, folder: Path) -> float:
-    """Print one dataset's table, and return impedance.py's seconds a spectrum."""
+    """Print one dataset's row, and return impedance.py's seconds a spectrum."""
     preset, spectra = CIRCUITS[name], eisdl.load_dataset(name)
     sample = spectra[np.unique(np.linspace(0, len(spectra) - 1, most).astype(int))]
     guess, count = typical_fit(sample, preset), len(sample)
@@ -81,42 +81,28 @@ def compare(name: str, most: int, folder: Path) -> float:
         rows[label] = seconds / count, residuals
 
     options = [f"data={name}", f"circuit={preset}", "logger=csv", f"hydra.run.dir={folder}"]
-    with redirect_stdout(sys.stderr):
-        training_s, _ = timed(partial(eisdl.train, options))
+    if not (folder / "metrics.json").is_file():
+        with redirect_stdout(sys.stderr):
+            eisdl.train(options)
     model, batch = eisdl.load_model(folder), sample[np.tile(np.arange(count), -(-BATCH // count))]
-    jobs: dict[str, tuple[Callable[[], Any], str, int]] = {
-        "eisdl fit": (partial(eisdl.fit, sample, preset), "1", 5),
-        "eisdl fit, no compiler": (partial(eisdl.fit, sample, preset), "0", 1),
-        "network alone": (partial(model.predict, batch, refine=False), "1", 5),
-        "network, refined": (partial(model.predict, batch), "1", 5),
+    jobs = {
+        "eisdl fit": partial(eisdl.fit, batch[: BATCH // 20], preset),
+        "Network alone": partial(model.predict, batch, refine=False),
+        "Network, refined": partial(model.predict, batch),
     }
-    if name == HEADLINE:
-        jobs["network, refined, no compiler"] = partial(model.predict, batch[: BATCH // 2]), "0", 1
-    for label, (job, compiled, repeats) in jobs.items():
-        with mock.patch.dict(os.environ, EISDL_COMPILE=compiled):
-            seconds, table = timed(job, repeats)
+    for label, job in jobs.items():
+        seconds, table = timed(job, repeats=3)
         rows[label] = seconds / len(table), table["residual_pct"].to_numpy()[:count]
 
-    best, reference_s = rows["SciPy, 16 starts"][1], rows["impedance.py"][0]
-    print(f"\n### {name}: {eisdl.Circuit(preset)}, {count} of {len(spectra)} spectra\n")
-    print("| Method | ms a spectrum | × impedance.py | Mean residual, % | Best fit reached, % |")
-    print("|---|--:|--:|--:|--:|")
-    for label, (seconds, residuals) in rows.items():
-        failed = f" ({n} failed)" if (n := np.isnan(residuals).sum()) else ""
-        print(
-            f"| {label}{failed} | {1e3 * seconds:.3g} | {reference_s / seconds:,.1f} "
-            f"| {np.nanmean(residuals):.4f} | {100 * np.mean(residuals <= 1.01 * best):.1f} |"
-        )
-    refined_s = rows["network, refined"][0]
-    payoffs = (
-        f"{training_s / (rows[rival][0] - refined_s):,.0f} spectra against {rival}"
-        for rival in ("impedance.py", "eisdl fit")
-        if rows[rival][0] > refined_s
-    )
-    print(
-        f"\nTraining took {training_s:.0f} s. It pays off from {', and '.join(payoffs)}.",
-        flush=True,
-    )
+    best, reference_s = rows.pop("SciPy, 16 starts")[1], rows["impedance.py"][0]
+    if name == HEADLINE:
+        print(f"| Data | ms | {' | '.join(rows)} |\n|---|{'--:|' * (len(rows) + 1)}")
+    cells = [
+        f"{reference_s / seconds:,.{int(reference_s < 10 * seconds)}f}× "
+        f"({100 * np.mean(residuals <= 1.01 * best):.0f}%)"
+        for seconds, residuals in rows.values()
+    ]
+    print(f"| {name} | {1e3 * reference_s:.0f} | {' | '.join(cells)} |", flush=True)
     return reference_s
 
 
@@ -125,10 +111,7 @@ def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
     spectra, rng = eisdl.load_dataset("perugia"), np.random.default_rng(0)
     command = str(Path(sys.executable).with_name("eisdl"))
     source, out = scratch / "spectra.csv", str(scratch / "out.csv")
-    print(
-        "\n### Whole processes\n\n"
-        "| Command | Seconds | Peak MB | × impedance.py |\n|---|--:|--:|--:|"
-    )
+    print("\n| Command | Seconds | Peak MB | × impedance.py |\n|---|--:|--:|--:|")
 
     def measure(label: str, count: int, *arguments: str) -> None:
         call = partial(subprocess.check_output, [sys.executable, "-c", _PEAK, *arguments])
@@ -136,8 +119,7 @@ def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
         ratio = f"{reference_s * count / seconds:,.0f}" if count > 1 else ""
         print(f"| {label} | {seconds:.2f} | {int(peak_kb) / 1024:,.0f} | {ratio} |", flush=True)
 
-    measure("`import torch`", 0, sys.executable, "-c", "import torch")
-    for count in (1, 100_000, 1_000_000):
+    for count in (1, 100_000, 1_000_000, 3_000_000):
         repeated = spectra[np.arange(count) % len(spectra)]
         z = repeated.z_ohm + 1e-4 * rng.normal(size=(count, 2 * repeated.z_ohm.shape[1])).view(
             complex
@@ -145,8 +127,9 @@ def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
         labels = repeated.labels.drop(columns="spectrum")
         eisdl.write_spectra(Spectra.from_arrays(spectra.frequency_hz[0], z, labels), source)
         if count == 1:
-            fit = "fit", str(source), "--circuit", "energy2023", "-o", out
-            measure("`eisdl fit`, one file", count, command, *fit)
+            for circuit in ("energy2023", "best"):
+                fit = "fit", str(source), "--circuit", circuit, "-o", out
+                measure(f"`eisdl fit --circuit {circuit}`, one file", count, command, *fit)
         else:
             predict = "predict", str(run), str(source), "-o", out
             measure(f"`eisdl predict`, {count:,} spectra", count, command, *predict)
@@ -155,16 +138,17 @@ def whole_process(run: Path, reference_s: float, scratch: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", nargs="+", choices=list(CIRCUITS), default=list(CIRCUITS))
-    parser.add_argument("--sample", type=int, default=240, help="spectra that the peers fit")
+    parser.add_argument("--sample", type=int, default=30, help="spectra that the peers fit")
+    parser.add_argument("--runs", type=Path, help="a folder in which trained networks are kept")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("eisdl").setLevel(logging.ERROR)
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            for name in args.data:
-                reference_s = compare(name, args.sample, Path(scratch, name))
-                if name == HEADLINE:
-                    whole_process(Path(scratch, name), reference_s, Path(scratch))
+            runs = args.runs or Path(scratch)
+            seconds = {name: compare(name, args.sample, runs / name) for name in args.data}
+            if HEADLINE in seconds:
+                whole_process(runs / HEADLINE, seconds[HEADLINE], Path(scratch))
     except eisdl.EisdlError as error:
         sys.exit(f"error: {error}")
 
