@@ -95,6 +95,7 @@ def _convert(module: torch.nn.Module, graph: Graph, kind: str, extra: dict[str, 
     assert program is not None
     proto = program.model_proto
     _drop_debug_notes(proto.graph)
+    _use_common_operators(proto.graph)
     notes = {
         "kind": kind,
         "eisdl_version": metadata.version("eisdl"),
@@ -110,6 +111,30 @@ def _drop_debug_notes(graph: Any) -> None:
     """Torch notes a stack trace on each node: local paths, and most of a small model's size."""
     for item in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info):
         del item.metadata_props[:]
+
+
+def _use_common_operators(graph: Any) -> None:
+    """Rewrite what onnxruntime before 1.31 cannot run in float64: Cos, and x · Sigmoid(x)."""
+    from onnx import TensorProto, helper, numpy_helper
+
+    ports = (*graph.input, *graph.value_info, *graph.output)
+    doubles = {port.name for port in ports if port.type.tensor_type.elem_type == TensorProto.DOUBLE}
+    formulas = {
+        "Cos": [("Add", np.pi / 2), ("Sin", None)],
+        "Sigmoid": [("Neg", None), ("Exp", None), ("Add", 1.0), ("Reciprocal", None)],
+    }
+    for index, node in reversed(list(enumerate(graph.node))):
+        if node.op_type not in formulas or not doubles & {*node.input, *node.output}:
+            continue
+        steps, result = formulas[node.op_type], node.output[0]
+        names = [node.input[0], *(f"{result}/{op}" for op, _ in steps[:-1]), result]
+        del graph.node[index]
+        for step, (op, constant) in enumerate(steps):
+            inputs = [names[step]]
+            if constant is not None:
+                inputs.append(f"{result}/constant")
+                graph.initializer.append(numpy_helper.from_array(np.array(constant), inputs[1]))
+            graph.node.insert(index + step, helper.make_node(op, inputs, [names[step + 1]]))
 
 
 def _batch(graph: Graph, size: int) -> dict[str, torch.Tensor]:

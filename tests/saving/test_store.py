@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.special import expit
 
 from eisdl.cli import main
 from eisdl.errors import EisdlError
-from eisdl.saving.export import export_onnx
+from eisdl.saving.export import _session, _use_common_operators, export_onnx
 from eisdl.saving.store import load_model, save_model
 from eisdl.tables import write_spectra
 
@@ -114,6 +115,19 @@ def test_export_takes_any_batch_and_says_what_it_left_out(model, spectra, capsys
     z = spectra.on_grid(np.array(grid_hz)).astype(np.complex64)
     (got,) = session.run(["soc_pred"], {"z_real_ohm": z.real, "z_imag_ohm": z.imag})
     np.testing.assert_allclose(got, model.predict(spectra)["soc_pred"], rtol=1e-4)
+
+
+def test_float64_is_exported_in_operators_that_older_runtimes_have():
+    onnx = pytest.importorskip("onnx")
+    text = """<ir_version: 8, opset_import: ["" : 18]>
+    g (double[4] x) => (double[4] c, double[4] s) { c = Cos(x) s = Sigmoid(x) }"""
+    model = onnx.parser.parse_model(text)
+    _use_common_operators(model.graph)
+    assert not {"Cos", "Sigmoid"} & {node.op_type for node in model.graph.node}
+    x = np.array([-800.0, -1.5, 0.3, 40.0])
+    cosine, sigmoid = _session(model.SerializeToString()).run(None, {"x": x})
+    np.testing.assert_allclose(cosine, np.cos(x), atol=1e-12)
+    np.testing.assert_allclose(sigmoid, expit(x), atol=1e-12)
 
 
 def test_an_export_that_differs_is_not_written(model, toy):
