@@ -13,7 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
-circuit: null # a preset, or a string in inner quotes: "circuit='R0-p(R1,C1)'"
+circuit: null # best, a preset, or a string in inner quotes: "circuit='R0-p(R1,C1)'"
 target: soc # the label that an SOC model learns
 split:
   test_cells: [] # empty: the last test_fraction of the cells

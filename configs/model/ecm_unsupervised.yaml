@@ -14,4 +14,4 @@ model:
   l2: 0.0 # on the square of each arc's share of |Z|
 
 trainer:
-  max_epochs: 20
+  max_epochs: 15

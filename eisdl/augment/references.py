@@ -13,10 +13,12 @@ from eisdl.errors import EisdlError
 from eisdl.fitting.fit import fit_all
 from eisdl.fitting.problem import Limits, Problem, to_coordinates, to_parameters
 from eisdl.fitting.solver import Effort, solve
-from eisdl.spectra import Complexes, Floats, Spectra
+from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
 
 # A fit in its neighbours' family of solutions is preferred up to this many times the best cost.
 _FAMILY_ALLOWANCE = 1.5
+# A spectrum with this many times the median residual founds no family.
+_WILD = 8.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class References:
         sweeps: Spectra | None = None,
     ) -> "References":
         """From multi-start fits of measured spectra. Those that no fit follows are left out."""
-        spectra = Spectra.from_arrays(grid_hz, z_ohm)
+        spectra = sweeps or Spectra.from_arrays(grid_hz, z_ohm)
         fits = fit_all(spectra, circuit, limits, "modulus")
         good = fits.converged
         if not good.any():
@@ -88,8 +90,10 @@ class References:
         x = x * np.where(circuit.is_exponent, 5, 1)
         # A parameter that runs off is equally lost, however far it goes.
         x = (x - np.median(x, axis=0)).clip(-4, 4).round(3)
-        count = 1 if self.one_family else min(most, len(np.unique(x, axis=0)))
-        return KMeans(count, n_init=5, random_state=0).fit_predict(x).astype(np.int64)
+        residual = residual_pct(circuit.impedance(self.parameters, self.grid_hz), self.z_ohm)
+        sound = x[residual <= _WILD * np.median(residual) + 0.1]
+        count = 1 if self.one_family else min(most, len(np.unique(sound, axis=0)))
+        return KMeans(count, n_init=5, random_state=0).fit(sound).predict(x).astype(np.int64)
 
     @property
     def ranges(self) -> tuple[Floats, Floats]:

@@ -11,15 +11,17 @@ from tqdm import tqdm
 
 from eisdl.analysis.features import CircuitFit, Features
 from eisdl.errors import EisdlError
+from eisdl.fitting.selection import Contest, best_circuit
 from eisdl.models.baselines.estimators import Indices
 from eisdl.models.baselines.model import SocBaseline, joined, temperatures_of
 from eisdl.models.baselines.recipe import Recipe
 from eisdl.models.baselines.report import add_search, add_selection
 from eisdl.reports.page import Page
-from eisdl.spectra import Floats
+from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.target import Estimate, Target
+from eisdl.training.circuit import one_circuit
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +54,9 @@ class Baseline(Learner):
 
     def __post_init__(self) -> None:
         self.recipes = self._grid()
-        self.fit = CircuitFit(self.circuit or CircuitFit.circuit, self.weighting, self.bounds)
+        self.named = one_circuit(self.circuit or CircuitFit.circuit)
+        text = (self.circuit if self.named else None) or CircuitFit.circuit
+        self.fit = CircuitFit(text, self.weighting, self.bounds if self.named else {})
         for name in ("inner_folds", "max_spectra"):
             value = getattr(self, name)
             if value is not None and (type(value) is not int or value < 2):
@@ -67,7 +71,8 @@ class Baseline(Learner):
                 *(self.method, len(rows), len(lesson.values)),
             )
         spectra, values, scope = lesson.spectra[rows], lesson.values[rows], lesson.scope
-        table = Features(scope.grid_hz, scope.z_ohm(spectra), self.fit)
+        fit = self._circuit_fit(spectra)
+        table = Features(scope.grid_hz, scope.z_ohm(spectra), fit)
         group, temperatures_c = self._groups(temperatures_of(spectra), values)
 
         searched = _sample(len(rows), _MOST_SEARCHED, lesson.seed)
@@ -84,7 +89,7 @@ class Baseline(Learner):
         x = table[recipe.features]
         parts = [group == index for index in range(len(temperatures_c))] + [group >= 0]
         pipelines = [recipe.fit(x[own], values[own], scope.target, lesson.seed) for own in parts]
-        model = SocBaseline(scope, recipe.features, self.fit, pipelines, temperatures_c)
+        model = SocBaseline(scope, recipe.features, fit, pipelines, temperatures_c)
         self._rankings[id(model)] = ranking
         chosen = ", ".join(f"{name}={value}" for name, value in recipe.choices().items())
         notes = [f"The baseline is {self.method}, with {chosen}."]
@@ -98,8 +103,14 @@ class Baseline(Learner):
     def explain(self, page: Page, model: Any, spectra: Any) -> None:
         add_search(page, self._rankings.get(id(model), pd.DataFrame()))
         if np.any(self.threshold):
-            features = Features(model.scope.grid_hz, model.scope.z_ohm(spectra), self.fit)
+            features = Features(model.scope.grid_hz, model.scope.z_ohm(spectra), model.fit)
             add_selection(page, model, features.names(model.features))
+
+    def _circuit_fit(self, spectra: Spectra) -> CircuitFit:
+        if self.named or not any("circuit" in recipe.features for recipe in self.recipes):
+            return self.fit
+        contest = Contest(bounds=self.bounds, weighting=self.weighting, required=list(self.bounds))
+        return CircuitFit(best_circuit(spectra, contest).text, self.weighting, self.bounds)
 
     def _grid(self) -> list[Recipe]:
         if not isinstance(self.settings, dict):

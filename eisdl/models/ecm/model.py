@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.fitting import search
+from eisdl.fitting.misfit import SAMPLE, misfit_note
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
+from eisdl.fitting.sample import sample_rows
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.network import EcmNetwork
@@ -30,13 +32,18 @@ _MANY_FLAGS = 0.25, 5
 
 
 class EcmModel(Model):
+    """`chosen` says that `circuit=best` gave the circuit, which predictions then name."""
+
     kind = "ecm"
 
-    def __init__(self, network: EcmNetwork, grid_hz: Floats, alarm: Alarm) -> None:
+    def __init__(
+        self, network: EcmNetwork, grid_hz: Floats, alarm: Alarm, chosen: bool = False
+    ) -> None:
         self.network = network.eval()
         self.circuit = network.circuit
         self.grid_hz = grid_hz
         self.alarm = alarm
+        self.chosen = chosen
 
     @classmethod
     def with_alarm(
@@ -56,6 +63,13 @@ class EcmModel(Model):
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """The columns of `eisdl.fit`, then `anomaly` and `anomaly_score`."""
         spectra.require_some("predict")
+        table = self.table(spectra, refine=refine)
+        if note := self._misfit(spectra, table, refine):
+            log.warning("%s", note)
+        return table
+
+    def table(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
+        """As `predict`, with no verdict on the circuit."""
         limits = self.network.limits
 
         def work(chunk: slice) -> tuple[Fits, Floats]:
@@ -80,7 +94,8 @@ class EcmModel(Model):
             torch.set_num_threads(threads)
         score = np.concatenate(scores)
         anomaly = ~(score <= 1) | self._short(spectra)
-        columns = fit_columns(self.circuit, Fits.concat(fits))
+        columns = {"circuit": self.circuit.text} if self.chosen else {}
+        columns |= fit_columns(self.circuit, Fits.concat(fits))
         table = spectra.with_results(columns | {"anomaly": anomaly, "anomaly_score": score})
         if refine:
             warn_unconverged(table)
@@ -102,6 +117,7 @@ class EcmModel(Model):
             "limits": [[None if np.isnan(x) else x for x in end] for end in self.network.limits],
             "anomaly_threshold_pct": self.alarm.residual_pct,
             "anomaly_distance": self.alarm.distance,
+            "chosen": self.chosen,
         }
         pattern = {name: torch.tensor(getattr(self.alarm, name)) for name in ("mean", "whitener")}
         network = with_prefix("network.", self.network.state_dict())
@@ -120,7 +136,7 @@ class EcmModel(Model):
             tensors["alarm.mean"].numpy(),
             tensors["alarm.whitener"].numpy(),
         )
-        return cls(network, grid_hz, alarm)
+        return cls(network, grid_hz, alarm, bool(settings.get("chosen", False)))
 
     def graph(self) -> Graph:
         typical = self.network.typical().double().numpy()
@@ -133,6 +149,22 @@ class EcmModel(Model):
             (*self.circuit.parameter_names, "residual_pct", "anomaly"),
             ("least-squares refinement, standard errors and the flags that come from them",),
         )
+
+    def _misfit(self, spectra: Spectra, table: pd.DataFrame, refined: bool) -> str | None:
+        rows = sample_rows(spectra, SAMPLE)
+        if not len(rows):
+            return None
+        sample = spectra[rows]
+        parameters = table.iloc[rows][self.circuit.parameter_names].to_numpy(float)
+        note = misfit_note(sample, self.circuit, parameters, chosen=self.chosen)
+        if note is None or refined:
+            return note
+        # The circuit must not be blamed for the network's own error.
+        limits = self.network.limits
+        problem = Problem.of(self.circuit, sample, limits, "modulus")
+        start = to_coordinates(self.circuit, parameters)
+        fits = summarise(problem, search.refine(problem, start, self.alarm.residual_pct), limits)
+        return misfit_note(sample, self.circuit, fits.parameters, chosen=self.chosen)
 
     def _short(self, spectra: Spectra) -> np.ndarray:
         short = ~spectra.covers(self.grid_hz)

@@ -40,7 +40,7 @@ def held_out_scores(model: EcmModel, test: Spectra) -> tuple[pd.DataFrame, dict[
     numbers = test.labels.select_dtypes("number")
     labelled = {name for name in numbers if str(name).endswith("_true")} == set(columns)
     truth = numbers[columns].to_numpy(float) if labelled else None
-    table = model.predict(test)
+    table = model.table(test)
     some = test[:: -(-len(test) // _MOST_FITTED)]
     best = fit_all(some, model.circuit, model.network.limits, "modulus")
     best_pct = float(np.nanmedian(best.residual_pct))

@@ -60,11 +60,11 @@ class StagedNetwork(EcmNetwork):
     def build(self, points: int, size: int) -> None:
         inputs, width = 2 * COSINES, self.hidden[-1]
         self.layer = ImpedanceLayer(self.circuit)
-        self.body = perceptron([inputs, *self.hidden], nn.SiLU)
+        self.body = perceptron([inputs + COSINES, *self.hidden], nn.SiLU)
         self.router = nn.Linear(width, FAMILIES)
         self.head = nn.Linear(width, FAMILIES * size)
         self.shortcut = nn.Linear(inputs, size, bias=False)
-        self.gate = nn.Linear(width + FAMILIES + COSINES, _GATES)
+        self.gate = nn.Linear(width + FAMILIES, _GATES)
         self.answer_gate = nn.Linear(size, _GATES, bias=False)
         self.error = nn.Linear(inputs, _GATES)
         self.correction = nn.Linear(_GATES, FAMILIES * size)
@@ -134,7 +134,12 @@ class StagedNetwork(EcmNetwork):
         features, log_scale = self._features(real, imag)
         features = ((features - self.mean) @ self.whitening).clamp(-_REACH, _REACH)
         log_scale = self._bounded(log_scale, *self.log_scale_range)
-        hidden = silu(self.body(features))
+        sweeps = sweeps or Sweeps.on_grid(self.grid_hz, real, imag)
+        pooling = self._cosines(sweeps.frequency_hz) * sweeps.share[..., None]
+        # How the points are spread, against the grid: the best fit depends on that too.
+        density = 10 * (pooling.sum(dim=-2) - self._cosines(self.grid_hz).mean(dim=0))
+        density = density.expand(real.shape[0], -1)
+        hidden = silu(self.body(torch.cat([features, density], dim=1)))
         logits = self.router(hidden)
         number = logits.argmax(dim=1) if reference is None else self.family_of_reference[reference]
         family = (number[:, None] == torch.arange(FAMILIES, device=real.device)).to(real)
@@ -143,11 +148,7 @@ class StagedNetwork(EcmNetwork):
         def own(outputs: Tensor) -> Tensor:
             return (outputs.unflatten(1, (FAMILIES, -1)) * family[..., None]).sum(dim=1)
 
-        sweeps = sweeps or Sweeps.on_grid(self.grid_hz, real, imag)
-        pooling = self._cosines(sweeps.frequency_hz) * sweeps.share[..., None]
-        # How the points are spread, against the grid: the best fit depends on that too.
-        density = 10 * (pooling.sum(dim=-2) - self._cosines(self.grid_hz).mean(dim=0))
-        gate = self.gate(torch.cat([hidden, family, density.expand(real.shape[0], -1)], dim=1))
+        gate = self.gate(torch.cat([hidden, family], dim=1))
 
         y, drafts = own(self.head(hidden)) + self.shortcut(features), []
         for _ in range(CORRECTIONS):

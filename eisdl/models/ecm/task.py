@@ -8,15 +8,16 @@ from hydra.utils import instantiate
 
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import Generator, ReferencesOnly
-from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
+from eisdl.models.ecm.choice import chosen_circuit, circuit_advice
 from eisdl.models.ecm.data import SyntheticSpectra
 from eisdl.models.ecm.model import EcmModel
 from eisdl.models.ecm.network import EcmNetwork
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
 from eisdl.spectra import Floats, Spectra
+from eisdl.training.circuit import one_circuit
 from eisdl.training.run import Outcome, Run
 from eisdl.training.splits import cells_of, hold_out, hold_out_within_cells
 
@@ -39,8 +40,9 @@ def train_ecm(
     ranges: Bounds | None,
 ) -> Outcome:
     cfg = run.cfg
-    circuit = Circuit(cfg.data.get("circuit", "two_arc") if cfg.circuit is None else cfg.circuit)
-    limits = Limits.of(circuit, None, ranges)
+    named = one_circuit(cfg.data.get("circuit", "two_arc") if cfg.circuit is None else cfg.circuit)
+    if named is None and references:
+        raise EisdlError("task.references give one circuit's parameters. Name it in place of best.")
     generator = _generator(cfg.augment if "augment" in cfg else None)
     if cfg.target != "soc":
         log.warning("target is for SOC models. An ECM model learns no label.")
@@ -51,14 +53,18 @@ def train_ecm(
     grid_hz = spectra[split.kept].common_grid_hz()
     known, test = _covering(spectra[split.kept], grid_hz), _covering(spectra[split.held], grid_hz)
     train, valid = _spare_validation(known, run.seed)
+    if named is None:
+        circuit, limits = chosen_circuit(run.folder, known, ranges)
+    else:
+        circuit, limits = named, Limits.of(named, None, ranges)
     if references:
         given = instantiate(references) if "_target_" in references else references
         anchors = References.given(circuit, grid_hz, given, limits)
     else:
         rows = np.sort(np.random.default_rng(run.seed).permutation(len(train))[:max_references])
-        chosen = train[rows]
-        sweeps = chosen if _own_points_matter(chosen, grid_hz, cfg.model) else None
-        anchors = References.fitted(circuit, grid_hz, chosen.on_grid(grid_hz), limits, sweeps)
+        some = train[rows]
+        sweeps = some if _own_points_matter(some, grid_hz, cfg.model) else None
+        anchors = References.fitted(circuit, grid_hz, some.on_grid(grid_hz), limits, sweeps)
 
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
     with run.stage() as stage:
@@ -74,6 +80,7 @@ def train_ecm(
 
     valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
     model = EcmModel.with_alarm(module.network, grid_hz, train, valid)
+    model.chosen = named is None
     table, metrics = held_out_scores(model, test)
     metrics |= network_scores("val", model, valid)
     drawn = Spectra.from_arrays(grid_hz, data.test_set.z_ohm)
@@ -86,8 +93,18 @@ def train_ecm(
     }
     source = f"{cfg.data.get('name', 'data')}{' (simulated)' if run.simulated else ''}"
     summary = training_summary(circuit, source, split.description, split.by_cell, metrics, shares)
+    summary.insert(2, _medians(metrics))
+    summary += circuit_advice(known, circuit, limits, model.chosen)
     page = training_page(source, summary, metrics, history, shares, model, test, table)
     return Outcome(model, metrics, page, table, summary)
+
+
+def _medians(metrics: dict[str, float]) -> str:
+    return (
+        f"Median residual: {metrics['test_median_residual_pct']:.3f}% alone, "
+        f"{metrics['test_refined_median_residual_pct']:.3f}% refined, "
+        f"{metrics['test_best_fit_median_residual_pct']:.3f}% for the best fit."
+    )
 
 
 def _generator(config: Any) -> Generator:

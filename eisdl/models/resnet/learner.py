@@ -12,6 +12,7 @@ from torch import Tensor
 
 from eisdl.augment.variation import Augmentation, Variation, observed_directions
 from eisdl.errors import EisdlError
+from eisdl.fitting.selection import best_circuit
 from eisdl.models.resnet.model import Memory, SocResnet, as_tensors
 from eisdl.models.resnet.module import Classifier, Pretrainer, RateFinder, Schedule
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
@@ -19,6 +20,7 @@ from eisdl.models.resnet.report import add_activation_maps
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.learner import Learned, Learner, Lesson
+from eisdl.training.circuit import one_circuit
 from eisdl.training.data import Batch, TensorBatches
 from eisdl.training.splits import Split, cells_of, hold_out, hold_out_within_cells
 
@@ -77,7 +79,8 @@ class ResnetLearner(Learner):
         training, validation, note = self._split(lesson)
         z, data = scope.z_ohm(training[0]), _tensors(lesson, training)
         directions = observed_directions(z, _conditions(training[0], data["weights"]))
-        variation = Variation(settings, scope.grid_hz, directions, self.circuit or "two_arc")
+        circuit = one_circuit(self.circuit or "two_arc") or best_circuit(training[0])
+        variation = Variation(settings, scope.grid_hz, directions, circuit.text)
         if settings.circuit_spread or self.pretrain_epochs:
             data["parameters"] = variation.fit_circuits(z)
         torch.manual_seed(lesson.seed)
