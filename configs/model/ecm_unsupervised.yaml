@@ -15,3 +15,6 @@ model:
 
 trainer:
   max_epochs: 15
+
+objective:
+  metric: val_median_residual_pct

@@ -17,7 +17,7 @@ from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
 
 # A fit in its neighbours' family of solutions is preferred up to this many times the best cost.
 _FAMILY_ALLOWANCE = 1.5
-# A spectrum with this many times the median residual founds no family.
+# A spectrum with this many times the median residual must set no scale and found no family.
 _WILD = 8.0
 
 
@@ -91,7 +91,7 @@ class References:
         # A parameter that runs off is equally lost, however far it goes.
         x = (x - np.median(x, axis=0)).clip(-4, 4).round(3)
         residual = residual_pct(circuit.impedance(self.parameters, self.grid_hz), self.z_ohm)
-        sound = x[residual <= _WILD * np.median(residual) + 0.1]
+        sound = x[is_sound(residual)]
         count = 1 if self.one_family else min(most, len(np.unique(sound, axis=0)))
         return KMeans(count, n_init=5, random_state=0).fit(sound).predict(x).astype(np.int64)
 
@@ -101,6 +101,10 @@ class References:
         lower = np.where(np.isnan(self.limits.lower), self.parameters.min(0), self.limits.lower)
         upper = np.where(np.isnan(self.limits.upper), self.parameters.max(0), self.limits.upper)
         return np.minimum(lower, upper), np.maximum(lower, upper)
+
+
+def is_sound(residual_pct: Floats) -> np.ndarray:
+    return residual_pct <= _WILD * np.median(residual_pct) + 0.1
 
 
 def _one_family(problem: Problem, best: Floats, best_cost: Floats) -> Floats:

@@ -12,13 +12,16 @@ _ON_GRID = 8
 
 
 def as_measured(references: References, samples: Samples, rng: np.random.Generator) -> Spectra:
-    """Each sample on its reference's sweep, with the reference's misfit there.
+    """Each sample on a reference's sweep, with that reference's misfit there.
 
     What the sample adds to that misfit is interpolated, and held at its last value past the grid.
     """
     circuit, grid_hz, sweeps = references.circuit, references.grid_hz, references.sweeps
     assert sweeps is not None
-    near, frequency_hz = samples.reference, sweeps.frequency_hz[samples.reference]
+    # Half take another reference's sweep, so that no kind of cell is tied to one kind of sweep.
+    other = rng.integers(len(sweeps), size=len(samples.reference))
+    near = np.where(rng.random(len(other)) < 0.5, other, samples.reference)
+    frequency_hz = sweeps.frequency_hz[near]
     with np.errstate(invalid="ignore"):
         misfit = sweeps.z_ohm / circuit.impedance(references.parameters, sweeps.frequency_hz)
     added = samples.z_ohm / circuit.impedance(samples.parameters, grid_hz)

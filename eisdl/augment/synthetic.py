@@ -28,10 +28,10 @@ class Samples(NamedTuple):
     z_ohm: Complexes
     reference: np.ndarray
 
-    def floor_pct(self, references: References) -> float:
-        """The median residual that the spectra's own parameters leave."""
-        exact = references.circuit.impedance(self.parameters[:1000], references.grid_hz)
-        return float(np.median(residual_pct(exact, self.z_ohm[:1000])))
+    def floors_pct(self, references: References, count: int) -> Floats:
+        """The residuals that the first spectra's own parameters leave."""
+        exact = references.circuit.impedance(self.parameters[:count], references.grid_hz)
+        return residual_pct(exact, self.z_ohm[:count])
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor
@@ -51,7 +52,7 @@ class EcmModule(LightningModule):
         self.network = kind(circuit, references.limits, len(grid_hz), hidden)
         self.network.adapt(references, samples)
         self.layer = ImpedanceLayer(circuit)
-        self.usual_pct = samples.floor_pct(references) + _NEGLIGIBLE_PCT
+        self.usual_pct = float(np.median(samples.floors_pct(references, 1000))) + _NEGLIGIBLE_PCT
         self.grid_hz: Tensor
         self.register_buffer("grid_hz", torch.tensor(grid_hz, dtype=torch.float32))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, silu
 
-from eisdl.augment.references import References
+from eisdl.augment.references import References, is_sound
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.elements import UNITS
 from eisdl.circuits.layer import ImpedanceLayer
@@ -89,9 +89,10 @@ class StagedNetwork(EcmNetwork):
         known_hz = np.append(references.grid_hz, [] if sweeps is None else sweeps.frequency_hz)
         self._fill(grid_hz=references.grid_hz, off_grid=np.array(sweeps is not None))
         self._fill(band_hz=np.array([np.nanmin(known_hz), np.nanmax(known_hz)]))
-        self._fill(error_size=np.array(max(samples.floor_pct(references), 0.3) / 300))
+        floors_pct = samples.floors_pct(references, 10_000)
+        self._fill(error_size=np.array(max(float(np.median(floors_pct)), 0.3) / 300))
 
-        parameters, z, reference = (part[:20_000] for part in samples)
+        parameters, z, reference = (part[np.flatnonzero(is_sound(floors_pct))] for part in samples)
         features, log_scale = self._features(*(torch.tensor(x).float() for x in (z.real, z.imag)))
         variances, axes = torch.linalg.eigh(features.double().T.cov(correction=0))
         whitening = axes / (variances + _LEAST_COMPONENT**2).sqrt()

@@ -265,3 +265,9 @@ def test_reproduce_keeps_finished_runs_and_trains_only_what_is_asked(tmp_path, m
     assert "task.class_width=10" in trained[0]
     row = "| `soc_lda` | 82.0 ± 2.0 (5.0) | 3.00 (1.00) |  | 3 | 7 |"
     assert row in (tmp_path / "results.md").read_text(encoding="utf-8")
+
+
+def test_the_best_circuit_is_chosen_on_the_lesson():
+    lesson = Lesson.of(cells(), Target.learn(cells(), "soc"))
+    model = Baseline("knn", features="circuit", circuit="best").learn(lesson).model
+    assert model.fit.circuit == "R0-p(R1,CPE1)"

@@ -9,6 +9,7 @@ import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
+from eisdl.models.ecm.choice import chosen_circuit
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +45,7 @@ def run(tmp_path_factory):
 def test_the_network_alone_nears_the_noise_on_an_unseen_cell(run):
     metrics = json.loads((run / "metrics.json").read_text())
     assert metrics["test_residual_pct"] < 1.1 * 0.2 * np.sqrt(2)
+    assert 0 < metrics["test_median_excess_pct"] < 5
     assert set(pd.read_csv(run / "predictions.csv")["cell"]) == {"d"}
     assert (run / "report.html").read_text().count("data:image/png") == 3
 
@@ -107,6 +109,45 @@ def test_the_model_depends_on_the_seed_and_not_on_the_test_cell(tmp_path):
     assert models["a"] == models["changed"] != models["seed"]
 
 
+def test_best_is_chosen_on_training_cells_and_named_in_predictions(tmp_path, monkeypatch):
+    seen = []
+
+    def choose(spectra, contest):
+        seen.append(set(spectra.labels["cell"]))
+        return ARC
+
+    monkeypatch.setattr("eisdl.models.ecm.choice.best_circuit", choose)
+    train(tmp_path / "run", *TINY, spectra=cells(), circuit="Best")
+    table = eisdl.load_model(tmp_path / "run").predict(cells()[:2])
+    assert table["circuit"].tolist() == [ARC.text] * 2
+    assert chosen_circuit(tmp_path / "run", cells(), None)[0].text == ARC.text
+    assert seen == [set("abc")]
+
+
+def test_a_wrong_circuit_is_noted_and_the_right_one_named(run, tmp_path, caplog, capsys):
+    eisdl.load_model(run).predict(cells(), refine=False)
+    assert "does not follow" not in caplog.text
+    train(tmp_path / "run", *TINY, spectra=cells(count=16), circuit="R0-p(R1,C1)")
+    assert f"{ARC} leaves" in capsys.readouterr().out
+    for refine in (True, False):
+        caplog.clear()
+        eisdl.load_model(tmp_path / "run").predict(cells(), refine=refine)
+        assert "R0-p(R1,C1) does not follow" in caplog.text
+
+
+def test_points_beyond_the_grid_count_where_sweeps_differ(tmp_path):
+    """A drift below 1 Hz, which only half of the sweeps reach, moves their best fits."""
+    spectra = cells()
+    z = spectra.z_ohm * np.where(FREQUENCY_HZ < 0.9, 1.04, 1)
+    spectra = Spectra.from_arrays(FREQUENCY_HZ, z, spectra.labels)
+    mixed = Spectra.concat([spectra[::2], spectra[1::2].window(0.9)])
+    train(tmp_path / "run", "augment.train=4000", "trainer.max_epochs=6", spectra=mixed)
+    model, long = eisdl.load_model(tmp_path / "run"), spectra[90:]
+    alone = model.predict(long, refine=False)["residual_pct"].median()
+    assert model.grid_hz[0] > 0.9
+    assert alone < 1.1 * eisdl.fit(long, ARC)["residual_pct"].median()
+
+
 def test_penalties_switch_off_a_spare_arc(tmp_path):
     options = ["augment.train=6000", "trainer.max_epochs=20", "task.max_references=20"]
     circuit = "R0-p(R1,CPE1)-p(R2,CPE2)"
@@ -151,6 +192,7 @@ def test_given_references_and_ranges_bind_the_answers(tmp_path):
     ("override", "message"),
     [
         ("circuit='R0-p(R1'", "closing parenthesis"),
+        ("circuit=auto", "Use circuit=best"),
         ("model.lr=1e30", "diverged"),
         ("model.architecture=resnet", "Choose from whitened, paper, staged"),
         ("task.references=[{R0:1}]", "must give exactly R0, R1"),

@@ -1,0 +1,83 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from eisdl import Circuit, Spectra
+from eisdl.augment.references import References
+from eisdl.augment.resample import as_measured
+from eisdl.augment.synthetic import JointGenerator, ReferencesOnly
+from eisdl.datasets import lead_acid
+from eisdl.fitting.problem import Limits
+from eisdl.models.ecm.staged import StagedNetwork
+from eisdl.models.ecm.sweeps import Sweeps
+
+LOSSY = Circuit("R0-La0-p(R1,CPE1)")
+GRID_HZ = np.geomspace(1, 1e3, 10)
+
+
+def references(resistances=(0.01, 0.02, 0.04)):
+    rows = [[0.02, 1e-7, 0.8, r, 2.0, 0.8] for r in resistances]
+    rows = [dict(zip(LOSSY.parameter_names, row, strict=True)) for row in rows]
+    return References.given(LOSSY, GRID_HZ, rows, Limits.of(LOSSY, None, None))
+
+
+def stirred(known):
+    """A network whose every weight matters, as after training."""
+    samples = JointGenerator().draw(known, 300, np.random.default_rng(0))
+    network = StagedNetwork(known.circuit, known.limits, len(known.grid_hz), [64, 48])
+    network.adapt(known, samples)
+    torch.manual_seed(0)
+    for weights in network.parameters():
+        torch.nn.init.normal_(weights, std=0.05)
+    return network.eval().requires_grad_(False)
+
+
+def parts(z):
+    return torch.tensor(z.real).float(), torch.tensor(z.imag).float()
+
+
+def test_the_answer_follows_the_scale_but_not_into_another_unit():
+    known = references()
+    network = stirred(known)
+    plain, larger, milliohms = (
+        LOSSY.impedance(network(*parts(scale * known.z_ohm)), GRID_HZ) for scale in (1, 1.5, 1000)
+    )
+    np.testing.assert_allclose(larger, 1.5 * plain, rtol=1e-3)
+    assert np.abs(milliohms / plain).max() < 100
+
+
+def test_own_points_in_any_order_and_with_padding_equal_the_grid():
+    known = references()
+    network, z = stirred(known), known.z_ohm
+    outside = Spectra.from_arrays([*GRID_HZ[::-1], 1e5], np.hstack([z[:, ::-1], 9 * z[:, :1]]))
+    own = network.attempt(*parts(z), Sweeps.of(outside, 1, 1e3)).parameters
+    np.testing.assert_allclose(own, network.unordered(*parts(z)), rtol=1e-3)
+    seen = network.attempt(*parts(z), Sweeps.of(outside)).parameters
+    assert not np.allclose(seen, own, rtol=1e-2)
+
+
+def test_the_default_network_fits_a_microcontroller():
+    stored = stirred(lead_acid.references()).state_dict()
+    assert sum(tensor.numel() for tensor in stored.values()) < 20_000
+
+
+def test_families_part_unlike_fits_whatever_their_scale():
+    known = references((0.001, 0.0011, 0.1, 0.11))
+    assert known.families(2).tolist() in ([0, 0, 1, 1], [1, 1, 0, 0])
+    assert set(replace(known, one_family=True).families(2)) == {0}
+
+
+def test_a_resampled_reference_is_its_own_measurement():
+    known, wide_hz = references([0.01]), np.geomspace(0.3, 5e3, 13)
+    z = LOSSY.impedance(known.parameters, wide_hz) * (1 + 0.01 * np.sin(np.arange(13)))
+    sweeps = Spectra.from_arrays(wide_hz, z)
+    known = replace(known, z_ohm=sweeps.on_grid(GRID_HZ), sweeps=sweeps)
+    rng = np.random.default_rng(0)
+    samples = ReferencesOnly().draw(known, 200, rng)
+    measured = as_measured(known, samples, rng)
+    wide = measured.n_points == 13
+    assert 0.5 < wide.mean() < 1
+    assert measured.z_ohm[wide] == pytest.approx(z[samples.reference[wide]])
+    assert measured.z_ohm[~wide, :10] == pytest.approx(samples.z_ohm[~wide])
