@@ -68,6 +68,9 @@ class EcmModule(LightningModule):
     def sweeps(self, batch: Batch) -> Sweeps:
         return sweeps_of(batch) or Sweeps.on_grid(self.grid_hz, batch["real"], batch["imag"])
 
+    def on_train_epoch_start(self) -> None:
+        self.network.contested = self.current_epoch >= (self.trainer.max_epochs or 0) / 4
+
     def training_step(self, batch: Batch) -> Tensor:
         attempt = self._attempt(batch, batch["reference"])
         loss = self._logged("train_loss", attempt, batch)

@@ -43,6 +43,8 @@ class EcmNetwork(nn.Module, ABC):
     architectures: ClassVar[dict[str, type["EcmNetwork"]]] = {}
     # Whether it can also learn from each spectrum's own points, where sweeps differ.
     reads_sweeps: ClassVar[bool] = False
+    # Set once training is under way: a sample may then leave its reference's family for a better.
+    contested = False
 
     def __init_subclass__(cls) -> None:
         if "architecture" in vars(cls):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, silu
+from torch.nn.functional import cross_entropy, one_hot, silu
 
 from eisdl.augment.references import References, is_sound
 from eisdl.augment.synthetic import Samples
@@ -142,7 +142,10 @@ class StagedNetwork(EcmNetwork):
         density = density.expand(real.shape[0], -1)
         hidden = silu(self.body(torch.cat([features, density], dim=1)))
         logits = self.router(hidden)
+        firsts = self.head(hidden).unflatten(1, (FAMILIES, -1)) + self.shortcut(features)[:, None]
         number = logits.argmax(dim=1) if reference is None else self.family_of_reference[reference]
+        if reference is not None and self.contested:
+            number = self._closest(firsts.detach(), log_scale, sweeps, number)
         family = (number[:, None] == torch.arange(FAMILIES, device=real.device)).to(real)
         centre, spread = family @ self.centre, family @ self.spread
 
@@ -151,7 +154,7 @@ class StagedNetwork(EcmNetwork):
 
         gate = self.gate(torch.cat([hidden, family], dim=1))
 
-        y, drafts = own(self.head(hidden)) + self.shortcut(features), []
+        y, drafts = (firsts * family[..., None]).sum(dim=1), []
         for _ in range(CORRECTIONS):
             draft = self._parameters_of(centre + spread * y, log_scale)
             drafts.append(sweeps.errors(*self.layer(draft, sweeps.frequency_hz)))
@@ -168,6 +171,15 @@ class StagedNetwork(EcmNetwork):
 
     def typical(self) -> Tensor:
         return self._parameters_of(self.centre[:1], self.log_scale_range.mean())[0]
+
+    @torch.no_grad()
+    def _closest(self, firsts: Tensor, log_scale: Tensor, sweeps: Sweeps, usual: Tensor) -> Tensor:
+        """The family whose first answer fits best. The reference's keeps a near tie."""
+        x = (self.centre + self.spread * firsts).transpose(0, 1)
+        parameters = self._parameters_of(x.flatten(0, 1), log_scale.repeat(FAMILIES, 1))
+        fitted = zip(*self.layer(parameters.view_as(x), sweeps.frequency_hz), strict=True)
+        residuals = torch.stack([sweeps.residual_pct(sweeps.errors(*z)) for z in fitted], dim=1)
+        return (residuals * (1 - 0.05 * one_hot(usual, FAMILIES))).argmin(dim=1)
 
     def _cosines(self, frequency_hz: Tensor) -> Tensor:
         """(..., F) to (..., F, COSINES)."""
