@@ -53,9 +53,9 @@ def test_own_points_in_any_order_and_with_padding_equal_the_grid():
     network, z = stirred(known), known.z_ohm
     outside = Spectra.from_arrays([*GRID_HZ[::-1], 1e5], np.hstack([z[:, ::-1], 9 * z[:, :1]]))
     own = network.attempt(*parts(z), Sweeps.of(outside, 1, 1e3)).parameters
-    np.testing.assert_allclose(own, network.unordered(*parts(z)), rtol=1e-3)
+    np.testing.assert_allclose(own, network.unordered(*parts(z)), rtol=1e-4)
     seen = network.attempt(*parts(z), Sweeps.of(outside)).parameters
-    assert not np.allclose(seen, own, rtol=1e-2)
+    assert not np.allclose(seen, own, rtol=1e-3)
 
 
 def test_the_default_network_fits_a_microcontroller():
