@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from eisdl.duplicates import duplicate_groups
 from eisdl.errors import EisdlError
 
 Floats = NDArray[np.float64]
@@ -203,13 +204,11 @@ class Spectra:
         return out
 
     def duplicate_groups(self) -> NDArray[np.int64]:
-        """(N,) group numbers: spectra with the same points, in any order, share one."""
-        order = np.argsort(self.frequency_hz, axis=1, kind="stable")
-        frequency = np.take_along_axis(self.frequency_hz, order, 1)
-        z = np.take_along_axis(self.z_ohm, order, 1)
-        # Single precision, so that a copy saved with fewer digits is still a copy.
-        points = np.nan_to_num(np.hstack([frequency, z.real, z.imag])).astype(np.float32)
-        return _row_kinds(points + np.float32(0))
+        """(N,) group numbers: spectra with the same points, in any order, share one.
+
+        So does a copy that was saved with fewer digits.
+        """
+        return duplicate_groups(self.frequency_hz, self.z_ohm)
 
     def _check_points(self) -> None:
         frequency = self.frequency_hz

@@ -18,6 +18,7 @@ POINT_COLUMNS = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
 SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t"}
 PARQUET_SUFFIXES = (".parquet", ".pq")
 XLSX_MAX_ROWS = 1_048_575
+MAX_WIDE_COLUMNS = 2_000
 _ROWS_PER_CHUNK = 250_000
 
 # A spreadsheet runs CSV text that starts like this as a formula, so it gets a leading
@@ -40,11 +41,18 @@ def write_tables(frames: Iterable[pd.DataFrame], path: PathLike) -> None:
     _write(map(_to_arrow, frames), 0, path)
 
 
-def write_spectra(spectra: Spectra, path: PathLike) -> None:
-    """Write a row a point: spectrum, frequency_hz, z_real_ohm, z_imag_ohm, then the labels."""
+def write_spectra(spectra: Spectra, path: PathLike, *, wide: bool = False) -> None:
+    """Write a row a point: spectrum, frequency_hz, z_real_ohm, z_imag_ohm, then the labels.
+
+    With `wide`, write a row a spectrum: the labels, then `z_real_ohm_10Hz` and so on. Spectra on
+    different grids get `frequency_hz_1`, `z_real_ohm_1` and so on instead.
+    """
     if clash := [name for name in POINT_COLUMNS if name in spectra.labels]:
         raise EisdlError(f"A label is named {clash[0]}, as a column of points is. Rename it.")
-    _write(_point_rows(spectra), int(spectra.n_points.sum()), path)
+    if wide:
+        _write(_spectrum_rows(spectra, path), len(spectra), path)
+    else:
+        _write(_point_rows(spectra), int(spectra.n_points.sum()), path)
 
 
 def check_table_path(path: PathLike) -> None:
@@ -82,6 +90,33 @@ def _point_rows(spectra: Spectra) -> Iterator[pa.Table]:
         for position, (name, values) in enumerate(zip(POINT_COLUMNS, points, strict=True), 1):
             table = table.add_column(position, name, pa.array(values))
         yield table
+
+
+def _spectrum_rows(spectra: Spectra, path: PathLike) -> Iterator[pa.Table]:
+    grid, z = spectra.shared_grid_hz, spectra.z_ohm
+    parts = dict(zip(POINT_COLUMNS, (spectra.frequency_hz, z.real, z.imag), strict=True))
+    if grid is not None and 1 < len(np.unique(grid)) == len(grid):
+        del parts["frequency_hz"]
+        points = [repr(hertz).removesuffix(".0") + "Hz" for hertz in grid.tolist()]
+    else:
+        points = [str(number) for number in range(1, z.shape[1] + 1)]
+    labels = _to_arrow(spectra.labels)
+    names = [*labels.column_names, *(f"{part}_{point}" for part in parts for point in points)]
+    if len(names) > MAX_WIDE_COLUMNS or len(set(names)) < len(names):
+        raise EisdlError(
+            f"{path}: a row a spectrum needs distinct names for at most {MAX_WIDE_COLUMNS:,} "
+            f"columns, and these spectra take {len(names):,}. Write a row a point."
+        )
+    step = max(_ROWS_PER_CHUNK // z.shape[1], 10_000)
+    for start in range(0, max(len(spectra), 1), step):
+        rows = slice(start, start + step)
+        padding = np.isnan(spectra.frequency_hz[rows]).T
+        columns = [
+            pa.array(values, mask=empty)
+            for part in parts.values()
+            for values, empty in zip(part[rows].T, padding, strict=True)
+        ]
+        yield pa.table([*labels.slice(start, step).columns, *columns], names=names)
 
 
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:

@@ -6,6 +6,7 @@ path: ??? # or a list: data.path=[a.csv,b.csv]
 pattern: null # labels from each path: "data.pattern='{cell}/SoC_{soc}_*.csv'"
 labels: null # a table of labels, with a file or spectrum column
 columns: null # "data.columns='frequency=1,real=2,imag=3'"
+frequencies: null # for files that have none: [1000,100,10], log:1000:10:3 or a file
 unit: null # uohm, mohm, ohm, kohm or Mohm
 sign: null # as-is, or flip if the files hold -Z''
 encoding: null
@@ -18,6 +19,7 @@ load:
   pattern: ${..pattern}
   labels: ${..labels}
   columns: ${..columns}
+  frequencies: ${..frequencies}
   unit: ${..unit}
   sign: ${..sign}
   encoding: ${..encoding}

@@ -10,6 +10,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", required=True, metavar="OUT", help="a .csv, .tsv, .parquet or .xlsx file"
     )
+    parser.add_argument(
+        "--wide", action="store_true", help="write a row a spectrum, in place of a row a point"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -17,6 +20,6 @@ def run(args: argparse.Namespace) -> None:
 
     check_table_path(args.output)
     spectra = read_inputs(args)
-    write_spectra(spectra, args.output)
+    write_spectra(spectra, args.output, wide=args.wide)
     count = "1 spectrum" if len(spectra) == 1 else f"{len(spectra):,} spectra"
     print(f"Wrote {count} ({spectra.n_points.sum():,} points) to {args.output}")

@@ -1,6 +1,7 @@
 """The arguments of every command that reads spectra."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,14 @@ def add_input_arguments(parser: argparse.ArgumentParser, nargs: str = "+") -> No
         metavar="ROLE=COLUMN,...",
         help="columns by name or number, such as frequency=1,real=Zre,imag=Zim; the roles are "
         "frequency, frequency_khz, omega, real, imag, modulus, phase, phase_deg, phase_rad, "
-        "complex, spectrum, and any label such as cell or soc",
+        "complex, spectrum, and any label such as cell or soc; where a row is a spectrum, give "
+        "ranges such as real=1-60,imag=61-120",
+    )
+    group.add_argument(
+        "--frequencies",
+        metavar="HZ,...|FILE",
+        help="for files that have none, in the order of their points: 1000,100,10, or "
+        "log:FIRST:LAST:COUNT, or a file",
     )
     group.add_argument(
         "--unit", help="the unit of the impedance columns: uohm, mohm, ohm, kohm or Mohm"
@@ -54,11 +62,13 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
 
     outputs = [getattr(args, "output", None), *getattr(args, "outputs", ())]
     for output in filter(Path.is_file, map(Path, filter(None, outputs))):
-        for path in (*find_files(args.paths), *([Path(args.labels)] if args.labels else [])):
-            if path.exists() and path.samefile(output):
+        beside = map(Path, filter(None, (args.labels, args.frequencies)))
+        for path in (*find_files(args.paths), *beside):
+            if os.path.exists(path) and path.samefile(output):  # noqa: PTH110 (any length)
                 raise EisdlError(f"{output} is one of the inputs. Write the output elsewhere.")
     return {
         "columns": args.columns,
+        "frequencies": args.frequencies,
         "unit": args.unit,
         "sign": args.sign,
         "encoding": args.encoding,

@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from eisdl.spectra import Spectra
 
@@ -14,7 +13,7 @@ _EXAMPLES = 3
 
 def report_duplicates(spectra: Spectra) -> None:
     """Log one note on the spectra that repeat an earlier one, with the labels that disagree."""
-    kinds = pd.factorize(_fingerprints(spectra))[0]
+    kinds = spectra.duplicate_groups()
     original = np.unique(kinds, return_index=True)[1][kinds]
     copies = np.flatnonzero(original != np.arange(len(spectra)))
     if not len(copies):
@@ -33,21 +32,3 @@ def report_duplicates(spectra: Spectra) -> None:
         "; ".join(pairs),
         "; …" if len(copies) > _EXAMPLES else "",
     )
-
-
-def _fingerprints(spectra: Spectra) -> NDArray[np.uint64]:
-    """A 64-bit hash a spectrum, equal where `Spectra.duplicate_groups` is, in far less memory."""
-    out = np.empty(len(spectra), dtype=np.uint64)
-    step = max(50_000 // spectra.z_ohm.shape[1], 1)
-    for start in range(0, len(spectra), step):
-        rows = slice(start, start + step)
-        frequency, z = spectra.frequency_hz[rows], spectra.z_ohm[rows]
-        mixed = np.zeros(z.shape, dtype=np.uint64)
-        for part in (frequency, z.real, z.imag):
-            with np.errstate(over="ignore"):
-                mixed ^= (part.astype(np.float32) + np.float32(0)).view(np.uint32)
-            mixed *= np.uint64(0x9E3779B97F4A7C15)
-            mixed ^= mixed >> np.uint64(29)
-        # A sum, so that the order of the points does not matter.
-        out[rows] = mixed.sum(axis=1, where=~np.isnan(frequency))
-    return out

@@ -1,4 +1,4 @@
-"""Checking the options of `read`, before any file is opened."""
+"""Checking the options of `read`, before any spectrum is read."""
 
 import re
 from collections.abc import Mapping
@@ -17,6 +17,7 @@ def check_options(
     unit: str | None,
     sign: str | None,
     encoding: str | None,
+    frequencies: object = None,
 ) -> Options:
     if sign not in _SIGNS:
         raise EisdlError(f"sign is {sign!r}, but must be as-is (for Z'') or flip (for -Z'').")
@@ -33,7 +34,12 @@ def check_options(
             raise EisdlError(
                 f"encoding is {encoding!r}, but must name a code page, such as cp1251 or shift_jis."
             ) from None
-    return Options(_columns(columns or {}), ohms, _SIGNS[sign], encoding)
+    hertz = None
+    if frequencies is not None:
+        from eisdl.readers.frequencies import load_frequencies
+
+        hertz = load_frequencies(frequencies, encoding)
+    return Options(_columns(columns or {}), ohms, _SIGNS[sign], encoding, hertz)
 
 
 def _columns(columns: str | Mapping[str, str | int]) -> dict[str, str]:

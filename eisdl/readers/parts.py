@@ -10,6 +10,7 @@ import pandas as pd
 
 from eisdl.pipeline import produced
 from eisdl.readers.registry import read_file
+from eisdl.readers.sanity import check_spectra
 from eisdl.readers.source import Options, Source
 from eisdl.spectra import Spectra
 
@@ -28,7 +29,7 @@ def read_parts(path: Path, options: Options) -> Generator[Spectra, None, None]:
     """
 
     def produce(emit: Callable[[Spectra], None]) -> None:
-        source.on_part = emit
+        source.on_part = lambda part: emit(check_spectra(source, part))
         emit(read_file(source))
 
     source, ledger = Source(path, path.name, options), _Ledger()

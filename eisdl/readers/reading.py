@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
+from eisdl.readers.clutter import harmless_kind, opening, summary
 from eisdl.readers.duplicates import report_duplicates
 from eisdl.readers.labels import typed_label
 from eisdl.readers.options import check_options
@@ -34,6 +36,7 @@ def read(
     paths: PathLike | Sequence[PathLike],
     *,
     columns: str | Mapping[str, str | int] | None = None,
+    frequencies: ArrayLike | PathLike | None = None,
     unit: str | None = None,
     sign: str | None = None,
     encoding: str | None = None,
@@ -47,6 +50,7 @@ def read(
 
     - `columns`: a column for each role, by name or by number from 1, such as
       `{"frequency": 1, "real": "Zre", "imag": "Zim", "cell": "Sample"}`.
+    - `frequencies`: for files that have none: hertz, "log:FIRST:LAST:COUNT", or a file of them.
     - `unit`: that of the impedance columns: "uohm", "mohm", "ohm", "kohm" or "Mohm".
     - `sign`: "as-is" if the files hold Z″, and "flip" if they hold −Z″.
     - `encoding`: the code page of text that is not Unicode.
@@ -54,15 +58,17 @@ def read(
     Labels come from the files' columns, from a `pattern` on their paths such as
     "{cell}/SoC_{soc}_*.csv", and from a `labels` table with a `file` or `spectrum` column.
     An unreadable file is an error, unless `skip_unreadable` is set; either way it is named.
+    A folder's files that plainly hold no EIS are passed over, with one note.
     """
-    options = check_options(columns, unit, sign, encoding)
+    options = check_options(columns, unit, sign, encoding, frequencies)
     files = find_files(paths)
     side = None if labels is None else load_side_table(labels, encoding)
     if isinstance(labels, str | os.PathLike):
         own = Path(labels).resolve()
         files = {path: name for path, name in files.items() if os.path.realpath(path) != str(own)}
     fields = {} if pattern is None else _match(PathPattern(str(pattern)), list(files))
-    sources = [Source(path, files[path], options) for path in fields or files]
+    named = set(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+    sources = [Source(p, files[p], options, in_folder=p not in named) for p in fields or files]
     parts = _read_all(sources, skip_unreadable)
     counts = [len(part) for part in parts.values()]
     spectra = join(list(parts.values()))
@@ -103,7 +109,9 @@ def _match(pattern: PathPattern, files: list[Path]) -> dict[Path, dict[str, str]
 
 
 def _read_all(sources: list[Source], skip_unreadable: bool) -> dict[Path, Spectra]:
-    parts, failures, total = {}, [], len(sources)
+    parts, total = {}, len(sources)
+    refused: list[tuple[Path, bool, EisdlError, str]] = []
+    openings: set[tuple[str, str]] = set()
     notes: dict[str, list[tuple[Path, str]]] = {}
     sources.reverse()
     while sources:
@@ -114,11 +122,19 @@ def _read_all(sources: list[Source], skip_unreadable: bool) -> dict[Path, Spectr
         except EisdlError as error:
             if total == 1:
                 raise
-            failures.append(str(error))
+            # A traceback would keep the text alive too.
+            error.__traceback__ = error.__cause__ = error.__context__ = None
+            start = opening(source) if getattr(error, "kind", "") == "notes" else ""
+            refused.append((source.path, source.in_folder, error, start))
             continue
+        if total > 1:
+            openings.add((source.path.suffix.lower(), opening(source)))
         for note in source.notes:
-            kind = note if "--columns" in note else re.sub(r"\d[\d,]*", "", note)
+            kind = note if "--columns" in note else re.sub(r'\d[\d,]*|^spectrum "[^"]*"', "", note)
             notes.setdefault(kind, []).append((source.path, note))
+    kinds = {p: harmless_kind(p, e, start, openings) for p, found, e, start in refused if found}
+    passed = {path: kind for path, kind in kinds.items() if kind}
+    failures = [str(error) for path, _, error, _ in refused if path not in passed]
     if failures and not (skip_unreadable and parts):
         advice = "Mend or move them, or pass --skip-unreadable (data.skip_unreadable=true)."
         raise EisdlError(
@@ -126,8 +142,13 @@ def _read_all(sources: list[Source], skip_unreadable: bool) -> dict[Path, Spectr
             + "\n  ".join(failures)
             + (f"\n{advice}" if parts else "")
         )
+    if not parts and passed:
+        raise EisdlError(f"No file holds EIS. There are only {summary(passed)}.")
     if not parts:
         raise EisdlError("There are no files to read, other than the table of labels.")
+    if passed:
+        count = "1 file" if len(passed) == 1 else f"{len(passed):,} files"
+        logger.warning("Passed over %s with no EIS to read: %s.", count, summary(passed))
     for failure in failures:
         logger.warning("skipped %s", failure)
     for (path, note), *others in notes.values():
@@ -190,6 +211,13 @@ def _check_labels(labels: pd.DataFrame) -> None:
             logger.warning(
                 "soc lies between 0 and 1%s, but is taken as percent. Is it a fraction?", where
             )
+    celsius = labels.get("temperature_c")
+    if celsius is not None and celsius.dtype.kind in "iuf" and (celsius > 200).any():
+        logger.warning(
+            "temperature_c reaches %g, which is taken as °C. Is it in kelvin, or was no probe "
+            "attached?",
+            celsius.max(),
+        )
     if "temperature_c" not in labels:
         for name in filter(_OTHER_TEMPERATURE.fullmatch, map(str, labels.columns)):
             logger.warning("%s is not in °C, so no model reads it. Add temperature_c.", quote(name))

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
-from eisdl.readers.formats.excel import read_sheets
+from eisdl.readers.formats.workbook import SIGNATURES, read_sheets
 from eisdl.readers.labels import NUMERIC_LABELS, TEXT_LABELS, label_names, typed_label
 from eisdl.readers.paths import printable
 from eisdl.readers.source import Options, Source, quote
@@ -31,7 +31,7 @@ def load_side_table(table: PathLike | pd.DataFrame, encoding: str | None) -> pd.
         if source.head.startswith(b"PAR1"):
             return _typed(pd.read_parquet(source.path), ".")
         separator = ","
-        if source.head.startswith(b"PK\x03\x04"):
+        if source.head.startswith(SIGNATURES):
             rows = next(iter(read_sheets(source).values()), [])
         else:
             separator = max("\t;,", key=lambda s: sum(s in line for line in source.lines[:50]))
@@ -53,7 +53,7 @@ def load_side_table(table: PathLike | pd.DataFrame, encoding: str | None) -> pd.
     body = [(row + [""] * len(header))[: len(header)] for row in rows[start + 1 :] if any(row)]
     frame = pd.DataFrame(body, columns=header, dtype=str)
     labels = _typed(frame.loc[:, [bool(name) for name in header]], "." if separator == "," else ",")
-    source.note_code_page("utf-8" if source.head[:2] == b"PK" else source.encoding, labels)
+    source.note_code_page("utf-8" if source.head[:4] in SIGNATURES else source.encoding, labels)
     for note in source.notes:
         logger.warning("%s: %s", source.path, note)
     return labels

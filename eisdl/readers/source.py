@@ -10,10 +10,25 @@ import pandas as pd
 from eisdl.errors import EisdlError
 from eisdl.readers import limits
 from eisdl.readers.text import decode, detect_encoding
-from eisdl.spectra import Spectra
+from eisdl.spectra import Floats, Spectra
 
 HEAD_BYTES = 2**18
 ADVICE = "Name the columns with --columns, as in --columns frequency=1,real=2,imag=3."
+FREQUENCY_ADVICE = (
+    "Give them with --frequencies, as a file, as a list such as 1000,100,10, or as "
+    "log:FIRST:LAST:COUNT."
+)
+
+
+class NoEis(EisdlError):
+    """A file of another `kind`, which a folder may hold. With `doubt`, it may be damaged EIS."""
+
+    kind = ""
+    doubt = False
+
+
+class UnknownLayout(EisdlError):
+    """A vendor's file in a layout that its reader does not know, but the tolerant one may."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +39,7 @@ class Options:
     ohms_per_unit: float | None = None
     sign: int | None = None
     encoding: str | None = None
+    frequencies: Floats | None = None
 
 
 @dataclass
@@ -32,6 +48,8 @@ class Source:
     name: str
     options: Options = field(default_factory=Options)
     notes: list[str] = field(default_factory=list)
+    # Found in a folder or by a wildcard, and not named by the user.
+    in_folder: bool = False
     # If set, a spectra table hands this all its parts but the last, which is returned.
     on_part: Callable[[Spectra], None] | None = None
 
@@ -99,6 +117,14 @@ class Source:
 
     def error(self, message: str, place: str = "") -> EisdlError:
         return EisdlError(f"{self.path}{', ' if place else ''}{place}: {message}")
+
+    def no_eis(self, message: str, kind: str, *, doubt: bool = False) -> NoEis:
+        error = NoEis(f"{self.path}: {message}")
+        error.kind, error.doubt = kind, doubt
+        return error
+
+    def unknown_layout(self, message: str) -> UnknownLayout:
+        return UnknownLayout(f"{self.path}: {message}")
 
     def check_size(self, n_bytes: int, limit: int) -> None:
         if n_bytes > limit:

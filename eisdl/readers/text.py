@@ -103,6 +103,9 @@ def to_numbers(cells: pa.Array, decimal: str | None = ".") -> Floats:
 
 
 def holds_complex(cells: pa.Array) -> bool:
+    """Whether cells are complex literals, or the pairs `real` and `imag` of a complex array."""
+    if pa.types.is_struct(cells.type):
+        return True
     if not is_text(cells) or not re.search("[ijIJ]", "".join(filter(None, cells[:5].to_pylist()))):
         return False
     return bool(matches(cells[:5], r"^\(?[+−-]?[\d.][\d.,e+−\- *]*[ij][\d.,e+\-*]*\)?$").any())
@@ -110,6 +113,8 @@ def holds_complex(cells: pa.Array) -> bool:
 
 def to_complex_parts(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     """The real and imaginary text of literals such as "(1-2j)", "1 - 2i" and "1-j2"."""
+    if pa.types.is_struct(cells.type):
+        return pc.struct_field(cells, "real"), pc.struct_field(cells, "imag")
     bare = pc.replace_substring_regex(cells.cast(pa.string()), r"[\s()*]", "")
     bare = pc.replace_substring(pc.replace_substring(bare, "−", "-"), "+-", "-")
     bare = pc.replace_substring_regex(bare, r"([+-])[ijIJ](.+)$", r"\1\2j")

@@ -94,12 +94,12 @@ def test_only_ids_that_clash_change(put, sweep, tmp_path, monkeypatch):
 
 
 def test_each_unreadable_file_is_named_whether_skipped_or_not(lab, put, caplog):
-    put("Notes on the cells\n", "lab/notes.txt")
+    put("f,Z',Z''\n10,1,oops\n", "lab/y.txt")
     put("", "lab/z.csv")
-    with pytest.raises(EisdlError, match=r"(?s)2 of 5 .*notes\.txt.*z\.csv.*--skip-unreadable"):
+    with pytest.raises(EisdlError, match=r"(?s)2 of 5 .*y\.txt.*z\.csv.*--skip-unreadable"):
         read(lab)
     assert len(read(lab, skip_unreadable=True)) == 3
-    assert "notes.txt" in caplog.text
+    assert "y.txt" in caplog.text
     assert "z.csv" in caplog.text
 
 

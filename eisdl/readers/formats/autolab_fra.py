@@ -17,7 +17,7 @@ def read(source: Source) -> Spectra | None:
     values = source.text.split("\n", 1)[1].split()
     count = int(values[0])
     if len(values) < 2 + count * _LINES_PER_POINT:
-        raise source.error(f"this Autolab file is too short for its {count} points.")
+        raise source.unknown_layout(f"this Autolab file is too short for its {count} points.")
     rows = [values[at : at + 3] for at in range(2, 2 + count * _LINES_PER_POINT, _LINES_PER_POINT)]
     table = Table.of_rows(_NAMES, rows, 1)
     table.row_word = "point"

@@ -23,13 +23,19 @@ _NAMES = {
     36: "|Z|/Ohm",
     35: "Phase(Z)/deg",
     24: "cycle number",
+    212: "half cycle",
+    468: "half cycle",
 }
+_NO_FREQUENCY = "this BioLogic file is a time record: it has no frequency column, and no EIS."
 # These share one byte of flags.
 _FLAGS = (1, 2, 3, 21, 31, 65)
 _TYPES = (
     dict.fromkeys((39, 131), "<u2")
     | dict.fromkeys((5, 6, 8, 9, 32, 33, 34, 35, 36, 37, 38, 76, 77, 169, 172), "<f4")
-    | dict.fromkeys((4, 7, 13, 24, 74), "<f8")
+    | dict.fromkeys((16, 17, 19, 20, 69, 70, 75, 78, 96, 98, 99, 100, 101, 168, 173), "<f4")
+    | dict.fromkeys((430, 431, 432, 433, 434, 435, 462, 471, *range(473, 504)), "<f4")
+    | dict.fromkeys((212, 213, 468, 469), "<u4")
+    | dict.fromkeys((4, 7, 11, 13, 23, 24, 74, 123, 124, 125, 126, 182, 211, 467), "<f8")
 )
 
 
@@ -37,6 +43,9 @@ def read(source: Source) -> Spectra | None:
     if not source.head.startswith(b"BIO-LOGIC MODULAR FILE"):
         return None
     columns = _known_layout(source) or _with_galvani(source)
+    if (half := columns.pop("half cycle", None)) is not None:
+        # Modulo Bat stores no cycle number. EC-Lab's export counts a charge and a discharge as one.
+        columns.setdefault("cycle number", np.asarray(half) // 2)
     return read_tables(source, [Table.of_instrument(columns)])
 
 
@@ -57,15 +66,17 @@ def _known_layout(source: Source) -> dict[str, ArrayLike] | None:
     module, version, recent = _data_module(source)
     n_points, n_columns = struct.unpack_from("<IB", module)
     if not n_points:
-        raise source.error("this BioLogic file has no points.")
+        raise source.no_eis("this BioLogic file has no points.", "runs without points")
     if recent and version == 0:
         ids, start = np.frombuffer(module, "<u2", n_columns, 6), 1007
     elif version in (2, 3):
         ids, start = np.frombuffer(module, "<u2", n_columns, 5), 403 + version
+    elif version == 0 and 32 not in module[5 : 5 + n_columns]:
+        raise source.no_eis(_NO_FREQUENCY, "time records")
     else:
         return None
     if 32 not in ids:
-        raise source.error("this BioLogic file has no frequency column, so it holds no EIS.")
+        raise source.no_eis(_NO_FREQUENCY, "time records")
     stride, rest = divmod(len(module) - start, n_points)
     columns: dict[str, ArrayLike] = {}
     offset, flags_seen = 0, False
@@ -94,5 +105,5 @@ def _with_galvani(source: Source) -> dict[str, ArrayLike]:
     records = MPRfile(io.BytesIO(source.data)).data
     columns = {name: records[name] for name in _NAMES.values() if name in records.dtype.names}
     if "freq/Hz" not in columns:
-        raise source.error("this BioLogic file has no frequency column, so it holds no EIS.")
+        raise source.no_eis(_NO_FREQUENCY, "time records")
     return columns

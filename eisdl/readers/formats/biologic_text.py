@@ -7,15 +7,27 @@ from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
 from eisdl.spectra import Spectra
 
+_NAMES = re.compile(r"(?i)(^|[\t,;])[ \"]*(freq/Hz|Re\(Z\)/\w*Ohm|time/s)[ \"]*([\t,;]|$)")
+
 
 def read(source: Source) -> Spectra | None:
     found = re.match(r"(?i)\s*\w+-Lab ASCII FILE\s+Nb header lines\D+(\d{1,6})", source.head_text)
     if not found:
         return None
     # The stated length is wrong once a file has been edited, so the names themselves are sought.
-    names = re.compile(r"(?i)(^|\t)\s*(freq/Hz|Re\(Z\)/\w*Ohm|time/s)\s*(\t|$)")
-    header = next((n for n, line in enumerate(source.lines) if names.search(line)), None)
-    if header is None and len(source.lines) <= int(found[1]):
-        raise source.error("this BioLogic file ends before its data. Export it again.")
-    start = max(int(found[1]) - 1, 0) if header is None else header
-    return read_tables(source, text_tables(source, start, instrument_ohms=1.0))
+    # The start alone shows a cycling file for what it is, however large.
+    lines = source.head_text.split("\n")
+    if not any(map(_NAMES.search, lines[:-1])):
+        lines = source.lines
+    header = next((n for n, line in enumerate(lines) if _NAMES.search(line)), None)
+    if header is None:
+        raise source.unknown_layout("this BioLogic file ends before its data. Export it again.")
+    whole = header < len(lines) - 1
+    if whole and not re.search(r"(?i)freq|\(Z|\|Z", lines[header]):
+        raise source.no_eis("this is a time record, with no frequency column.", "time records")
+    if whole and header + 1 == int(found[1]) and not "".join(lines[header + 1 :]).strip():
+        # EC-Lab exports this for a technique that never ran.
+        raise source.no_eis("its header has no rows of data under it.", "runs without points")
+    if not (tables := text_tables(source, header, instrument_ohms=1.0)):
+        raise source.unknown_layout("this BioLogic file ends before its data. Export it again.")
+    return read_tables(source, tables)

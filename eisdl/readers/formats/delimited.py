@@ -4,7 +4,12 @@ This reads the exports of Autolab NOVA, CH Instruments, Hioki, Parstat, PowerSui
 PSTrace and RelaxIS, whose headers say all that is needed.
 """
 
-from eisdl.readers.source import ADVICE, Source
+import re
+
+from eisdl.readers import limits
+from eisdl.readers.source import NoEis, Source
+from eisdl.readers.tables.headers import parse_heading
+from eisdl.readers.tables.hints import diagnose
 from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
 from eisdl.spectra import Spectra
@@ -12,11 +17,56 @@ from eisdl.spectra import Spectra
 
 def read(source: Source) -> Spectra:
     head = source.head_text[:4096].rstrip("\0")
-    if sum(c < " " and c not in "\t\n\f\x1a" for c in head) > len(head) / 50:
-        raise source.error("this is a binary file of an unknown kind. Export it as text or CSV.")
+    if sum(c < " " and c not in "\t\n\f\x1a" for c in head) > len(head) / 50 or not head:
+        message = "this is a binary file of an unknown kind. Export it as text or CSV."
+        raise source.no_eis(message, "binary files of unknown kinds", doubt=True)
+    if re.match(r'\s*(\[\s*)?\{\s*"|\s*<(\?xml|!DOCTYPE|html)', head, re.IGNORECASE):
+        _refuse_markup(source)
+    if source.size > limits.MAX_FILE_BYTES:
+        _refuse_long_record(source)
     tables = text_tables(source)
     if not tables:
-        raise source.error(f"no table of frequencies and impedances was found. {ADVICE}")
+        # Notes are kept as .txt or as a table of words. Anything else may be what is left of EIS.
+        listing = len(re.findall(r"(?m)^.*\w[,;\t].*$", head)) > 1
+        doubt = source.path.suffix.lower() != ".txt" and not (listing and _is_sheet(source))
+        message = "it holds no table of frequencies and impedances."
+        raise source.no_eis(message, "notes", doubt=doubt)
     spectra = read_tables(source, tables)
     source.note_code_page(source.encoding, spectra.labels)
     return spectra
+
+
+def read_named(source: Source) -> Spectra | None:
+    """The spectra in tables whose header names a frequency, or None if there is no such table."""
+    try:
+        tables = [
+            t for t in text_tables(source) if source.options.columns or _has_frequency(t.names)
+        ]
+        return read_tables(source, tables) if tables else None
+    except NoEis:
+        return None
+
+
+def _has_frequency(names: list[str]) -> bool:
+    return any(parse_heading(name).role == "frequency" for name in names)
+
+
+def _is_sheet(source: Source) -> bool:
+    return source.path.suffix.lower() in (".csv", ".tsv", ".dat")
+
+
+def _refuse_markup(source: Source) -> None:
+    keys = set(re.findall(r'"([^"\n]{1,40})"\s*:|<(\w{1,40})', source.head_text))
+    roles = {parse_heading("".join(key)).role for key in list(keys)[:2000]}
+    if "frequency" in roles and ({"real", "imag"} <= roles or {"modulus", "phase"} <= roles):
+        raise source.error("this JSON or XML is of no known instrument. Export it as CSV.")
+    raise source.no_eis("this is JSON or XML, with no EIS in it.", "settings", doubt=True)
+
+
+def _refuse_long_record(source: Source) -> None:
+    """A cycler's log may pass the limit on size, and its start shows what it is."""
+    start = Source(source.path, source.name, source.options)
+    start.text = source.head_text.rpartition("\n")[0] + "\n"
+    for table in text_tables(start):
+        if not _has_frequency(table.names) and isinstance(e := diagnose(source, table), NoEis):
+            raise e

@@ -13,6 +13,8 @@ def read(source: Source) -> Spectra | None:
     if not all(name in head for name in ("actfreq", "zreal1", "zimg1")):
         return None
     tables = text_tables(source, instrument_ohms=1e-3)
+    if not tables:
+        raise source.unknown_layout("this Digatron file ends before its data. Is it cut short?")
     for table in tables:
         # Cycle counts the loops of the test program, not the cell's cycles.
         table.names = ["Loop" if name.lower() == "cycle" else name for name in table.names]

@@ -12,7 +12,7 @@ _NAMES = ["Z' (ohm)", "Z'' (ohm)", "Frequency (Hz)"]
 
 
 def read(source: Source) -> Spectra | None:
-    if not re.search(rb"(?m)^primary_data\s*$|^Peaks=(true|false)", source.head):
+    if not re.search(rb"(?:^|[\r\n])(primary_data *[\r\n]|Peaks=(true|false))", source.head):
         return None
     # Binary lengths stand between the lines of text, and would mislead the choice of encoding.
     lines = decode(source.data, "latin-1").split("\n")
@@ -32,6 +32,8 @@ def read(source: Source) -> Spectra | None:
                 )
             if rows:
                 tables.append(Table.of_rows(_NAMES, rows, number + 4))
+    if not tables and not others:
+        raise source.unknown_layout("this Ivium file ends before its data. Is it cut short?")
     if others:
         source.note(f"scans that are not EIS were left out: {', '.join(sorted(others))}.")
     return read_tables(source, tables)

@@ -2,10 +2,11 @@
 
 import json
 import re
+from typing import Any
 
 from eisdl.readers.source import Source
 from eisdl.readers.tables.interpret import read_tables
-from eisdl.readers.tables.table import Table
+from eisdl.readers.tables.table import Table, text_column
 from eisdl.spectra import Spectra
 
 _NAMES = {"frequency": "Frequency (Hz)", "zre": "Z' (ohm)", "zim": "-Z'' (ohm)"}
@@ -19,17 +20,32 @@ def read(source: Source) -> Spectra | None:
         object_pairs_hook=lambda pairs: {key.lower(): value for key, value in pairs}, strict=False
     )
     session = decoder.raw_decode(source.text.lstrip())[0]
+    if "measurements" not in session:
+        return None
     tables = []
-    for measurement in session.get("measurements") or []:
-        # A measurement's own data set repeats the first of its list.
-        for holder in measurement.get("eisdatalist") or [measurement]:
-            arrays = {
-                str(array.get("description")).lower(): array.get("datavalues") or []
-                for array in (holder.get("dataset") or {}).get("values") or []
-            }
-            if all(arrays.get(key) for key in _NAMES):
-                if len({len(arrays[key]) for key in _NAMES}) > 1:
-                    raise source.error("its frequency and impedance arrays differ in length.")
-                columns = {name: [p["v"] for p in arrays[key]] for key, name in _NAMES.items()}
-                tables.append(Table.of_instrument(columns))
+    for measurement in session["measurements"] or []:
+        # A measurement's own data set repeats one of its list, and a channel's repeats its scans.
+        channels = measurement.get("eisdatalist") or [measurement]
+        for channel in channels:
+            scans = [(scan, _table(source, scan)) for scan in channel.get("subscans") or []]
+            scans = [(scan, table) for scan, table in scans if table]
+            for scan, table in scans or [({}, _table(source, channel))]:
+                if table:
+                    titles = {"channel": channel if len(channels) > 1 else {}, "scan": scan}
+                    for label, holder in titles.items():
+                        if holder.get("title"):
+                            table.labels[label] = text_column([str(holder["title"])])
+                    tables.append(table)
     return read_tables(source, tables)
+
+
+def _table(source: Source, holder: dict[str, Any]) -> Table | None:
+    arrays = {
+        str(array.get("description")).lower(): array.get("datavalues") or []
+        for array in (holder.get("dataset") or {}).get("values") or []
+    }
+    if not all(arrays.get(key) for key in _NAMES):
+        return None
+    if len({len(arrays[key]) for key in _NAMES}) > 1:
+        raise source.error("its frequency and impedance arrays differ in length.")
+    return Table.of_instrument({n: [p["v"] for p in arrays[key]] for key, n in _NAMES.items()})

@@ -22,4 +22,6 @@ def read(source: Source) -> Spectra | None:
                 )
             if stop > start + 1:
                 tables += text_tables(source, start, stop, instrument_ohms=1.0)
+    if not any(line.startswith("Definition=") for line in lines):
+        raise source.unknown_layout("this VersaStudio file ends before its data. Is it cut short?")
     return read_tables(source, tables)

@@ -17,6 +17,10 @@ from eisdl.spectra import Spectra
 
 def read(source: Source) -> Spectra | None:
     if re.match(rb"(?s)(\x00\x00|\xff\xff)\xff\xff\xff.\x00\x00\x00\x00", source.head):
+        # Where a spectrum has its first frequency, Thales' other records have a second count.
+        if source.head[12:16] == bytes(4) and any(source.head[16:18]):
+            message = "this is a Zahner time record, such as an .isw, and holds no EIS."
+            raise source.no_eis(message, "time records")
         n_points = int.from_bytes(source.head[6:12]) + 1
         if source.size < 12 + 24 * n_points:
             raise source.error(f"this Zahner file is too short for its {n_points} points.")
@@ -25,6 +29,8 @@ def read(source: Source) -> Spectra | None:
         tables = [Table.of_instrument(dict(zip(names, arrays, strict=True)))]
     elif re.search(r"(?i)Frequency/Hz.{0,200}Significance", source.head_text):
         tables = text_tables(source, instrument_ohms=1.0)
+        if not tables:
+            raise source.unknown_layout("this Zahner file ends before its data. Is it cut short?")
     else:
         return None
     return read_tables(source, [_without_run_up(source, table) for table in tables])

@@ -3,9 +3,11 @@
 import re
 
 from eisdl.readers.source import Source
+from eisdl.readers.tables.headers import parse_heading
 from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import find_tables
 from eisdl.readers.tables.rows import split
+from eisdl.readers.tables.table import Table
 from eisdl.spectra import Spectra
 
 _NAMES = ["Freq (Hz)", "Ampl", "Bias", "Time", "Z'", "Z''"]
@@ -20,11 +22,13 @@ def read(source: Source) -> Spectra | None:
     ends = re.compile(r"(?i)End Comments|Freq.*Z'")
     start = max((number for number, line in enumerate(lines) if ends.search(line)), default=-1) + 1
     if not start:
-        raise source.error("this ZPlot file ends before its data. Export it again.")
+        raise source.unknown_layout("this ZPlot file ends before its data. Export it again.")
     first = next((line for line in lines[start:] if line.strip()), "")
     separator = next((mark for mark in "\t;," if mark in first), " ")
     rows = [split(line, separator) for line in lines[start:]]
     tables = find_tables(source, rows, start + 1, separator=separator)
+    if not tables or not all(map(_is_usual, tables)) or _is_reordered(lines[start - 1]):
+        raise source.unknown_layout("this ZPlot file lacks its six columns. Is it cut short?")
     for table in tables:
         table.names, table.instrument_ohms = _NAMES, 1.0
     spectra = read_tables(source, tables)
@@ -34,3 +38,14 @@ def read(source: Source) -> Spectra | None:
     if count and int(count[1]) > spectra.n_points.sum():
         source.note(f"{count[1]} points are announced, but only {spectra.n_points.sum()} follow.")
     return spectra
+
+
+def _is_usual(table: Table) -> bool:
+    return len(table.columns) >= len(_NAMES) and not _is_reordered("\t".join(table.names))
+
+
+def _is_reordered(header: str) -> bool:
+    """Whether a line names the columns, and not in ZPlot's order."""
+    names = re.split(r"[\t,;]|\s+(?![\s(])", header.strip('" \t'))
+    roles = [parse_heading(name).role for name in names if name]
+    return "real" in roles and "imag" in roles and roles[4:6] != ["real", "imag"]

@@ -4,9 +4,10 @@ import math
 import re
 from dataclasses import dataclass, replace
 
-from eisdl.readers.source import ADVICE, Source, quote
+from eisdl.readers.source import ADVICE, NoEis, Source, quote
 from eisdl.readers.tables.headerless import infer_columns
-from eisdl.readers.tables.headers import LOOSE, PER_AREA, TERSE, Heading, parse_heading
+from eisdl.readers.tables.headers import LOOSE, PER_AREA, TERSE, UNNAMED, Heading, parse_heading
+from eisdl.readers.tables.hints import TIME, diagnose
 from eisdl.readers.tables.table import Table
 from eisdl.readers.text import holds_complex
 
@@ -39,16 +40,21 @@ def choose_columns(source: Source, table: Table) -> list[Roles]:
     """The columns of each role; several sets where spectra stand side by side."""
     headings = [_heading(table, index) for index in range(len(table.columns))]
     given: Roles = {}
-    for word, name in source.options.columns.items():
+    for word, name in () if table.settled else source.options.columns.items():
         if word in USER_ROLES:
             index = find_column(source, table, name)
             role, scale = USER_ROLES[word]
             own = headings[index] if headings[index].role in (role, "") else Heading()
             own = replace(own, scale=scale, milli_or_mega=False, odd_unit=False) if scale else own
             given[role] = Column(index, replace(own, role=role, rank=0))
+    if "frequency" in given and TIME.search(table.title(given["frequency"].index).strip('"')):
+        title = table.title(given["frequency"].index)
+        raise source.no_eis(f"this is a time record: {title} is no frequency.", "time records")
+    if table.added_frequency and not table.names:
+        given["frequency"] = Column(len(table.columns) - 1, Heading("frequency"))
     if _is_complete(given):
         return [given]
-    if not table.names and not given:
+    if not table.names and given.keys() <= ({"frequency"} if table.added_frequency else set()):
         inferred = infer_columns(source, table)
         return [{role: Column(index, Heading(role, TERSE)) for role, index in inferred.items()}]
     found: dict[str, list[Column]] = {}
@@ -62,14 +68,12 @@ def choose_columns(source: Source, table: Table) -> list[Roles]:
         found = {role: found[role] for role in found if role not in ("real", "imag", "complex")}
     found |= {role: [column] for role, column in given.items()}
     if not _is_complete(found):
-        missing = "impedance columns" if "frequency" in found else "frequency column"
-        listed = ", ".join(quote(name) for name in table.names[:12] if name) or "no names"
-        raise source.error(f"the header names no {missing}; it has {listed}. {ADVICE}")
+        raise diagnose(source, table)
     sets = _side_by_side(source, table, found)
     for role, column in sets[0].items():
         if column.heading.rank == PER_AREA and role in ("real", "modulus"):
             source.note("the impedance is area-specific, and is read as that of 1 cm² in ohms.")
-        elif column.heading.rank == LOOSE and role not in ("modulus", "phase"):
+        elif column.heading.rank >= LOOSE and role not in ("modulus", "phase"):
             source.note(f"{table.title(column.index)} was taken for {role}. {ADVICE}")
     return sets
 
@@ -83,22 +87,37 @@ def find_column(source: Source, table: Table, name: str) -> int:
     if re.fullmatch("[0-9]{1,6}", name) and 1 <= int(name) <= len(table.columns):
         return int(name) - 1
     listed = "".join(f", {quote(own)}" for own in table.names[:12])
-    raise source.error(
+    message = (
         f"there is no column {quote(name)}. Give a number from 1 to {len(table.columns)}"
         f"{', or one of' if listed else ''}{listed[1:]}."
     )
+    if isinstance(other := diagnose(source, table), NoEis):
+        raise source.no_eis(message, other.kind, doubt=other.doubt)
+    raise source.error(message)
+
+
+def complex_heading(name: str, unit: str = "") -> Heading:
+    """What a column of complex numbers is: the impedance, unless its name says otherwise."""
+    heading = parse_heading(name, unit)
+    if heading.role:
+        return replace(heading, role="complex") if heading.role == "modulus" else heading
+    if re.search(r"(?i)curr|volt|admit|ratio|fit|model|pred|err|^[iuvy](?![a-z])", name):
+        return heading
+    named = re.search(r"(?i)imped|(?<![a-z])(z|eis)", name)
+    return replace(heading, role="complex", rank=LOOSE if named else UNNAMED)
 
 
 def _heading(table: Table, index: int) -> Heading:
     name = table.names[index] if index < len(table.names) else ""
-    heading = parse_heading(name, table.units[index] if index < len(table.units) else "")
+    unit = table.units[index] if index < len(table.units) else ""
+    heading = parse_heading(name, unit)
     if re.fullmatch(r"#\S+\?|Err:5\d\d", name) and index:
         # Excel takes a name such as "-Im(Z)" for a formula, and saves its error in place of it.
         before = _heading(table, index - 1)
         if before.role == "real":
             return replace(before, role="imag", negated=True)
     if heading.role in ("modulus", "") and holds_complex(table.columns[index]):
-        return replace(heading, role="complex", rank=heading.rank if heading.role else LOOSE)
+        return complex_heading(name, unit)
     return heading
 
 

@@ -7,17 +7,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 # A name's rank: the best one present is used.
-CLEAR, TERSE, PER_AREA, LOOSE = range(4)
+CLEAR, SUBSCRIPTED, TERSE, PER_AREA, LOOSE, UNNAMED = range(6)
 
-_REAL = "re|real|reel|reell|reelle|realteil|实部|実部|実数部"
-_IMAG = "im|img|imag|imaginary|imaginar|imaginaire|imaginaria|imaginarteil|虚部|虚数部"
+_REAL = "re|real|reale|realn[aey]|reel|reell|reelle|realteil|实部|實部|実部|実数部|실수부"
+_IMAG = "im|img|imag|imm?agin(?:ar[eiyn]?[aoi]?|aire|arteil)|虚部|虛部|虚数部|허수부"
 _MODULUS = "mod|mag|abs|modulus|module|modulo|magnitude|absolute|betrag"
 _PHASE = "phase|phz|ph|phi|theta|angle|arg|argument|phaseangle|phaseshift|fase|winkel|φ|θ|相位|位相"
-_FREQUENCY = (
-    "freq|frequency|frequencies|freqs|frq|frequenz|frequence|frecuencia|frequenza|frequencia"
-)
+_FREQUENCY = "freqs?|frq|fre[qck][uvw]?[ae]n(?:[cstz][aeijy]{0,3}s?)"
 _NAMES = (
-    ("frequency", CLEAR, f"{_FREQUENCY}|频率|周波数|частота"),
+    ("frequency", CLEAR, f"{_FREQUENCY}|频率|頻率|周波数|주파수|частота"),
     ("frequency", TERSE, f"f|(set|applied|test|ac|eis|z)({_FREQUENCY})"),
     ("omega", TERSE, f"omega|ω|w|(angular|ang)({_FREQUENCY})"),
     ("real", CLEAR, f"z({_REAL}|r|'|p|prime|dash)|({_REAL})z|z'({_REAL})|({_REAL})z'"),
@@ -32,6 +30,14 @@ _NAMES = (
     ("modulus", TERSE, f"z|{_MODULUS}|complexz|zcomplex"),
     ("phase", CLEAR, f"z({_PHASE})|({_PHASE})z"),
     ("phase", TERSE, f"{_PHASE}"),
+)
+# Z with a subscript, as in Zcell', Z_we'', Re(Zstack) and |Z12|. Words are parted by spaces here.
+_Z = r"z\w*(?: \w+){0,2}"
+_SUBSCRIPTED = (
+    ("imag", rf"{_Z} (''|double prime)( \w+){{0,2}}|({_IMAG}) ?{_Z}|{_Z} ({_IMAG})|z\w+imag"),
+    ("real", rf"{_Z} ('|prime)( \w+){{0,2}}|({_REAL}) ?{_Z}|{_Z} ({_REAL})|z\w+real"),
+    ("modulus", rf"\| {_Z} \||({_MODULUS}) {_Z}|{_Z} ({_MODULUS})"),
+    ("phase", rf"({_PHASE}) {_Z}|{_Z} ({_PHASE})"),
 )
 _FILLER = re.compile(
     "data|values?|measured|meas|exp|experimental|raw|part|parte|partie|of|the|component|in|"
@@ -172,6 +178,14 @@ def _role(words: list[str], kind: str) -> tuple[str, int]:
         return "frequency", TERSE
     if any(_OTHER_QUANTITY.fullmatch(word) for word in words if len(word) > 1 or word == words[0]):
         return "", CLEAR
+    subscripts = (word[1:] for word in words if word[0] == "z" and len(word) > 2)
+    if any(map(_OTHER_QUANTITY.fullmatch, subscripts)):
+        return "", CLEAR
+    for role, form in _SUBSCRIPTED if any("z" in word for word in words) else ():
+        if role in (fitting or (role,)) and re.fullmatch(
+            form, " ".join(words).replace("' '", "''")
+        ):
+            return role, SUBSCRIPTED
     # A clear name among other words, as in "Zreal cell 3". The longest reading wins.
     for length in (3, 2, 1):
         for start in range(len(words) - length + 1):
@@ -179,4 +193,7 @@ def _role(words: list[str], kind: str) -> tuple[str, int]:
                 stem = "".join(words[start : start + length])
                 if (rank == CLEAR or (kind and len(stem) > 3)) and re.fullmatch(form, stem):
                     return role, LOOSE
+    # Whatever is measured in hertz is a frequency, in any language.
+    if kind == "hz" and len(words) == 1 and words[0].isalpha():
+        return "frequency", LOOSE
     return "", CLEAR

@@ -6,7 +6,8 @@ import pyarrow as pa
 from eisdl.readers.points import Integers, to_complex
 from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.columns import Roles
-from eisdl.readers.tables.headers import CLEAR
+from eisdl.readers.tables.headers import CLEAR, parse_heading
+from eisdl.readers.tables.hints import frequency_like, numeric_columns
 from eisdl.readers.tables.sign import settle_sign
 from eisdl.readers.tables.table import Table
 from eisdl.readers.tables.units import hertz_per_unit, ohms_per_unit, radians_per_unit
@@ -50,6 +51,17 @@ def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, F
     return rows, frequency, z
 
 
+def corrupt_frequency(table: Table, roles: Roles) -> str:
+    """What to do about a column that cannot be the frequency: take another, if one could be."""
+    index = roles["frequency"].index
+    others = [i for i in frequency_like(table, numeric_columns(table)) if i != index]
+    unused = [i for i in others if not parse_heading("".join(table.names[i : i + 1])).role]
+    if table.settled or not (unused or (others and not table.names)):
+        return f"The frequency column, {table.title(index)}, is corrupt. Mend or export it again."
+    at = (unused or others)[0]
+    return f"If {table.title(at)} is the frequency, pass --columns frequency={at + 1}."
+
+
 def _prefers_polar(source: Source, roles: Roles, values: dict[str, Floats]) -> bool:
     if not {"real", "imag"} <= values.keys():
         return True
@@ -90,19 +102,27 @@ def _eis_rows(
     if (bad := ~good & ~other).any():
         row = int(bad.argmax())
         if frequency[row] <= 0:
-            problem = (
-                f"frequency is {frequency[row]}, but must be positive. Is "
-                f"{table.title(roles['frequency'].index)} the frequency column? "
-                "If not, name the columns with --columns."
+            problem = f"frequency is {frequency[row]}, but must be positive. " + corrupt_frequency(
+                table, roles
             )
         else:
             role = next((r for r in empty if not np.isfinite(values[r][row])), parts[0])
             found = table.columns[roles[role].index][row].as_py()
             problem = (
                 f"{table.title(roles[role].index)} is {quote(found) if found else 'empty'}, "
-                "but must be a finite number. Correct or remove that row."
+                "but must be a finite number. "
             )
+            spoilt = role == "frequency" and bad.sum() > 2
+            problem += corrupt_frequency(table, roles) if spoilt else "Correct or remove that row."
         raise source.error(problem, table.place(row))
+    if not good.any() and len(np.unique(a[np.isfinite(a) & ~no_impedance])) > 2:
+        raise source.error(f"every frequency is 0 or missing. {corrupt_frequency(table, roles)}")
+    if (
+        not good.any()
+        and len(np.unique(frequency[frequency > 0])) > 2
+        and not table.instrument_ohms
+    ):
+        raise source.error("there are frequencies, but every impedance is 0 or missing.")
     left_out = np.flatnonzero(~good & ~(empty["frequency"] & no_impedance))
     if len(left_out) and good.any():
         source.note(

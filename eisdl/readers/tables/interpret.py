@@ -1,12 +1,13 @@
 """The tolerant reader: any table with frequency and impedance columns to spectra."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from eisdl.errors import EisdlError
 from eisdl.readers.labels import (
     NUMERIC_LABELS,
     TEXT_LABELS,
@@ -16,25 +17,57 @@ from eisdl.readers.labels import (
     typed_label,
 )
 from eisdl.readers.points import Integers, join, pack
-from eisdl.readers.source import Source
+from eisdl.readers.source import NoEis, Source, quote
 from eisdl.readers.tables.columns import USER_ROLES, Roles, choose_columns, find_column
 from eisdl.readers.tables.headers import parse_heading
-from eisdl.readers.tables.impedance import read_points
+from eisdl.readers.tables.impedance import corrupt_frequency, read_points
+from eisdl.readers.tables.physics import is_scrambled, runs_backwards
 from eisdl.readers.tables.sweeps import combine, in_file_order, split_sweeps, whole_sweeps
 from eisdl.readers.tables.table import Table
+from eisdl.readers.tables.traces import join_traces
+from eisdl.readers.tables.wide import as_points
 from eisdl.readers.text import is_blank, is_text
-from eisdl.spectra import Floats, Spectra
+from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.tables import POINT_COLUMNS, unescape_formulas
 
 
 def read_tables(source: Source, tables: Sequence[Table]) -> Spectra:
     """All the spectra in a file's tables. Those without an id are named after the file."""
+    tables = [as_points(source, table) for table in join_traces(tables)]
     parts = [part for table in tables for part in _read_table(source, table)]
     if not parts:
-        raise source.error(
-            "no row has both a frequency and an impedance. Is this an EIS measurement?"
+        raise source.no_eis(
+            "no row has both a frequency and an impedance. Is this an EIS measurement?",
+            "other measurements",
         )
     return number_repeats(join(parts))
+
+
+def sift(
+    source: Source, makers: Mapping[str, Callable[[], list[Table]]], word: str, nothing: Exception
+) -> dict[str, list[Table]]:
+    """The tables of each sheet or variable that holds EIS. `nothing` is raised if there is none."""
+    found, refusals = {}, {}
+    for title, make in makers.items():
+        try:
+            tables = [as_points(source, table) for table in join_traces(make())]
+            for table in tables:
+                choose_columns(Source(source.path, "", source.options), table)
+        except EisdlError as error:
+            refusals[title] = error
+            continue
+        if tables:
+            found[title] = tables
+    damaged = {title: error for title, error in refusals.items() if not isinstance(error, NoEis)}
+    if not found:
+        raise next(iter((damaged or refusals).values()), nothing)
+    for title, refusal in list(damaged.items())[:10]:
+        cause = str(refusal).removeprefix(str(source.path)).lstrip(":, ")
+        source.note(f"{word} {quote(title)} cannot be read, so is left out: {cause}")
+    if others := [quote(title) for title in makers if title not in found | damaged]:
+        more = f" (like {len(others) - 1:,} more)" if len(others) > 1 else ""
+        source.note(f"{word} {others[0]}{more} holds no EIS, so is left out.")
+    return found
 
 
 def number_repeats(spectra: Spectra) -> Spectra:
@@ -53,23 +86,33 @@ def _read_table(source: Source, table: Table) -> Iterator[Spectra]:
         if not len(rows):
             continue
         labels = _label_columns(source, table, sets, rows)
-        order, starts = _sweeps(source, frequency, labels)
+        outer = np.zeros(len(rows), np.int64) if table.sweeps is None else table.sweeps[rows]
+        if table.sweeps is None:
+            order, starts = _sweeps(source, table, roles, frequency, z, labels)
+        else:
+            order, starts = np.arange(len(rows)), np.flatnonzero(np.diff(outer, prepend=-1))
+        if table.added_frequency and runs_backwards(frequency, z):
+            source.note("Z' grows with the frequency. Is --frequencies in the reverse order?")
         counts = np.diff(starts, append=len(rows))
-        if np.count_nonzero(np.diff(frequency[order]) == 0) > 0.4 * len(rows):
-            source.note(
-                "most frequencies are repeated, and were kept as repeats within one spectrum. If "
-                "they are several spectra, name their column, as in --columns spectrum=Run."
-            )
         frame = {"spectrum": pd.Series([source.name] * len(starts), dtype=str)}
-        for name, cells in labels.items():
-            label = _label(source, table, name, cells.take(order), starts)
+        found = {n: _label(source, table, n, c.take(order), starts) for n, c in labels.items()}
+        for name, cells in zip(label_names(list(table.labels)), table.labels.values(), strict=True):
+            if found.get(name) is None and name not in POINT_COLUMNS:
+                values = cells.take(outer[order[starts]] * (len(cells) > 1))
+                found[name] = _label(source, table, name, values, np.arange(len(starts)))
+        for name, label in found.items():
             if label is not None:
                 frame[name] = label.fillna(source.name) if name == "spectrum" else label
         yield pack(source, frequency[order], z[order], counts, pd.DataFrame(frame, copy=False))
 
 
 def _sweeps(
-    source: Source, frequency_hz: Floats, labels: dict[str, pa.Array]
+    source: Source,
+    table: Table,
+    roles: Roles,
+    frequency_hz: Floats,
+    z: Complexes,
+    labels: dict[str, pa.Array],
 ) -> tuple[Integers, Integers]:
     groups = np.zeros(len(frequency_hz), dtype=np.int64)
     for name, cells in labels.items():
@@ -84,10 +127,25 @@ def _sweeps(
             groups = finer if finer.max() < len(groups) / 2 else groups
     by_rank = sorted(labels, key=lambda name: name not in NUMERIC_LABELS)
     found = split_sweeps(frequency_hz, groups, (_codes(labels[name]) for name in by_rank))
+    first = slice(None) if found is None else np.split(found[0], found[1][1:2])[0]
+    if is_scrambled(frequency_hz[first], z[first]):
+        raise source.error(
+            "the impedance runs smoothly from row to row, but the frequency jumps about. "
+            + corrupt_frequency(table, roles)
+        )
+    # Every label has been tried, so only a column with the name of a quantity is left to name.
+    spare = len(table.columns) > len(roles) + len(labels)
+    advice = "name their column, as in --columns spectrum=Run" if spare else "add a spectrum column"
     if found is None:
         raise source.error(
-            "frequencies recur in no order, so the sweeps cannot be told apart. Name the "
-            "column that does so, as in --columns spectrum=Run."
+            "frequencies recur in no order, so the sweeps cannot be told apart. Either the "
+            f"frequency column is corrupt, or these are several spectra: then {advice}."
+        )
+    repeats = np.count_nonzero(np.diff(frequency_hz[found[0]]) == 0)
+    if repeats > 0.4 * len(frequency_hz) and np.ptp(frequency_hz):
+        source.note(
+            "most frequencies are repeated, and were kept as repeats within one spectrum. If "
+            f"they are several spectra, {advice}."
         )
     return in_file_order(*found)
 
@@ -100,7 +158,7 @@ def _label_columns(
     given = {
         find_column(source, table, name): label
         for label, name in source.options.columns.items()
-        if label not in USER_ROLES
+        if label not in USER_ROLES and label not in table.labels
     }
     own = {
         index: name
@@ -113,7 +171,9 @@ def _label_columns(
     return {
         name: table.columns[index].take(rows)
         for index, name in zip(columns, names, strict=True)
-        if (name in wanted or not table.instrument_ohms) and name not in POINT_COLUMNS
+        if (name in wanted or not table.instrument_ohms)
+        and name not in POINT_COLUMNS
+        and not pa.types.is_nested(table.columns[index].type)
     }
 
 
@@ -149,6 +209,6 @@ def _label(
         return None
     first = unescape_formulas(first) if is_text(first) else first
     label = typed_label(name, first, table.decimal or ".")
-    # Instruments log an impossible temperature when no sensor is attached.
-    absurd = name == "temperature_c" and label.dtype.kind == "f" and (label < -273.15).any()
-    return None if absurd or label.isna().all() else label
+    # Many instruments log less than absolute zero whenever they have no probe: that needs no note.
+    absurd = name == "temperature_c" and label.dtype.kind == "f" and (label < -273.15).all()
+    return None if (absurd and table.instrument_ohms) or label.isna().all() else label

@@ -10,8 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from eisdl.readers.source import Source
+from eisdl.errors import EisdlError
+from eisdl.readers.source import NoEis, Source
+from eisdl.readers.tables.groups import find_families, impedance_form
 from eisdl.readers.tables.headers import is_unit, parse_heading
+from eisdl.readers.tables.hints import diagnose
 from eisdl.readers.tables.rows import (
     Row,
     check_last_row,
@@ -22,10 +25,12 @@ from eisdl.readers.tables.rows import (
     keep_names_whole,
     split,
 )
-from eisdl.readers.tables.table import Table
+from eisdl.readers.tables.table import Table, text_column
 from eisdl.readers.text import is_number, is_summary, to_numbers
 
 _LONG = 5_000
+# Two of these make a line a sentence about the columns, and not their names.
+_PROSE = {"and", "are", "at", "each", "for", "from", "is", "to", "was", "we", "were", "with"}
 
 
 def text_tables(
@@ -50,7 +55,11 @@ def text_tables(
         above = [rows[number - start - 1] for number in tables[-1].rows[-50:]]
         if tables[-1].rows[-1] == start + len(lines):
             above.pop()
-        check_last_row(source, rows[-1], above, f"line {start + len(lines)}")
+        roles = _roles(tables[-1].names)
+        used = ("frequency", "real", "imag", *(() if "imag" in roles else ("modulus", "phase")))
+        spare = "frequency" in roles and roles[-1] not in used and not source.options.columns
+        if "frequency" in roles or not isinstance(diagnose(source, tables[-1]), NoEis):
+            check_last_row(source, rows[-1], above, f"line {start + len(lines)}", spare=spare)
     return tables
 
 
@@ -66,7 +75,7 @@ def find_tables(
         possible = not (is_data[index] and index and is_data[index - 1]) and any(row)
         if possible and not all(map(is_number, row)) and (names := _header(source, row, separator)):
             headers[index] = names
-    if not headers:
+    if unknown := not headers:
         headers = _unknown_header(rows, is_data, separator)
     tables, edges = [], [*headers, len(rows)]
     for number, (index, names) in enumerate(headers.items()):
@@ -76,14 +85,20 @@ def find_tables(
             continue
         table = Table(names, [], np.array(data) + first, row_word, units)
         cells = [rows[i] for i in data]
-        if separator:
-            _check_widths(source, table, cells, separator)
-        table.columns = [pa.array(column) for column in zip_longest(*cells, fillvalue="")]
+        table.columns = [text_column(column) for column in zip_longest(*cells, fillvalue="")]
+        try:
+            if separator:
+                _check_widths(source, table, cells, separator)
+        except EisdlError:
+            # Notes and logs are ragged too, and nothing is wrong with them.
+            if unknown and isinstance(other := diagnose(source, table), NoEis):
+                raise other from None
+            raise
         table.preamble = "\n".join(" ".join(row) for row in rows[max(index - 60, 0) : index + 1])
         if announced > len(data):
             source.note(f"{announced} points are announced, but only {len(data)} follow.")
         tables.append(table)
-    if not tables and headers and any(headers.values()):
+    if not tables and not unknown:
         place = f"{row_word} {next(iter(headers)) + first}"
         raise source.error("this header has no rows of data under it. Export it again.", place)
     return tables
@@ -100,11 +115,27 @@ def _header(source: Source, row: Row, separator: str) -> Row | None:
     for names in _spellings(row, separator):
         if wanted and {name.lower() for name in names} >= set(wanted):
             return names
-        if len(names) > 1:
-            roles = {parse_heading(name).role for name in names}
+        if len(names) > 1 and len(_PROSE & set(" ".join(names).lower().split())) < 2:
+            roles = set(_roles(names))
             if "frequency" in roles and roles & {"real", "imag", "modulus", "phase"}:
                 return names
+            if len(names) > 5 and impedance_form(find_families(names)):
+                return names
     return None
+
+
+def _roles(names: Row) -> list[str]:
+    return [parse_heading(name).role for name in names if name]
+
+
+def _is_rest(table: Table, row: Row) -> bool:
+    """Whether a row has a frequency of 0, or ends before any column of EIS."""
+    roles = [parse_heading(name).role for name in table.names]
+    if roles.count("frequency") != 1:
+        return False
+    if (at := roles.index("frequency")) < len(row):
+        return re.fullmatch(r"[-+]?[0.,]*([eE][-+]?0+)?", row[at]) is not None
+    return not any(roles[: len(row)]) and len(row) > 2
 
 
 def _spellings(row: Row, separator: str) -> list[Row]:
@@ -178,6 +209,8 @@ def _check_widths(source: Source, table: Table, cells: list[Row], separator: str
     if len(cells) > count >= 0.7 * len(cells):
         for index, row in enumerate(cells):
             short = len(row) < min(usual, len(table.names) or usual)
+            # A rest may lack the columns that only later steps fill.
+            short = short and not (index < len(cells) - 1 and _is_rest(table, row))
             long = any(row[max(usual, len(table.names)) :])
             if (short or long) and sum(map(is_number, row)) >= sum(map(bool, row)) / 2:
                 raise source.error(

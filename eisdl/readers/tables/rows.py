@@ -64,12 +64,18 @@ def check_shape(source: Source, rows: list[Row]) -> None:
     if width > limits.MAX_COLUMNS or width * len(rows) > limits.MAX_CELLS:
         raise source.error(
             f"{len(rows):,} rows of up to {width:,} cells pass the limit of "
-            f"{limits.MAX_COLUMNS:,} columns or {limits.MAX_CELLS:,} cells. Is this a row a point?"
+            f"{limits.MAX_COLUMNS:,} columns or {limits.MAX_CELLS:,} cells. Split the table."
         )
 
 
-def check_last_row(source: Source, last: Row, above: list[Row], place: str) -> None:
-    """Look for a cut in a last line that has no line end."""
+def _decimals(cell: str) -> int:
+    return len(re.sub(r"^[^.,]*", "", cell))
+
+
+def check_last_row(
+    source: Source, last: Row, above: list[Row], place: str, *, spare: bool = False
+) -> None:
+    """Look for a cut in a last line that has no line end. Its last cell is unused if `spare`."""
     advice = "The file seems to be cut short. Copy it again, or remove this line."
     like_data = is_number(last[0].rstrip("eE+-") or "0") or not is_number(above[-1][0])
     if len(last) < min(map(len, above)) and like_data and not last[0].startswith("#"):
@@ -78,8 +84,14 @@ def check_last_row(source: Source, last: Row, above: list[Row], place: str) -> N
         )
     if len(last) != len(above[-1]) or not all(is_number(r[-1]) for r in above):
         return
-    *tails, tail = (len(re.sub(r"^[^.,]*", "", row[-1])) for row in (*above, last))
-    if tail < min(tails) == max(tails) and len(tails) >= 3:
+    *tails, tail = (_decimals(row[-1]) for row in (*above, last))
+    # A spreadsheet drops trailing zeros, which shows in there being none, and in ragged columns.
+    trimmed = not any(re.search(r"[eE]|[.,](\d*0)?$", row[-1]) for row in (*above, last))
+    if trimmed and spare:
+        return
+    ragged = any(len({_decimals(cell) for cell in cells}) > 2 for cells in zip(*above))  # noqa: B905
+    trimmed = trimmed and ragged and tail == min(tails) - 1
+    if tail < min(tails) == max(tails) and len(tails) >= 3 and not trimmed:
         raise source.error(f"the last number, {quote(last[-1])}, lacks digits. {advice}", place)
     if tail < max(tails):
         source.note(f"the last line has no line end. Is its last number, {quote(last[-1])}, whole?")

@@ -46,7 +46,7 @@ def settle_sign(
             f"If that is wrong, pass --sign {'flip' if physical > 0 else 'as-is'}."
         )
         return physical
-    if not physical and not table.names:
+    if not physical and (not table.names or (table.settled and title == "\"Z''\"")):
         source.note(f"{title} was assumed to hold Z''. If it holds -Z'', pass --sign flip.")
     return stated
 

@@ -1,7 +1,7 @@
 """A table of cells as found in a file, before its columns have a meaning."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,10 @@ from numpy.typing import ArrayLike
 from eisdl.readers.points import Integers
 from eisdl.readers.text import decimal_mark, is_text, to_numbers
 from eisdl.spectra import Floats
+
+
+def text_column(cells: Sequence[str]) -> pa.Array:
+    return pa.array(cells, pa.string())
 
 
 @dataclass
@@ -27,6 +31,16 @@ class Table:
     # From a known instrument: its signs hold, its impedances are in this unit unless the header
     # says otherwise, and its settings are not labels.
     instrument_ohms: float | None = None
+    # The number of each row's sweep, where the file's layout says so.
+    sweeps: Integers | None = None
+    # Labels from outside the rows, each with one value for all, or one for each of `sweeps`.
+    labels: dict[str, pa.Array] = field(default_factory=dict)
+    # Frequencies that the file holds apart from this table.
+    frequency_hz: Floats | None = None
+    # The frequency column was put in from elsewhere, so its order may be wrong.
+    added_frequency: bool = False
+    # The reader wrote the names, and has already applied `--columns`.
+    settled: bool = False
 
     @classmethod
     def of_instrument(cls, columns: Mapping[str, ArrayLike]) -> "Table":
@@ -41,8 +55,14 @@ class Table:
         columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(names))]
         return cls(names, columns, first + np.arange(len(rows)), instrument_ohms=1.0)
 
+    def from_row(self, first: int) -> "Table":
+        return replace(self, columns=[c[first:] for c in self.columns], rows=self.rows[first:])
+
     def place(self, row: int) -> str:
-        return f"{self.row_word} {self.rows[row]}"
+        place = f"{self.row_word} {self.rows[row]}"
+        if self.settled and self.sweeps is not None:
+            place += f", point {row - np.searchsorted(self.sweeps, self.sweeps[row]) + 1}"
+        return place
 
     def title(self, column: int) -> str:
         named = column < len(self.names) and self.names[column]

@@ -155,7 +155,7 @@ def test_formats_that_state_their_length_refuse_a_cut(cell, load, make):
 
 def test_other_mpr_layouts_need_the_extra(cell, load, monkeypatch):
     points = zip(cell.f, cell.z.real, -cell.z.imag, strict=True)
-    content = mpr([70, 32, 37, 38], [struct.pack("<ffff", 0, *point) for point in points], 2)
+    content = mpr([241, 32, 37, 38], [struct.pack("<ffff", 0, *point) for point in points], 2)
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "galvani.BioLogic", None)
         with pytest.raises(EisdlError, match=r"eisdl\[mpr\]"):

@@ -163,7 +163,7 @@ def test_no_header_modulus_and_phase_is_not_taken_for_real_and_imaginary(cell, l
 
 
 def test_a_discharge_curve_is_not_taken_for_a_spectrum(load):
-    with pytest.raises(EisdlError, match="--columns"):
+    with pytest.raises(EisdlError, match="no column of numbers runs like the frequency"):
         load("".join(f"{t * 10},0.12,{3.4 - t / 100}\n" for t in range(1, 50)))
 
 
@@ -315,7 +315,11 @@ def test_parquet_and_every_sheet_of_a_workbook(cell, tmp_path, caplog):
         frame.to_excel(book, sheet_name="Two", index=False)
     spectra = read(tmp_path)
     cell.check(spectra, 3)
-    assert spectra.labels.to_dict("list") == {"spectrum": ["a", "b#1", "b#2"], "cell": ["06"] * 3}
+    assert spectra.labels.fillna("").to_dict("list") == {
+        "spectrum": ["a", "b#1", "b#2"],
+        "cell": ["06"] * 3,
+        "sheet": ["", "One", "Two"],
+    }
     assert 'sheet "Info"' in caplog.text
 
 

@@ -1,0 +1,36 @@
+"""Blocks that each hold one quantity over the same frequencies, joined into one table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from eisdl.readers.tables.headers import parse_heading
+from eisdl.readers.tables.table import Table
+
+_PARTNERS = ({"real", "imag"}, {"modulus", "phase"})
+
+
+def join_traces(tables: Sequence[Table]) -> list[Table]:
+    joined: list[Table] = []
+    for table in tables:
+        if joined and (both := _join(joined[-1], table)):
+            joined[-1] = both
+        else:
+            joined.append(table)
+    return joined
+
+
+def _join(a: Table, b: Table) -> Table | None:
+    first, second = ([parse_heading(name).role for name in t.names] for t in (a, b))
+    if any(len(t.names) != len(t.columns) for t in (a, b)) or "frequency" not in first:
+        return None
+    parts = [set(roles) - {"", "frequency"} for roles in (first, second)]
+    if any(len(own) != 1 for own in parts) or parts[0] | parts[1] not in _PARTNERS:
+        return None
+    at = first.index("frequency")
+    if second[at : at + 1] != ["frequency"] or not a.columns[at].equals(b.columns[at]):
+        return None
+    index = second.index(parts[1].pop())
+    units = (a.units + [""] * len(first))[: len(first)] + b.units[index : index + 1]
+    return replace(
+        a, names=[*a.names, b.names[index]], columns=[*a.columns, b.columns[index]], units=units
+    )
