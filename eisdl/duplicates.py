@@ -18,6 +18,7 @@ _DIGITS = range(7, 1, -1)
 # With fewer points, values are round by chance.
 _MIN_POINTS = 4
 _PROBES = 4
+_CROWD = 64
 _NEIGHBOURS = 4
 
 
@@ -27,13 +28,21 @@ def duplicate_groups(frequency_hz: Array, z_ohm: Array) -> NDArray[np.int64]:
     if len(z_ohm) < 2:
         return first
     with np.errstate(all="ignore"):
-        values, radii, counts = _probes(frequency_hz, z_ohm)
+        values, radii, counts = _probes(frequency_hz, z_ohm, _PROBES)
         rows, clusters = _overlapping(values, radii, counts)
         # Exact copies go first, so that a thousand of them cost no more than one.
         hashes = _hashes(frequency_hz, z_ohm, rows)
         _, kept, kinds = np.unique(hashes, return_index=True, return_inverse=True)
         exact = rows, rows[kept][kinds]
-        a, b = _pairs(rows[np.sort(kept)], clusters[np.sort(kept)], values, radii)
+        rows, clusters = rows[np.sort(kept)], clusters[np.sort(kept)]
+        crowd = np.bincount(clusters)[clusters] > _CROWD
+        a, b = np.hstack(
+            [
+                np.empty((2, 0), dtype=np.intp),
+                *_pairs(rows[~crowd], clusters[~crowd], values, radii),
+                *(_nearest(frequency_hz, z_ohm, rows[crowd]) if crowd.any() else ()),
+            ]
+        )
         same = np.zeros(len(a), dtype=bool)
         for part in _chunks(len(a), z_ohm.shape[1]):
             same[part] = _agree(*(_ascending(frequency_hz, z_ohm, r[part]) for r in (a, b)))
@@ -55,16 +64,16 @@ def _ascending(frequency_hz: Array, z_ohm: Array, rows: Array) -> tuple[Array, A
     return frequency_hz[rows[:, None], order], z_ohm[rows[:, None], order]
 
 
-def _probes(frequency_hz: Array, z_ohm: Array) -> tuple[Array, Array, Array]:
+def _probes(frequency_hz: Array, z_ohm: Array, count: int) -> tuple[Array, Array, Array]:
     """Z′ and Z″ at a few points across each band, how far off each may be, and the lengths."""
-    values = np.empty((len(z_ohm), 2 * _PROBES))
+    values = np.empty((len(z_ohm), 2 * count))
     radii = np.empty(values.shape, dtype=np.float32)
     counts = np.empty(len(z_ohm), dtype=np.int64)
     shared = frequency_hz.strides[0] == 0
-    for part in _chunks(len(z_ohm), _PROBES if shared else z_ohm.shape[1]):
+    for part in _chunks(len(z_ohm), count if shared else z_ohm.shape[1]):
         frequency = frequency_hz[:1] if shared else frequency_hz[part]
         counts[part] = n = np.count_nonzero(~np.isnan(frequency), axis=1)
-        at = (np.maximum(n - 1, 0)[:, None] * np.linspace(0, 1, _PROBES)).astype(int)
+        at = (np.maximum(n - 1, 0)[:, None] * np.linspace(0, 1, count)).astype(int)
         at = np.take_along_axis(np.argsort(frequency, axis=1, kind="stable"), at, 1)
         z = np.nan_to_num(np.take_along_axis(z_ohm[part], at, 1))
         values[part] = np.hstack([z.real, z.imag])
@@ -105,29 +114,32 @@ def _hashes(frequency_hz: Array, z_ohm: Array, rows: Array) -> Array:
     return out
 
 
-def _pairs(rows: Array, clusters: Array, values: Array, radii: Array) -> tuple[Array, Array]:
-    """Pairs whose probes agree: all those of a small cluster, and the nearest in a large one."""
-    large = np.bincount(clusters)[clusters] > 64
-    few, own = rows[~large], clusters[~large]
-    found = [(few[:0], few[:0])]
+def _pairs(rows: Array, clusters: Array, values: Array, radii: Array) -> Iterator[Array]:
+    """(2, pairs) for all the pairs within each cluster whose probes agree."""
+    for gap in range(1, np.bincount(clusters).max(initial=0)):
+        together = clusters[gap:] == clusters[:-gap]
+        a, b = rows[gap:][together], rows[:-gap][together]
+        near = (np.abs(values[a] - values[b]) <= radii[a] + radii[b]).all(axis=1)
+        yield np.array([a[near], b[near]])
 
-    def add(a: Array, b: Array) -> None:
-        near = (np.abs(values[a] - values[b]) <= radii[a] + radii[b]).all(axis=1) & (a != b)
-        found.append((a[near], b[near]))
 
-    for gap in range(1, np.bincount(own).max(initial=0)):
-        together = own[gap:] == own[:-gap]
-        add(few[gap:][together], few[:-gap][together])
-    if large.any():
-        from scipy.spatial import KDTree
+def _nearest(frequency_hz: Array, z_ohm: Array, rows: Array) -> Iterator[Array]:
+    """(2, pairs) for a crowd that no gap parts: each row, with the nearest within its rounding."""
+    from scipy.spatial import KDTree
 
-        many = rows[large]
-        points = np.arcsinh(values[many] / (np.median(np.abs(values[many])) or 1.0))
-        points = np.nan_to_num(points, posinf=0, neginf=0)
-        for nearest in KDTree(points).query(points, _NEIGHBOURS + 1, eps=1)[1].T:
-            add(many, many[nearest])
-    a, b = zip(*found, strict=True)
-    return np.concatenate(a), np.concatenate(b)
+    values, radii, _ = _probes(frequency_hz[rows], z_ohm[rows], 4 * _PROBES)
+    scale = np.median(radii, axis=0) + np.finfo(np.float32).tiny
+    points = np.nan_to_num(values / scale, posinf=0, neginf=0)
+    reach = np.ceil(np.log2(1.1 * np.nan_to_num(radii / scale).max(axis=1) + 1e-9) * 2)
+    tree = KDTree(points)
+    for level in np.unique(reach):
+        asking = np.flatnonzero(reach == level)
+        found = tree.query(
+            points[asking], _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=2 ** (level / 2)
+        )[1]
+        a, b = np.broadcast_arrays(asking[:, None], found)
+        keep = (b < len(rows)) & (a != b)
+        yield rows[np.array([a[keep], b[keep]])]
 
 
 def _agree(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:

@@ -94,8 +94,10 @@ def _point_rows(spectra: Spectra) -> Iterator[pa.Table]:
 
 def _spectrum_rows(spectra: Spectra, path: PathLike) -> Iterator[pa.Table]:
     grid, z = spectra.shared_grid_hz, spectra.z_ohm
+    if z.shape[1] < 2:
+        raise EisdlError(f"{path}: these spectra have one point each. Write a row a point.")
     parts = dict(zip(POINT_COLUMNS, (spectra.frequency_hz, z.real, z.imag), strict=True))
-    if grid is not None and 1 < len(np.unique(grid)) == len(grid):
+    if grid is not None and len(np.unique(grid)) == len(grid):
         del parts["frequency_hz"]
         points = [repr(hertz).removesuffix(".0") + "Hz" for hertz in grid.tolist()]
     else:

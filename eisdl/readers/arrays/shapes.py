@@ -86,6 +86,9 @@ def bare_table(source: Source, array: np.ndarray, others: Arrays, path: str) -> 
         array = np.moveaxis(array, 1 + int(np.argmin(array.shape[1:])), -1)
         table = _table([], list(array.reshape(-1, array.shape[-1]).T), path)
         _part(table, array.shape[:-1], others)
+        if hertz is None and array.shape[-1] == 2:
+            shape = f"{quote(path)} may hold Z' and Z'' at {array.shape[-2]} points"
+            raise source.error(f"{shape}, but there are no frequencies. {FREQUENCY_ADVICE}")
     else:
         n = 0 if hertz is None else len(hertz)
         lying = len(array) <= 8 and any(map(_is_sweep, array)) and len(array) < array.shape[1]

@@ -18,6 +18,7 @@ from eisdl.readers.tables.table import Table
 from eisdl.readers.text import holds_complex
 from eisdl.spectra import Floats
 
+_HERTZ = re.compile(r"(?i)(f[ _=]*)?\d[\d.,e+-]* ?[mk]?hz")
 _NAMES = {
     "frequency": "Frequency", "frequency_hz": "Frequency (Hz)", "omega": "omega",
     "frequency_khz": "Frequency (kHz)", "real": "Z'", "imag": "Z''", "modulus": "|Z|",
@@ -64,7 +65,9 @@ def _span(source: Source, table: Table, text: str) -> list[int]:
 def _by_names(source: Source, table: Table) -> Table | None:
     if len(table.columns) < 3 or source.options.columns.keys() & USER_ROLES.keys():
         return None
-    families = find_families(table.names[: len(table.columns)])
+    names = table.names[: len(table.columns)]
+    # A name that is only a frequency heads the impedance at it.
+    families = find_families([f"Z {n}" if _HERTZ.fullmatch(n) else n for n in names])
     form = impedance_form(families)
     if not form and "modulus" in families:
         columns = families["modulus"][0].columns
@@ -73,7 +76,8 @@ def _by_names(source: Source, table: Table) -> Table | None:
         return None
     lead = families[form[0]][0]
     own = [f for f in families.get("frequency", []) if len(f.columns) > 1]
-    if not (_runs_across(table, own[0]) if own else _lacks_frequency(table, lead)):
+    ours = lead.stem == "z_real_ohm" and "spectrum" in table.names
+    if not (ours or (_runs_across(table, own[0]) if own else _lacks_frequency(table, lead))):
         return None
     chosen = [*own[:1], *(families[role][0] for role in form)]
     _check_families(source, table, chosen, [families[role] for role in form])
@@ -90,21 +94,17 @@ def _by_names(source: Source, table: Table) -> Table | None:
     # Another form of the same points, such as the modulus, is no label.
     spare = [f for found in families.values() for f in found if f.numbers == lead.numbers]
     points = stack(source, table, spans, hertz, [i for f in spare for i in f.columns])
-    # The spectra table's own names fix the sign.
-    return replace(points, instrument_ohms=1.0) if "z_imag_ohm" in spans else points
+    # The names that eisdl writes fix the sign.
+    return replace(points, instrument_ohms=1.0) if ours else points
 
 
 def _runs_across(table: Table, frequency: Family) -> bool:
     """Whether the frequency changes along a row, and not down a column as it does side by side."""
     columns = [table.numbers(table.columns[index][:200]) for index in frequency.columns]
     log_f = np.log(np.column_stack(columns))
-    across, down = (np.abs(np.diff(log_f, axis=axis)) for axis in (1, 0))
-    across, down = across[np.isfinite(across)], down[np.isfinite(down)]
-    if not across.size or not down.size:
-        return bool(across.any())
-    # Along a sweep the frequency keeps its direction, which parts rows on different grids too.
-    steady = [abs(np.nanmean(np.sign(np.diff(log_f, axis=axis)))) for axis in (1, 0)]
-    return bool(np.median(across) > np.median(down) or steady[0] > steady[1] + 0.3)
+    log_f[~np.isfinite(log_f)] = np.nan
+    across, down = (np.nanmedian(np.nanmax(log_f, a) - np.nanmin(log_f, a)) for a in (1, 0))
+    return bool(across > down)
 
 
 def _lacks_frequency(table: Table, lead: Family) -> bool:
