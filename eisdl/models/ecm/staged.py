@@ -92,7 +92,8 @@ class StagedNetwork(EcmNetwork):
         floors_pct = samples.floors_pct(references, 10_000)
         self._fill(error_size=np.array(max(float(np.median(floors_pct)), 0.3) / 300))
 
-        parameters, z, reference = (part[np.flatnonzero(is_sound(floors_pct))] for part in samples)
+        rows = np.flatnonzero(is_sound(floors_pct))
+        z, reference = samples.z_ohm[rows], samples.reference[rows]
         features, log_scale = self._features(*(torch.tensor(x).float() for x in (z.real, z.imag)))
         variances, axes = torch.linalg.eigh(features.double().T.cov(correction=0))
         whitening = axes / (variances + _LEAST_COMPONENT**2).sqrt()
@@ -100,7 +101,7 @@ class StagedNetwork(EcmNetwork):
         # Beyond this range the answer stops following, so that a wrong unit is still an anomaly.
         self._fill(log_scale_range=torch.stack([log_scale.min() - 0.5, log_scale.max() + 0.5]))
 
-        scaled = torch.tensor(to_coordinates(self.circuit, parameters))
+        scaled = torch.tensor(to_coordinates(self.circuit, samples.parameters[rows]))
         x = (scaled - self._shift(scaled, log_scale)).numpy()
         families = references.families(FAMILIES)
         self.register_buffer("family_of_reference", torch.tensor(families), False)
@@ -143,6 +144,7 @@ class StagedNetwork(EcmNetwork):
         hidden = silu(self.body(torch.cat([features, density], dim=1)))
         logits = self.router(hidden)
         firsts = self.head(hidden).unflatten(1, (FAMILIES, -1)) + self.shortcut(features)[:, None]
+        # Only training tries the families out. A trained network follows its router.
         number = logits.argmax(dim=1) if reference is None else self.family_of_reference[reference]
         if reference is not None and self.contested:
             number = self._closest(firsts.detach(), log_scale, sweeps, number)
