@@ -185,4 +185,4 @@ def _half_unit(values: Array) -> Array:
 
 def _is_multiple(size: Array, unit: Array) -> Array:
     count = size / unit
-    return ~(np.abs(count - np.rint(count)) > 1e-6).any(axis=1)
+    return np.count_nonzero(np.abs(count - np.rint(count)) > 1e-6, axis=1) == 0

@@ -1,64 +1,87 @@
-"""HDF5, which MATLAB's version 7.3 is too. Links and data in other files are not followed."""
+"""HDF5, which MATLAB's version 7.3 is too.
 
+A damaged file can crash the HDF5 library, so one other process opens all of them.
+"""
+
+import atexit
+import importlib.util
 import io
-import math
+import json
+import os
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
+from eisdl.readers import limits
 from eisdl.readers.arrays.budget import MATLAB_OBJECT, Budget
 from eisdl.readers.source import Source
 
-_PLAIN = ["double", "single", "logical", "char", "cell", "struct", "canonical", "empty"]
+_lock = threading.Lock()
 
 
 def load(source: Source) -> Any:
-    with h5py.File(io.BytesIO(source.data), "r") as file:
-        return _Loader(file, Budget(source), source.head.startswith(b"MATLAB")).node(file, 0)
+    if importlib.util.find_spec("h5py") is None:
+        raise source.error("reading it needs h5py: pip install h5py.")
+    data = source.data
+    with _lock:
+        worker = _worker(os.getpid())
+        try:
+            reply, packed = _ask(worker, data)
+        except BaseException:
+            _worker.cache_clear()
+            _stop(worker)
+            raise
+    if "used" in reply:
+        Budget(source).spend(*reply["used"])
+    if "error" in reply:
+        raise ValueError(reply["error"])
+    arrays = [np.load(packed, allow_pickle=False) for _ in range(reply["count"])]
+
+    def filled(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {name: filled(member) for name, member in node.items()}
+        if isinstance(node, list):
+            return list(map(filled, node))
+        return MATLAB_OBJECT if node is False else arrays[node] if isinstance(node, int) else node
+
+    return filled(reply["tree"])
 
 
-class _Loader:
-    def __init__(self, file: h5py.File, budget: Budget, matlab: bool) -> None:
-        self.file, self.budget, self.matlab = file, budget, matlab
+def _ask(worker: subprocess.Popen[bytes], data: bytes) -> tuple[dict[str, Any], io.BytesIO]:
+    assert worker.stdin and worker.stdout
+    request = {
+        "size": len(data),
+        # Far more than a sound file takes. A damaged one may never end.
+        "seconds": 20 + len(data) / 1e5,
+        "limits": [limits.MAX_UNPACKED_BYTES, limits.MAX_VARIABLES, limits.MAX_DEPTH],
+    }
+    worker.stdin.writelines([json.dumps(request).encode() + b"\n", data])
+    worker.stdin.flush()
+    if not (line := worker.stdout.readline()):
+        raise ValueError("the HDF5 library stopped on it")
+    reply = json.loads(line)
+    return reply, io.BytesIO(worker.stdout.read(reply["size"]))
 
-    def node(self, node: Any, depth: int) -> Any:
-        self.budget.spend(0, 1, depth)
-        kind = node.attrs.get("MATLAB_class", b"")
-        kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
-        if kind and kind not in _PLAIN and "int" not in kind:
-            return MATLAB_OBJECT
-        if isinstance(node, h5py.Group):
-            return self.group(node, depth)
-        if not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in node.attrs:
-            return None
-        if node.is_virtual or node.external:
-            return None
-        size = max(math.prod(node.shape), math.prod(node.chunks or ()))
-        self.budget.spend(size * max(node.dtype.itemsize, 8))
-        # MATLAB stores its arrays by columns.
-        array = np.asarray(node[()]).T if self.matlab else np.asarray(node[()])
-        if h5py.check_ref_dtype(node.dtype):
-            return [self.node(self.file[link], depth + 1) for link in array.ravel("F")]
-        if kind == "char":
-            rows = np.atleast_2d(array).astype("<u2")
-            text = [row.tobytes().decode("utf-16-le", "replace").strip() for row in rows]
-            return text[0] if len(text) == 1 else text
-        if array.dtype.names == ("real", "imag"):
-            return array["real"] + 1j * array["imag"]
-        if array.dtype.names:
-            return {name: array[name] for name in array.dtype.names}
-        return array.astype(bytes) if h5py.check_string_dtype(node.dtype) else array
 
-    def group(self, group: h5py.Group, depth: int) -> Any:
-        members = {
-            name: group[name]
-            for name in group
-            if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink)
-        }
-        tree = {name: self.node(member, depth + 1) for name, member in members.items()}
-        # An array of structs is stored as a list for each field, with no class of its own.
-        bare = all("MATLAB_class" not in member.attrs for member in members.values())
-        if self.matlab and tree and bare and all(isinstance(v, list) for v in tree.values()):
-            return [dict(zip(tree, row, strict=True)) for row in zip(*tree.values(), strict=True)]
-        return tree
+@cache
+def _worker(owner_pid: int) -> subprocess.Popen[bytes]:
+    """Cached by process, so that a forked one does not share its parent's pipes."""
+    worker = subprocess.Popen(
+        [sys.executable, "-P", Path(__file__).with_name("hdf5_worker.py")],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    )
+    atexit.register(lambda: _stop(worker) if os.getpid() == owner_pid else None)
+    return worker
+
+
+def _stop(worker: subprocess.Popen[bytes]) -> None:
+    with suppress(OSError), worker:
+        worker.kill()

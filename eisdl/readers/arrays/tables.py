@@ -1,5 +1,6 @@
 """Finding the spectra in a tree of variables, by their names, their shapes and their numbers."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,7 +15,7 @@ from eisdl.readers.source import NoEis, Source, quote
 from eisdl.readers.tables.headers import parse_heading
 from eisdl.readers.tables.interpret import read_tables, sift
 from eisdl.readers.tables.table import Table
-from eisdl.spectra import Floats, Spectra
+from eisdl.spectra import Floats, Spectra, natural_key
 
 Arrays = dict[str, np.ndarray]
 
@@ -77,6 +78,14 @@ def _walk(node: Any, above: _Place, unreadable: dict[str, str]) -> Iterator[_Pla
         elif value.size and value.dtype.kind != "c" and name[:1] != "(":
             labels[name] = pa.array([value.item()])
     own = {n: a for n, a in arrays.items() if role_of(None, n, a) == "frequency"}
+    # f1, Z1, f2 and Z2 are two spectra, each as if in a struct of its own.
+    if len(endings := {_ending(name) for name in own}) > 1:
+        for ending in sorted(endings, key=natural_key):
+            members = {name: a for name, a in arrays.items() if _ending(name) == ending}
+            if ending and len(members) > 1:
+                children[f"*{ending}"] = members
+                arrays = {name: a for name, a in arrays.items() if name not in members}
+        own = {name: a for name, a in own.items() if name in arrays}
     place = _Place(above.path, arrays, own or above.frequency, labels)
     yield place
     # Cell arrays of one length, with a vector in each cell, belong together cell by cell.
@@ -109,6 +118,10 @@ def _gather(node: dict[str, Any]) -> dict[str, Any]:
         if value is not None:
             out[str(name)] = value
     return out
+
+
+def _ending(name: str) -> str:
+    return "".join(re.findall(r"(?:_[^\W_]+|\d+)$", name)[:1])
 
 
 def _is_single(value: Any) -> bool:

@@ -93,9 +93,9 @@ def _block(source: Source, start: int, stop: int) -> Table:
 def _impedance(values: dict[str, Floats], omega: Floats, title: str) -> Complexes | None:
     if values.keys() == {"modulus", "phase"}:
         phase = values["phase"] if re.search(r"\brad", title) else np.radians(values["phase"])
-        polar = values["modulus"] * np.exp(1j * phase)
+        polar = np.multiply(values["modulus"], np.exp(1j * phase))
         if re.search(r"admittance|\|y\|", title):
-            return 1 / polar
+            return np.reciprocal(polar)
         return polar if re.search(r"impedance|\|z\|", title) else None
     # The imaginary part of Z for a series model, and that of Y for a parallel one.
     parts = {

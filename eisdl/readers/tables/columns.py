@@ -100,7 +100,8 @@ def complex_heading(name: str, unit: str = "") -> Heading:
     """What a column of complex numbers is: the impedance, unless its name says otherwise."""
     heading = parse_heading(name, unit)
     if heading.role:
-        return replace(heading, role="complex") if heading.role == "modulus" else heading
+        # "Z1" and "Z2" name two impedances here, and not two parts of one.
+        return replace(heading, role="complex") if heading.role != "frequency" else heading
     if re.search(r"(?i)curr|volt|admit|ratio|fit|model|pred|err|^[iuvy](?![a-z])", name):
         return heading
     named = re.search(r"(?i)imped|(?<![a-z])(z|eis)", name)
@@ -116,7 +117,7 @@ def _heading(table: Table, index: int) -> Heading:
         before = _heading(table, index - 1)
         if before.role == "real":
             return replace(before, role="imag", negated=True)
-    if heading.role in ("modulus", "") and holds_complex(table.columns[index]):
+    if heading.role != "frequency" and holds_complex(table.columns[index]):
         return complex_heading(name, unit)
     return heading
 

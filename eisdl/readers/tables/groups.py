@@ -11,6 +11,7 @@ from eisdl.readers.tables.headers import parse_heading
 _NUMBER = re.compile(
     r"(?i)(?<![\d^])(\d+(?:[.,p]\d+)?(?:e[+-]?\d+)?)(?:[ _]?([mkuµμ]?hz|rad/s)(?![a-z]))?"
 )
+_PARTS = ("real", "imag", "modulus", "phase")
 _FORMS = (("real", "imag"), ("modulus", "phase"))
 
 
@@ -65,6 +66,8 @@ def split_number(name: str) -> tuple[str, float, str] | None:
         before, after = name[: match.start()], name[match.end() :]
         # What only leads up to the number: "@", "at", "f=", an opening bracket, a hyphen.
         before = re.sub(r"(?i)(?<=[\W_])(at|f|freq)[\s_=]*$", "", before) if before[1:] else before
+        if re.fullmatch(r"(?i)f(req)?[\s_=]*", before) and parse_heading(after).role in _PARTS:
+            before = ""
         stem = re.sub(r"\(\s*\)|\[\s*\]", "", f"{before.rstrip('-_ @=.')} {after.lstrip('_')}")
         stem = re.sub(r"^ -(?=-|re|z'(?!'))", "", stem, flags=re.IGNORECASE).strip()
         if parse_heading(stem).role:

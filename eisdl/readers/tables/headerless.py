@@ -48,7 +48,8 @@ def infer_columns(source: Source, table: Table) -> dict[str, int]:
                 )
     if len(chosen) == 1 or ("real" in chosen and np.mean(values[chosen["real"]] > 0) < 0.6):
         raise diagnose(source, table)
-    taken = ",".join(f"{role}={index + 1}" for role, index in chosen.items())
+    own = {role: i for role, i in chosen.items() if i != at or not table.added_frequency}
+    taken = ",".join(f"{role}={index + 1}" for role, index in own.items())
     source.note(f"there is no header, so --columns {taken} was assumed, with frequency in Hz.")
     return chosen
 

@@ -31,7 +31,7 @@ def diagnose(source: Source, table: Table) -> EisdlError:
     missing = "impedance columns" if "frequency" in roles else "frequency column"
     lack = f"the header names no {missing}; it has {listed}." if listed else "there is no header."
     sweeps = named or frequency_like(table, values)
-    if not named and is_matrix(values):
+    if not named and is_matrix(table, values):
         return source.error(
             f"each row seems to be a spectrum, in {len(values)} numbers, but there are no "
             f"frequencies. {FREQUENCY_ADVICE}"
@@ -83,9 +83,9 @@ def frequency_like(table: Table, values: dict[int, Floats]) -> list[int]:
     return [i for i in found if not _NO_FREQUENCY.search("".join(table.names[i : i + 1]))]
 
 
-def is_matrix(values: dict[int, Floats]) -> bool:
+def is_matrix(table: Table, values: dict[int, Floats]) -> bool:
     """Whether many columns change smoothly from each to the next, or to the next but one."""
-    if len(values) < 12:
+    if len(values) < 12 or (len(table.rows) > 7 and frequency_like(table, values) == [0]):
         return False
     rows = np.column_stack(list(values.values()))[:50]
     for gap in (1, 2):

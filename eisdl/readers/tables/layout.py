@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from eisdl.errors import EisdlError
 from eisdl.readers.source import NoEis, Source
-from eisdl.readers.tables.groups import find_families, impedance_form
+from eisdl.readers.tables.header_row import header_names, roles_of, unknown_header
 from eisdl.readers.tables.headers import is_unit, parse_heading
 from eisdl.readers.tables.hints import diagnose
 from eisdl.readers.tables.rows import (
@@ -29,8 +29,6 @@ from eisdl.readers.tables.table import Table, text_column
 from eisdl.readers.text import is_number, is_summary, to_numbers
 
 _LONG = 5_000
-# Two of these make a line a sentence about the columns, and not their names.
-_PROSE = {"and", "are", "at", "each", "for", "from", "is", "to", "was", "we", "were", "with"}
 
 
 def text_tables(
@@ -55,7 +53,7 @@ def text_tables(
         above = [rows[number - start - 1] for number in tables[-1].rows[-50:]]
         if tables[-1].rows[-1] == start + len(lines):
             above.pop()
-        roles = _roles(tables[-1].names)
+        roles = roles_of(tables[-1].names)
         used = ("frequency", "real", "imag", *(() if "imag" in roles else ("modulus", "phase")))
         spare = "frequency" in roles and roles[-1] not in used and not source.options.columns
         if "frequency" in roles or not isinstance(diagnose(source, tables[-1]), NoEis):
@@ -73,10 +71,14 @@ def find_tables(
     for index, row in enumerate(rows):
         # A header may hold numbers too, but then it does not follow a row of data.
         possible = not (is_data[index] and index and is_data[index - 1]) and any(row)
-        if possible and not all(map(is_number, row)) and (names := _header(source, row, separator)):
+        if (
+            possible
+            and not all(map(is_number, row))
+            and (names := header_names(source, row, separator))
+        ):
             headers[index] = names
     if unknown := not headers:
-        headers = _unknown_header(rows, is_data, separator)
+        headers = unknown_header(rows, is_data, separator)
     tables, edges = [], [*headers, len(rows)]
     for number, (index, names) in enumerate(headers.items()):
         body = range(index + 1, edges[number + 1])
@@ -110,24 +112,6 @@ def _is_footer(row: Row, last_data: Row, above: Row) -> bool:
     return is_summary(row[0]) or (worded and (not any(above) or len(row) != len(last_data)))
 
 
-def _header(source: Source, row: Row, separator: str) -> Row | None:
-    wanted = [name.lower() for name in source.options.columns.values() if not name.isdigit()]
-    for names in _spellings(row, separator):
-        if wanted and {name.lower() for name in names} >= set(wanted):
-            return names
-        if len(names) > 1 and len(_PROSE & set(" ".join(names).lower().split())) < 2:
-            roles = set(_roles(names))
-            if "frequency" in roles and roles & {"real", "imag", "modulus", "phase"}:
-                return names
-            if len(names) > 5 and impedance_form(find_families(names)):
-                return names
-    return None
-
-
-def _roles(names: Row) -> list[str]:
-    return [parse_heading(name).role for name in names if name]
-
-
 def _is_rest(table: Table, row: Row) -> bool:
     """Whether a row has a frequency of 0, or ends before any column of EIS."""
     roles = [parse_heading(name).role for name in table.names]
@@ -136,39 +120,6 @@ def _is_rest(table: Table, row: Row) -> bool:
     if (at := roles.index("frequency")) < len(row):
         return re.fullmatch(r"[-+]?[0.,]*([eE][-+]?0+)?", row[at]) is not None
     return not any(roles[: len(row)]) and len(row) > 2
-
-
-def _spellings(row: Row, separator: str) -> list[Row]:
-    """A row as it is, and as a header whose names are parted by spaces and may contain them."""
-    if separator != " " and (len(row) > 1 or len(row[0]) > 400):
-        return [row]
-    line = re.sub(r"^[#%!]+\s*", "", " ".join(row))
-    line = re.sub(r"\s+(?=[(\[/])|(?<=/)\s+|(?<=\bneg\.)\s+", "\0", line)
-    line = re.sub(r"(?i)\b(z)\s+(?=real|imag)", "\\1\0", line)
-    others = [line.split(mark) for mark in ",;" if mark in line]
-    return [
-        [name.replace("\0", " ").strip() for name in names] for names in (*others, line.split())
-    ]
-
-
-def _unknown_header(rows: list[Row], is_data: list[bool], separator: str) -> dict[int, Row]:
-    """Where the commonest kind of numeric row starts, and the names above it, if any."""
-    widths = Counter(sum(map(bool, row)) for row, data in zip(rows, is_data, strict=True) if data)
-    if not widths:
-        return {}
-    width = widths.most_common(1)[0][0]
-    first = next(i for i, row in enumerate(rows) if is_data[i] and sum(map(bool, row)) == width)
-    above = [i for i in range(first - 1, -1, -1) if any(rows[i])][:2]
-    if len(above) == 2 and any(map(is_unit, rows[above[0]])):
-        above.pop(0)
-    if above and not is_data[above[0]]:
-        names = _spellings(rows[above[0]], separator)[-1]
-        # A title parted at its spaces is a header only if it names some quantity.
-        prose = separator == " " or len(rows[above[0]]) == 1
-        named = any(parse_heading(name).role for name in names)
-        if abs(sum(map(bool, names)) - width) <= 1 < sum(map(bool, names)) and (named or not prose):
-            return {above[0]: names}
-    return {max(first - 2, -1) if first and len(rows[first - 1]) == 1 else first - 1: []}
 
 
 def _body(
@@ -182,6 +133,8 @@ def _body(
         row = rows[index]
         if data and any(map(is_number, row)) and _is_footer(row, rows[data[-1]], rows[index - 1]):
             source.note(f"the summary at {row_word} {index + first} was left out.")
+        elif not data and "-" in row and all(c == "-" or not is_number(c) for c in row):
+            units = units or row
         elif is_data[index]:
             if words is not None and sum(map(bool, rows[words])) == sum(map(bool, row)):
                 source.note(f"the table at {row_word} {words + first} is not EIS, so is left out.")

@@ -3,21 +3,22 @@
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from eisdl.readers.source import Source
+from eisdl.readers.tables.added_frequency import add_frequency
 from eisdl.readers.tables.columns import USER_ROLES
 from eisdl.readers.tables.headers import parse_heading
 from eisdl.readers.tables.hints import diagnose, frequency_like, is_matrix, numeric_columns
 from eisdl.readers.tables.physics import log_evenness, looks_polar
-from eisdl.readers.tables.stack import FREQUENCY, stack
-from eisdl.readers.tables.table import Table
+from eisdl.readers.tables.stack import stack
+from eisdl.readers.tables.table import Table, text_column
 from eisdl.readers.text import holds_complex, is_number, is_text
 from eisdl.spectra import Floats
 
 
 def read_matrix(source: Source, table: Table) -> Table:
     """A table with its frequencies put in, if it lacks them; else the table as it is."""
+    table = _upright(table)
     given = {USER_ROLES[word][0] for word in source.options.columns if word in USER_ROLES}
     roles = given | {parse_heading(name).role for name in table.names}
     if "frequency" in roles:
@@ -27,7 +28,9 @@ def read_matrix(source: Source, table: Table) -> Table:
         table, stated = _top_row(table)
         hertz = stated if hertz is None else hertz
     values = numeric_columns(table)
-    matrix = is_matrix(values) and not given
+    if not given and table.sweeps is None and (found := _triplets(source, table, values)):
+        return found
+    matrix = is_matrix(table, values) and not given
     if hertz is None and matrix:
         raise diagnose(source, table)
     if hertz is None or (not matrix and not given and frequency_like(table, values)):
@@ -45,33 +48,62 @@ def read_matrix(source: Source, table: Table) -> Table:
         if matrix:
             raise source.error(
                 f"a row has {len(values)} numbers, but {len(hertz)} frequencies need "
-                f"{2 * len(hertz)}, for Z' and Z''."
+                f"{2 * len(hertz)}, for Z' and Z''. Is a column empty, or text?"
             )
         return table
     if not named and not literals and (table.names or _has_even_steps(values)):
         return table
-    return _with_column(source, table, hertz, literals)
+    return add_frequency(source, table, hertz, literals)
+
+
+def _triplets(source: Source, table: Table, values: dict[int, Floats]) -> Table | None:
+    """Rows that each hold frequency, Z′ and Z″, in turn or one after another."""
+    columns, n = list(values), len(values) // 3
+    if table.names or n < 5 or len(columns) % 3:
+        return None
+    for spans in ([columns[i::3] for i in range(3)], [columns[i * n :][:n] for i in range(3)]):
+        hertz, real, imag = (np.array([values[index][0] for index in span]) for span in spans)
+        same = all(np.allclose(values[i], values[i][0], rtol=0.02) for i in spans[0])
+        if same and log_evenness(hertz) > 0.7:
+            f, a, b = map(_as_range, spans)
+            if np.mean(real > 0) < 0.6 or looks_polar(hertz, real, imag):
+                raise source.error(
+                    "the numbers do not look like Z' and Z''. Say what they are, as in --columns "
+                    f"frequency={f},modulus={a},phase={b}."
+                )
+            taken = f"--columns frequency={f},real={a},imag={b}"
+            source.note(f"each row was taken for a spectrum, with {taken}.")
+            return stack(source, table, dict(zip(("f", "Z'", "Z''"), spans, strict=True)), None)
+    return None
+
+
+def _as_range(span: list[int]) -> str:
+    step = (span[-1] - span[0]) // max(len(span) - 1, 1)
+    return f"{span[0] + 1}-{span[-1] + 1}" + (f"/{step}" if step > 1 else "")
 
 
 def _has_even_steps(values: dict[int, Floats]) -> bool:
     return any(len(v) > 3 and np.allclose(np.diff(v), v[1] - v[0]) for v in values.values())
 
 
-def _with_column(source: Source, table: Table, hertz: Floats, literals: list[int]) -> Table:
-    """A row a point already, with one sweep after another."""
-    counts = np.array([len(table.rows)]) if table.sweeps is None else np.bincount(table.sweeps)
-    if (counts % len(hertz)).any():
-        raise source.error(
-            f"there are {counts[(counts % len(hertz)).argmax()]:,} impedances, but "
-            f"{len(hertz):,} frequencies were given."
-        )
-    names = table.names
-    if not names and literals:
-        names = ["Z" if index in literals else "" for index in range(len(table.columns))]
-    if names:
-        names = [*(names + [""] * len(table.columns))[: len(table.columns)], FREQUENCY]
-    column = pa.array(np.tile(hertz, len(table.rows) // len(hertz)))
-    return replace(table, names=names, columns=[*table.columns, column], added_frequency=True)
+def _upright(table: Table) -> Table:
+    """Turn a table that has a row for the frequency, and one for each part of the impedance."""
+    if table.names or not 2 <= len(table.rows) <= 8 or len(table.columns) <= len(table.rows) + 1:
+        return table
+    if not all(map(is_text, table.columns)):
+        return table
+    rows = list(zip(*(cells.to_pylist() for cells in table.columns), strict=True))
+    names = [] if is_number(rows[0][0]) else [row[0] for row in rows]
+    columns = [text_column(row[bool(names) :]) for row in rows]
+    if names and "frequency" not in [parse_heading(name).role for name in names]:
+        return table
+    if not names and log_evenness(table.numbers(columns[0])) < 0.9:
+        return table
+    # A row of frequencies over complex cells, or over both parts, is a header.
+    if not names and (holds_complex(columns[1]) or len(columns[0].unique()) < len(columns[0])):
+        return table
+    numbers = np.arange(len(columns[0])) + 1 + bool(names)
+    return replace(table, names=names, columns=columns, rows=numbers, row_word="column")
 
 
 def _top_row(table: Table) -> tuple[Table, Floats | None]:
@@ -116,7 +148,7 @@ def _two_parts(source: Source, table: Table, values: dict[int, Floats], hertz: F
 
     halves, turns = (columns[:n], columns[n:]), (columns[::2], columns[1::2])
     a, b = min(halves, turns, key=lambda spans: sum(map(roughness, spans)))
-    first, second = (f"{s[0] + 1}-{s[-1] + 1}{'/2' if a == turns[0] else ''}" for s in (a, b))
+    first, second = _as_range(a), _as_range(b)
     real, imag = (np.array([values[index][0] for index in span]) for span in (a, b))
     if np.mean(real > 0) < 0.6 or looks_polar(hertz, real, imag):
         raise source.error(

@@ -52,7 +52,9 @@ def looks_polar(frequency_hz: Floats, a: Floats, b: Floats, *, swapped: bool = F
         return (
             not swapped and bode_misfit(frequency_hz, np.abs(parts), np.angle(parts)) > polar + 0.1
         )
-    polar = min(kk_misfit(frequency_hz[:n], (a * np.exp(1j * phase))[:n]) for phase in phases)
+    polar = min(
+        kk_misfit(frequency_hz[:n], np.multiply(a, np.exp(1j * phase))[:n]) for phase in phases
+    )
     return kk_misfit(frequency_hz[:n], parts[:n]) > (3 if swapped else 1.3) * polar + 1e-5
 
 

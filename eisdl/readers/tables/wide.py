@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from eisdl.readers.source import FREQUENCY_ADVICE, Source
 from eisdl.readers.tables.columns import USER_ROLES, find_column
-from eisdl.readers.tables.groups import Family, find_families, impedance_form
+from eisdl.readers.tables.groups import Family, find_families, impedance_form, split_number
 from eisdl.readers.tables.headers import LOOSE, parse_heading
 from eisdl.readers.tables.matrix import read_matrix
 from eisdl.readers.tables.physics import log_evenness
@@ -110,7 +110,7 @@ def _runs_across(table: Table, frequency: Family) -> bool:
 def _lacks_frequency(table: Table, lead: Family) -> bool:
     """Numbered columns beside one column of frequencies are spectra side by side."""
     for name, cells in zip(table.names, table.columns, strict=False):
-        heading = parse_heading(name)
+        heading = parse_heading(parts[0] if (parts := split_number(name)) else name)
         if heading.role == "frequency" and not any(lead.units):
             distinct = np.unique(table.numbers(cells[:200]))
             if heading.rank < LOOSE or len(distinct) > 1:

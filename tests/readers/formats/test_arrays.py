@@ -1,6 +1,7 @@
 """MATLAB, HDF5 and NumPy files. SciPy writes the MATLAB ones of version 5."""
 
 import io
+import os
 import struct
 import zlib
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from eisdl import EisdlError, read
+from eisdl.readers.arrays import hdf5
 from tests.readers.samples import mat5, mat73, npz, saved
 
 SOC = np.array([20, 50, 80])
@@ -50,6 +52,15 @@ def test_a_cell_array_of_bare_tables(cell, batch, load, write):
     cell.check_batch(spectra)
     assert list(spectra.labels["variable"]) == ["runs(1)", "runs(2)", "runs(3)"]
     assert set(spectra.labels["cell"]) == {"Zelle 7"}
+
+
+def test_numbered_variables_are_several_spectra(cell, batch, load):
+    variables = {f"Z{n}": z for n, z in enumerate(batch, 1)}
+    cell.check_batch(load(mat5({"f": cell.f} | variables)))
+    grids = {"f1": cell.f, "f2": cell.f, "f3": cell.f[:9], "Z3": batch[2, :9]}
+    spectra = load(mat5(variables | grids))
+    assert list(spectra.n_points) == [16, 16, 9]
+    np.testing.assert_array_equal(spectra.z_ohm[:, :9], batch[:, :9])
 
 
 def test_impedance_among_cycling_steps_and_complex_currents(cell, batch, load):
@@ -117,6 +128,15 @@ def test_other_files_are_not_followed_and_loops_end(cell, tmp_path):
         file["loop"] = file["/"]
     with pytest.raises(EisdlError, match="limit"):
         read(tmp_path / "a.h5")
+
+
+def test_reading_goes_on_after_the_hdf5_library_crashes(cell, load):
+    content = mat73({"f": cell.f, "Z": cell.z})
+    cell.check(load(content))
+    hdf5._worker(os.getpid()).kill()
+    with pytest.raises(EisdlError, match="damaged"):
+        load(content)
+    cell.check(load(content))
 
 
 def test_a_matlab_table_is_named_as_one(load):

@@ -31,6 +31,7 @@ def named(cell, z, real, imag, sign=1):
         ("{f}-Re", "{f}-Im", 1),
         ("Z'({f} Hz)", "-Z''({f} Hz)", -1),
         ("Re(Z) @ {k} kHz [Ohm]", "Im(Z) @ {k} kHz [Ohm]", 1),
+        ("freq_{f}_re", "freq_{f}_im", 1),
         ("R_{p}Hz", "X_{p}Hz", 1),
         ("real_f{f:.12e}", "imag_f{f:.12e}", 1),
         ("EIS_Z_Re_{f}", "EIS_Z_Im_{f}", 1),
@@ -123,6 +124,24 @@ def test_a_bare_matrix(cell, batch, load, options, in_turn):
     cell.check_batch(load(text(parts, **options), frequencies=SWEEP))
 
 
+@pytest.mark.parametrize("axis", [1, 2])
+def test_bare_triplets(cell, batch, load, axis):
+    rows = np.stack([np.tile(cell.f, (3, 1)), batch.real, batch.imag], axis).reshape(3, -1)
+    cell.check_batch(load(text(rows, header=False)))
+
+
+def test_a_first_row_with_an_empty_cell_is_not_dropped(batch, load):
+    parts = np.hstack([batch.real, batch.imag])
+    parts[0, 5] = np.nan
+    with pytest.raises(EisdlError, match=r"line 1, point 6: .* is empty"):
+        load(text(parts, header=False), frequencies=SWEEP)
+
+
+def test_a_row_of_units(cell, batch, load):
+    header, rest = text(named(cell, batch * 1e3, "Re_{f}Hz", "Im_{f}Hz")).split("\n", 1)
+    cell.check_batch(load(f"{header}\n-,-{',mOhm' * 32}\n{rest}"))
+
+
 def test_the_hints_for_a_bare_matrix_work(cell, batch, load):
     polar = text(np.hstack([abs(batch), np.angle(batch)]), header=False)
     with pytest.raises(EisdlError, match="--columns modulus=1-16,phase=17-32"):
@@ -144,6 +163,19 @@ def test_a_row_a_point_without_frequencies(cell, load, header):
     with pytest.raises(EisdlError, match="--frequencies"):
         load(table)
     cell.check(load(table, frequencies=SWEEP), 2)
+
+
+def test_rows_sorted_by_frequency_need_its_number(cell, batch, load):
+    rows = pd.DataFrame({"soc": np.tile([1, 2, 3], 16), "Z": batch.T.ravel()})
+    with pytest.raises(EisdlError, match=r'line 3: "soc" changes within 16 rows'):
+        load(text(rows), frequencies=SWEEP)
+    cell.check_batch(load(text(rows.assign(freq_id=np.arange(48) // 3)), frequencies=SWEEP))
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_table_on_its_side(cell, load, named):
+    rows = pd.DataFrame([cell.f, cell.z.real, cell.z.imag], index=["f", "Z'", "Z''"])
+    cell.check(load(text(rows, index=named, header=False)))
 
 
 @pytest.mark.parametrize(
