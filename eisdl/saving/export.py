@@ -75,7 +75,8 @@ def export_onnx(model: Model, path: PathLike) -> Export:
 
 
 def _convert(module: torch.nn.Module, graph: Graph, kind: str, extra: dict[str, Any]) -> bytes:
-    batch = torch.export.Dim("batch")
+    # Torch 2.9 may refuse a range that includes 1. The file takes one row, as is checked later.
+    batch = torch.export.Dim("batch", min=2)
     try:
         with _quiet():
             # Traced with three rows, since torch would take a batch of one for a constant.

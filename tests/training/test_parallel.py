@@ -27,7 +27,8 @@ def test_ddp_in_a_sweep_on_slurm_matches_one_process(train_toy, metrics, monkeyp
     assert seen == [signal.SIGTERM]
     assert Path("signalled-1").exists()
     assert sorted(path.parent.name for path in sweep.rglob("metrics.json")) == ["0", "1"]
-    assert (sweep / "0/logs/rank-1.log").read_text() == ""
+    lines = (sweep / "0/logs/rank-1.log").read_text().splitlines()
+    assert [line for line in lines if not line.startswith("[Gloo] Rank 1 is connected")] == []
     assert metrics(sweep / "0") == pytest.approx(alone, rel=1e-4)
     assert len(pd.read_csv(sweep / "0/predictions.csv")) == alone["test_spectra"] == 20
 

@@ -125,7 +125,8 @@ def _flatten(answer: str, trees: list[Any]) -> Estimator:
     leaf = left < 0
     left, right = (left + shift).astype(np.int32), (right + shift).astype(np.int32)
     # Most leaves are pure, so they share a few distinct outputs.
-    outputs, left[leaf] = np.unique(stacked("value")[leaf, 0], axis=0, return_inverse=True)
+    outputs, inverse = np.unique(stacked("value")[leaf, 0], axis=0, return_inverse=True)
+    left[leaf] = inverse.ravel()  # NumPy 2.0.0 gives it a second axis.
     feature = np.where(leaf, -1, stacked("feature")).astype(np.int32)
     return estimators.Forest(answer, roots, feature, stacked("threshold"), left, right, outputs)
 
