@@ -10,6 +10,7 @@ install: $(READY)
 $(READY): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --disable-pip-version-check --editable ".[dev]"
+	$(BIN)/python -m compileall -q eisdl
 	touch $@
 
 # make train ARGS="model=soc_physics seed=1"

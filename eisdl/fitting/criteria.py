@@ -97,7 +97,7 @@ def target_pct(floor_pct: Floats | float) -> Floats:
     return MARGIN * tolerated_pct(floor_pct)
 
 
-def _misfit(residual_pct: Floats, floor_pct: Floats | float) -> Floats:
+def _misfit(residual_pct: Floats | float, floor_pct: Floats | float) -> Floats:
     starts = _NEAR_FLOOR * np.maximum(floor_pct, 100 * _NOISE_FLOOR), target_pct(floor_pct)
     gentle, steep = (np.log(np.fmax(residual_pct / start, 1)) for start in starts)
     return _MISFIT_SLOPES[0] * gentle + _MISFIT_SLOPES[1] * steep

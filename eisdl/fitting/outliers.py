@@ -28,7 +28,8 @@ def find_outliers(spectra: Spectra) -> NDArray[np.bool_]:
     def work(chunk: slice) -> NDArray[np.bool_]:
         frequency_hz, z = spectra.frequency_hz[chunk], spectra.z_ohm[chunk]
         order = np.argsort(frequency_hz, axis=1, kind="stable")
-        frequency_hz, z = (np.take_along_axis(array, order, 1) for array in (frequency_hz, z))
+        frequency_hz = np.take_along_axis(frequency_hz, order, 1)
+        z = np.take_along_axis(z, order, 1)
         points = np.count_nonzero(~np.isnan(frequency_hz), axis=1)
         elements = np.minimum(most_elements(frequency_hz), 2 * points // 3)
         found = np.zeros(z.shape, dtype=bool)

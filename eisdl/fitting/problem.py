@@ -6,7 +6,7 @@ The solver works on coordinates: ln p for a positive parameter, and an exponent 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -135,12 +135,11 @@ class Problem:
         order = np.where(padding, np.inf, self.omega).argsort(axis=1, kind="stable")
         places = np.round(np.linspace(0, 1, points) * (counts - 1)).astype(int)
         picks = np.take_along_axis(order, np.where(counts > points, places, np.arange(points)), 1)
-        omega, z, weight = (
-            np.take_along_axis(x, picks, 1) for x in (self.omega, self.z, self.weight)
-        )
-        return replace(
-            self, omega=omega, z=z, weight=weight, n_points=self.n_points.clip(0, points)
-        )
+        arrays: dict[str, Any] = {
+            name: np.take_along_axis(getattr(self, name), picks, 1)
+            for name in ("omega", "z", "weight")
+        }
+        return replace(self, **arrays, n_points=self.n_points.clip(0, points))
 
 
 @dataclass

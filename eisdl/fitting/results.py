@@ -22,7 +22,7 @@ HOPELESS_RESIDUAL_PCT = 30.0
 # as wide as its whole range.
 MAX_RELATIVE_ERROR = 0.5
 MAX_EXPONENT_ERROR = 0.25
-_CACHE_FLOATS = 65_536
+_CACHE_FLOATS = 131_072
 # Why a fit has not converged, and what to do about it.
 CAUSES = {
     "": "",
@@ -151,23 +151,24 @@ def _order(problem: Problem, solution: Solution, limits: Limits) -> None:
 
 
 def _inverse_diagonal(curvature: Floats) -> Floats:
-    """The diagonal of each (P, P) inverse, by Gauss-Jordan sweeps that run along the batch.
+    """The diagonal of each (P, P) inverse, from L⁻¹ of its LDLᵀ, with the batch as the last axis.
 
     A parameter that has no effect, or whose effect others can cancel, gets a vast value.
     """
-    matrix = curvature.transpose(1, 2, 0).copy()
-    diagonal = np.arange(len(matrix))
-    scale = 1 / np.sqrt(matrix[diagonal, diagonal] + 1e-300)
-    matrix *= scale
-    matrix *= scale[:, None]
-    matrix[diagonal, diagonal] = 1 + 1e-13
-    for k in diagonal:
-        pivot = 1 / np.maximum(matrix[k, k], 1e-14)
-        row = matrix[k] * pivot
-        matrix -= matrix[k][:, None] * row
-        matrix[k] = matrix[:, k] = row
-        matrix[k, k] = -pivot
-    return (-matrix[diagonal, diagonal] * scale**2).T
+    matrix = np.ascontiguousarray(curvature.transpose(1, 2, 0))
+    diagonal, inverse = np.zeros(matrix.shape[1:]), np.zeros(matrix.shape)
+    pivots = np.empty_like(diagonal)
+    for k, row in enumerate(matrix):
+        # Row k of L⁻¹ takes from parameter k all that the earlier ones explain.
+        shared = np.einsum("ijn,jn->in", inverse[:k, :k], row[:k])
+        shares = shared / pivots[:k]
+        own = row[k] + 1e-300
+        pivots[k] = np.maximum(
+            own * (1 + 1e-13) - np.einsum("in,in->n", shares, shared), 1e-14 * own
+        )
+        inverse[k, :k], inverse[k, k] = -np.einsum("in,ijn->jn", shares, inverse[:k, :k]), 1
+        diagonal[: k + 1] += inverse[k, : k + 1] ** 2 / pivots[k]
+    return diagonal.T
 
 
 def _named(flags: NDArray[np.bool_], names: list[str]) -> Any:

@@ -14,7 +14,7 @@ from eisdl.spectra import Floats
 
 EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=0.1, single=True, curvature=False)
 POLISH = Effort(max_steps=400, tolerance=1e-8, first_damping=1e-2)
-REFINE = Effort(max_steps=200, tolerance=1e-6, first_damping=0.01)
+REFINE = Effort(max_steps=200, tolerance=1e-5, first_damping=1e-3)
 # Each heat's effort, and how many starts go on from it.
 HEATS = (
     (EXPLORE._replace(max_steps=20, tolerance=1e-3, first_damping=1.0), 8),

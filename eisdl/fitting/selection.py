@@ -154,7 +154,8 @@ def _stepwise(
     """
     count = len(inductive)
     scores: dict[Option, Floats] = {}
-    wanted = {x: np.ones(count, dtype=bool) for x in (*contest.own, *FIRST * contest.built_in)}
+    first: list[Option] = [*contest.own, *FIRST * contest.built_in]
+    wanted = dict.fromkeys(first, np.ones(count, dtype=bool))
     for _ in range(_MOST_ROUNDS):
         new = {}
         for option, asked in wanted.items():

@@ -117,7 +117,7 @@ def fit_shared(
 
 def _reduced(
     problem: Problem, best: Solution, columns: list[int], index: np.ndarray, points: np.ndarray
-) -> tuple[Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, np.ndarray]:
     """The shared values' gradient and information, and (N, P, S) how each fit follows them."""
     x = best.coordinates
     cost, gradient, curvature = linearise(problem, np.arange(len(x)), x)
@@ -136,7 +136,7 @@ def _reduced(
     return total, information, slopes
 
 
-def _inverse(information: Floats) -> Floats:
+def _inverse(information: Floats) -> np.ndarray:
     """A value that the data cannot fix gets a vast variance, not an error."""
     ridge = 1e-12 * np.abs(information.diagonal()) + 1e-6
     return np.linalg.inv(information + np.diag(ridge))

@@ -54,7 +54,9 @@ def predict_files(
 def _stream(
     model: Model, path: Path, output: PathLike, refine: bool, reading: dict[str, Any]
 ) -> dict[str, int]:
-    options = check_options(*map(reading.get, ("columns", "unit", "sign", "encoding")))
+    options = check_options(
+        *map(reading.get, ("columns", "unit", "sign", "encoding", "frequencies"))
+    )
     counts: Counter[str] = Counter()
 
     def answers() -> Iterator[pd.DataFrame]:

@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
-import torch
 
 from eisdl.spectra import Floats, Spectra
 
+if TYPE_CHECKING:
+    import torch
+
 Settings = dict[str, Any]
-Tensors = dict[str, torch.Tensor]
+# Torch tensors, or NumPy arrays for a model whose `framework` says so.
+Tensors = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Graph:
     `outputs`. `left_out` says in plain words what `predict` does and the module does not.
     """
 
-    module: torch.nn.Module
+    module: "torch.nn.Module"
     grid_hz: Floats
     example: Tensors
     outputs: tuple[str, ...]
@@ -33,6 +36,8 @@ class Model(ABC):
     """A trained model. A subclass that sets `kind` can be saved and loaded."""
 
     kind: ClassVar[str]
+    # "numpy" spares a model that needs no torch the seconds that importing it takes.
+    framework: ClassVar[str] = "torch"
     kinds: ClassVar[dict[str, type["Model"]]] = {}
 
     def __init_subclass__(cls) -> None:

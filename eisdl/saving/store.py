@@ -8,7 +8,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
+import numpy as np
 
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
@@ -35,10 +35,7 @@ def save_model(model: Model, folder: PathLike) -> None:
         raise EisdlError(f"{folder} exists and is not a saved model. Give a new folder.")
     settings, tensors = model.state()
     settings = json.loads(json.dumps(settings, allow_nan=False))
-    # Copies, because safetensors refuses tensors that share memory.
-    weights = safetensors.torch.save(
-        {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    )
+    weights = _codec(model).save({name: _packed(tensor) for name, tensor in tensors.items()})
     description = {
         "format_version": FORMAT_VERSION,
         "kind": model.kind,
@@ -75,7 +72,7 @@ def load_model(folder: PathLike) -> Model:
     if _checksum(description["settings"], weights) != description["sha256"]:
         raise _damaged(found, f"{WEIGHTS} or {DESCRIPTION} has changed since it was saved")
     try:
-        return cls.restore(description["settings"], safetensors.torch.load(weights))
+        return cls.restore(description["settings"], _codec(cls).load(weights))
     except EisdlError as error:
         raise EisdlError(f"{found}: {error}") from error
     except Exception as error:
@@ -135,6 +132,17 @@ def _read_description(path: Path) -> dict[str, Any]:
         if not isinstance(description.get(key), kind):
             raise _damaged(path, f"it has no valid {key}")
     return description
+
+
+def _codec(model: Model | type[Model]) -> Any:
+    return importlib.import_module(f"safetensors.{model.framework}")
+
+
+def _packed(tensor: Any) -> Any:
+    """A copy in C order, because safetensors refuses tensors that share memory or have strides."""
+    if isinstance(tensor, np.ndarray):
+        return tensor.copy(order="C")
+    return tensor.detach().cpu().contiguous().clone()
 
 
 def _checksum(settings: dict[str, Any], weights: bytes) -> str:

@@ -40,7 +40,7 @@ def test_a_saved_model_gives_the_answers_it_gave(name):
 def test_predicting_circuits_needs_no_slow_import():
     code = (
         "import sys; from eisdl.cli import main; assert main(sys.argv[1:]) == 0;"
-        "print({'lightning', 'hydra', 'timm', 'matplotlib', 'sklearn'} & set(sys.modules))"
+        "print({'torch', 'lightning', 'timm', 'matplotlib', 'sklearn'} & set(sys.modules))"
     )
     arguments = ["predict", FOLDER / "ecm", SPECTRA, "-o", "out.csv"]
     out = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)

@@ -67,6 +67,15 @@ class Alarm:
         band = errors.within(grid_hz)
         return np.maximum(_size_pct(band) / self.residual_pct, distances / self.distance)
 
+    def score_on_grid(self, parts: np.ndarray) -> Floats:
+        """The same, many times faster, from (2 F, N) errors at the grid's own frequencies."""
+        whitened = self.whitener.T.astype(parts.dtype) @ (
+            parts - self.mean[:, None].astype(parts.dtype)
+        )
+        size_pct = 100 * np.sqrt(2 * np.einsum("fn,fn->n", parts, parts) / len(parts))
+        distances = np.sqrt(np.einsum("fn,fn->n", whitened, whitened))
+        return np.maximum(size_pct / self.residual_pct, distances / self.distance).astype(float)
+
     def distances(self, parts: Floats) -> Floats:
         return np.linalg.norm((parts - self.mean) @ self.whitener, axis=1)
 

@@ -16,6 +16,7 @@ from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
+from eisdl.models.ecm.frozen import CORRECTIONS
 from eisdl.models.ecm.sweeps import Sweeps
 
 MAX_WIDTH = 4096
@@ -36,7 +37,8 @@ class Attempt(NamedTuple):
 class EcmNetwork(nn.Module, ABC):
     """Z′ and Z″ (batch, F) in ohms to parameters (batch, P), with arcs in order of speed.
 
-    A subclass that sets `architecture` can be chosen by that name, and saved.
+    A subclass that sets `architecture` can be chosen by that name. Its forward pass also goes
+    in frozen.py, which is what a saved model runs.
     """
 
     architecture: ClassVar[str]
@@ -45,6 +47,7 @@ class EcmNetwork(nn.Module, ABC):
     reads_sweeps: ClassVar[bool] = False
     # Set once training is under way: a sample may then leave its reference's family for a better.
     contested = False
+    corrections = CORRECTIONS
 
     def __init_subclass__(cls) -> None:
         if "architecture" in vars(cls):
@@ -85,11 +88,6 @@ class EcmNetwork(nn.Module, ABC):
     ) -> Attempt:
         """`sweeps` are the spectra's own points. In training, each was drawn near a `reference`."""
         return Attempt(self.unordered(real, imag))
-
-    @property
-    def sweep_band_hz(self) -> tuple[float, float] | None:
-        """The band in which it has learned to read a spectrum's own points, if it has."""
-        return None
 
     def ordered(self, parameters: Tensor) -> Tensor:
         return order_arcs(self._twins, torch, parameters)

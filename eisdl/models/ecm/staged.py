@@ -12,20 +12,13 @@ from eisdl.augment.synthetic import Samples
 from eisdl.circuits.elements import UNITS
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.fitting.problem import EXPONENT_RANGE, to_coordinates
+from eisdl.models.ecm.frozen import CLIP, COSINES, FAMILIES, MARGIN, is_base
 from eisdl.models.ecm.network import Attempt, EcmNetwork, perceptron
 from eisdl.models.ecm.sweeps import Sweeps
 
-# A curve over ln f is summed up by this many cosines, so no weight count grows with the grid.
-COSINES = 16
-FAMILIES = 4
-CORRECTIONS = 2
 _GATES = 64
 # A component of ln Z smaller than this is not amplified any further.
 _LEAST_COMPONENT = 0.006
-# Inputs are cut off here, in standard deviations, so that a wild spectrum gets a tame answer.
-_REACH = 5.0
-# The ends of the band lie this far inside the cosines' half period, where these are not flat.
-_MARGIN = 0.05
 
 
 class StagedNetwork(EcmNetwork):
@@ -78,9 +71,7 @@ class StagedNetwork(EcmNetwork):
         self._buffers_of(centre=(FAMILIES, size), spread=(FAMILIES, size))
         self._buffers_of(bounds=(2, size), own_bounds=(2, size))
         units = self.circuit.units
-        # La is (Ls)^α, so its L goes with the scale to the power 1 / α.
-        is_base = [units[index : index + 2] == ["H", "exponent"] for index in range(size)]
-        self.register_buffer("is_base", torch.tensor(is_base), False)
+        self.register_buffer("is_base", torch.tensor(is_base(self.circuit)), False)
         self.register_buffer("is_exponent", torch.tensor(self.circuit.is_exponent), False)
         self.register_buffer("ohm_power", torch.tensor([UNITS[u][0] for u in units]), False)
 
@@ -119,10 +110,6 @@ class StagedNetwork(EcmNetwork):
         own = np.where(np.isnan(own), [[-80.0], [80.0]], own)
         self._fill(centre=centre, spread=spread, bounds=bounds, own_bounds=own)
 
-    @property
-    def sweep_band_hz(self) -> tuple[float, float] | None:
-        return (float(self.band_hz[0]), float(self.band_hz[1])) if self.off_grid else None
-
     def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
         return self.attempt(real, imag).parameters
 
@@ -134,7 +121,7 @@ class StagedNetwork(EcmNetwork):
         reference: Tensor | None = None,
     ) -> Attempt:
         features, log_scale = self._features(real, imag)
-        features = ((features - self.mean) @ self.whitening).clamp(-_REACH, _REACH)
+        features = ((features - self.mean) @ self.whitening).clamp(-CLIP, CLIP)
         log_scale = self._bounded(log_scale, *self.log_scale_range)
         sweeps = sweeps or Sweeps.on_grid(self.grid_hz, real, imag)
         pooling = self._cosines(sweeps.frequency_hz) * sweeps.share[..., None]
@@ -157,12 +144,12 @@ class StagedNetwork(EcmNetwork):
         gate = self.gate(torch.cat([hidden, family], dim=1))
 
         y, drafts = (firsts * family[..., None]).sum(dim=1), []
-        for _ in range(CORRECTIONS):
+        for _ in range(self.corrections):
             draft = self._parameters_of(centre + spread * y, log_scale)
             drafts.append(sweeps.errors(*self.layer(draft, sweeps.frequency_hz)))
             error = (drafts[-1] @ pooling).flatten(1) / self.error_size
-            error = error / (1 + error.square().mean(dim=1, keepdim=True) / _REACH**2).sqrt()
-            gains = gate + self.answer_gate(y.clamp(-_REACH, _REACH))
+            error = error / (1 + error.square().mean(dim=1, keepdim=True) / CLIP**2).sqrt()
+            gains = gate + self.answer_gate(y.clamp(-CLIP, CLIP))
             y = y + (0.1 * own(self.correction(gains * self.error(error)))).tanh()
         routing = None if reference is None else cross_entropy(logits, number)
         return Attempt(self._parameters_of(centre + spread * y, log_scale), drafts, routing)
@@ -187,7 +174,7 @@ class StagedNetwork(EcmNetwork):
         """(..., F) to (..., F, COSINES)."""
         low, high = self.band_hz.log()
         place = (frequency_hz.log() - low) / (high - low).clamp(min=1e-6)
-        angle = math.pi * (place + _MARGIN) / (1 + 2 * _MARGIN)
+        angle = math.pi * (place + MARGIN) / (1 + 2 * MARGIN)
         return (angle[..., None] * torch.arange(COSINES, device=angle.device)).cos()
 
     def _features(self, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eisdl.spectra import GRID_TOLERANCE, Spectra
+from eisdl.spectra import Spectra
 
 
 class Sweeps(NamedTuple):
@@ -25,11 +25,8 @@ class Sweeps(NamedTuple):
         return cls(grid_hz, real, imag, torch.full_like(grid_hz, 1 / len(grid_hz)))
 
     @classmethod
-    def of(cls, spectra: Spectra, low_hz: float = 0.0, high_hz: float = np.inf) -> Self:
-        """Points outside the band become padding."""
-        frequency, z = spectra.frequency_hz, spectra.z_ohm
-        used = frequency >= low_hz * (1 - GRID_TOLERANCE)
-        used &= frequency <= high_hz * (1 + GRID_TOLERANCE)
+    def of(cls, spectra: Spectra) -> Self:
+        frequency, z, used = spectra.frequency_hz, spectra.z_ohm, spectra.mask
         frequency, z = np.where(used, frequency, frequency[:, :1]), np.where(used, z, z[:, :1])
         share = used / used.sum(axis=1, keepdims=True).clip(1)
         return cls(

@@ -12,6 +12,7 @@ from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.models.ecm.choice import chosen_circuit, circuit_advice
 from eisdl.models.ecm.data import SyntheticSpectra
+from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
 from eisdl.models.ecm.network import EcmNetwork
 from eisdl.models.ecm.report import training_page, training_summary
@@ -79,7 +80,8 @@ def train_ecm(
         )
 
     valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
-    model = EcmModel.with_alarm(module.network, grid_hz, train, valid)
+    network = FrozenNetwork.of(module.network, grid_hz).pruned(valid[:: 1 + len(valid) // 2000])
+    model = EcmModel.with_alarm(network, train, valid)
     model.chosen = named is None
     table, metrics = held_out_scores(model, test)
     metrics |= network_scores("val", model, valid)

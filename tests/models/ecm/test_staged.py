@@ -10,7 +10,8 @@ from eisdl.augment.resample import as_measured
 from eisdl.augment.synthetic import JointGenerator, ReferencesOnly
 from eisdl.datasets import lead_acid
 from eisdl.fitting.problem import Limits
-from eisdl.models.ecm.staged import StagedNetwork
+from eisdl.models.ecm.frozen import FrozenNetwork
+from eisdl.models.ecm.network import EcmNetwork
 from eisdl.models.ecm.sweeps import Sweeps
 
 LOSSY = Circuit("R0-La0-p(R1,CPE1)")
@@ -23,10 +24,12 @@ def references(resistances=(0.01, 0.02, 0.04)):
     return References.given(LOSSY, GRID_HZ, rows, Limits.of(LOSSY, None, None))
 
 
-def stirred(known):
+def stirred(known, architecture="staged"):
     """A network whose every weight matters, as after training."""
     samples = JointGenerator().draw(known, 300, np.random.default_rng(0))
-    network = StagedNetwork(known.circuit, known.limits, len(known.grid_hz), [64, 48])
+    network = EcmNetwork.named(architecture)(
+        known.circuit, known.limits, len(known.grid_hz), [64, 48]
+    )
     network.adapt(known, samples)
     torch.manual_seed(0)
     for weights in network.parameters():
@@ -51,11 +54,50 @@ def test_the_answer_follows_the_scale_but_not_into_another_unit():
 def test_own_points_in_any_order_and_with_padding_equal_the_grid():
     known = references()
     network, z = stirred(known), known.z_ohm
-    outside = Spectra.from_arrays([*GRID_HZ[::-1], 1e5], np.hstack([z[:, ::-1], 9 * z[:, :1]]))
-    own = network.attempt(*parts(z), Sweeps.of(outside, 1, 1e3)).parameters
+    longer = Spectra.from_arrays([*GRID_HZ[::-1], 1e5], np.hstack([z[:, ::-1], 9 * z[:, :1]]))
+    padded = Spectra.concat([longer.window(1, 1e3), longer])[:3]
+    own = network.attempt(*parts(z), Sweeps.of(padded)).parameters
     np.testing.assert_allclose(own, network.unordered(*parts(z)), rtol=1e-4)
-    seen = network.attempt(*parts(z), Sweeps.of(outside)).parameters
+    seen = network.attempt(*parts(z), Sweeps.of(longer)).parameters
     assert not np.allclose(seen, own, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "corrections"), [("paper", 2), ("whitened", 2), ("staged", 2), ("staged", 0)]
+)
+def test_numpy_gives_what_torch_gives(architecture, corrections):
+    known = references()
+    z = JointGenerator().draw(known, 50, np.random.default_rng(1)).z_ohm
+    frozen = FrozenNetwork.of(stirred(known, architecture), GRID_HZ)
+    frozen = replace(frozen, corrections=corrections)
+    expected = frozen.thawed()(*parts(z)).detach()
+    np.testing.assert_allclose(frozen(Spectra.from_arrays(GRID_HZ, z)), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+def test_numpy_reads_own_points_as_torch_does(ragged):
+    known, dense_hz = references(), np.geomspace(1, 1e4, 25)
+    network = stirred(known)
+    network.off_grid.fill_(1)
+    spectra = Spectra.from_arrays(dense_hz, LOSSY.impedance(known.parameters, dense_hz))
+    if ragged:
+        spectra = Spectra.concat([spectra, Spectra.from_arrays(GRID_HZ, known.z_ohm)])
+    expected = network.attempt(*parts(spectra.on_grid(GRID_HZ)), Sweeps.of(spectra.within(GRID_HZ)))
+    found = FrozenNetwork.of(network, GRID_HZ)(spectra)
+    np.testing.assert_allclose(found, expected.parameters, rtol=1e-3)
+
+
+def test_corrections_stay_only_where_they_gain():
+    known = references()
+    frozen = FrozenNetwork.of(stirred(known), GRID_HZ)
+    spectra = Spectra.from_arrays(GRID_HZ, known.z_ohm)
+    weights = {name: x * (not name.startswith("correction")) for name, x in frozen.weights.items()}
+    idle = replace(frozen, weights=weights)
+    assert idle.pruned(spectra).corrections == 0
+    # A correction that only moves R0, from a first answer whose R0 is far too high.
+    weights["head.bias"] = weights["head.bias"] + np.tile(np.eye(6, dtype="f")[0], 4) * 10
+    weights["correction.bias"] = np.tile(np.eye(6, dtype="f")[0], 4) * -20
+    assert replace(frozen, weights=weights).pruned(spectra).corrections == 2
 
 
 def test_the_default_network_fits_a_microcontroller():
