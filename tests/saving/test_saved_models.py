@@ -64,8 +64,10 @@ def assert_onnx_matches(folder, spectra):
     answers = onnxruntime.InferenceSession("model.onnx").run(None, feed)
     for name, answer in zip(export.outputs, answers, strict=True):
         expected = table[name] if name in table else table.filter(like="_prob_")
-        absolute = 1e-4 if name.endswith(("_probabilities", "_pct")) else 0
-        np.testing.assert_allclose(answer.astype(float), expected.astype(float), 1e-4, absolute)
+        # Whitening magnifies float32's rounding, which NumPy and onnxruntime do differently.
+        relative = 1e-3 if model.kind == "ecm" else 1e-4
+        absolute = relative if name.endswith(("_probabilities", "_pct")) else 0
+        np.testing.assert_allclose(answer.astype(float), expected.astype(float), relative, absolute)
 
 
 @pytest.mark.slow
