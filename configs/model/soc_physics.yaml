@@ -1,5 +1,5 @@
 # @package _global_
-# The recommended SOC model. These defaults are meant for every dataset.
+# An SOC model, and a part of `state`. These defaults are meant for every dataset.
 defaults:
   - /task: soc
   - override /data: liion_sim

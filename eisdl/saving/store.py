@@ -25,6 +25,7 @@ _MODULES = {
     "soc_ensemble": "eisdl.supervised.ensemble",
     "soc_physics": "eisdl.models.physics.model",
     "soc_resnet": "eisdl.models.resnet.model",
+    "state": "eisdl.models.state.model",
 }
 
 

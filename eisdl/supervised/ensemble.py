@@ -100,10 +100,10 @@ class _Mean(nn.Module):
         self.is_probability = is_probability
 
     def forward(
-        self, real: Tensor, imag: Tensor, label: Tensor | None = None
+        self, real: Tensor, imag: Tensor, label: Tensor | None = None, more: Tensor | None = None
     ) -> tuple[Tensor, ...]:
         # The exporter cannot follow *inputs.
-        inputs = (real, imag) if label is None else (real, imag, label)
+        inputs = [given for given in (real, imag, label, more) if given is not None]
         answers = [
             [
                 output @ placing if is_probability else output

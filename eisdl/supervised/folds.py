@@ -9,19 +9,25 @@ from numpy.typing import NDArray
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
 from eisdl.supervised.target import label_column
-from eisdl.training.splits import Split, cells_of
+from eisdl.training.splits import Split, cells_of, groups_of, keeps_cells_whole
 
 
-def folds(spectra: Spectra, *, most: int | None = None, seed: int = 0) -> dict[str, Split]:
+def folds(
+    spectra: Spectra, *, most: int | None = None, seed: int = 0, by: str = "cell"
+) -> dict[str, Split]:
     """Leave out each cell; with only one cell, each cycle; failing that, five random parts.
 
+    `by` names another label whose values are left out instead, if it has several.
     With `most`, cells or cycles share folds so that there are no more than that many.
     A copy of a training spectrum is not held out, and a fold left with nothing is dropped.
     """
     labels, copies = spectra.labels, spectra.duplicate_groups()
     names = cells_of(spectra)
     by_cell = len(names) >= 2
-    if by_cell:
+    if by != "cell" and len((grouping := groups_of(spectra, by))[0]) >= 2:
+        noun, (names, number) = by, grouping
+        by_cell = keeps_cells_whole(spectra, number)
+    elif by_cell:
         noun, number = "cell", pd.Index(names).get_indexer(labels["cell"])
     elif "cycle" in labels and labels["cycle"].notna().all() and 1 < labels["cycle"].nunique() < 21:
         number, cycles = pd.factorize(labels["cycle"])

@@ -2,11 +2,12 @@
 
 import logging
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.reports.page import Page
@@ -15,6 +16,7 @@ from eisdl.supervised.folds import folds
 from eisdl.supervised.model import Scope, SocModel
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.target import Estimate, Target
+from eisdl.training.splits import Split
 
 log = logging.getLogger(__name__)
 
@@ -23,9 +25,9 @@ log = logging.getLogger(__name__)
 class Lesson:
     """All that a learner may see. No test spectrum is in it.
 
-    `spectra` span `scope.grid_hz` and keep every label but the target, whose numbers are
+    `spectra` have enough of `scope.grid_hz` and keep every label but the target, whose numbers are
     `values`. `stage` fits Lightning modules. `spare` is the cell that an ensemble's member leaves
-    out, with its values: the learner may validate on it.
+    out, with its values: the learner may validate on it. `splits` keeps `group_by` together.
     """
 
     spectra: Spectra
@@ -34,18 +36,26 @@ class Lesson:
     seed: int = 0
     stage: Any = None
     spare: tuple[Spectra, Floats] | None = None
+    group_by: str = "cell"
 
     @classmethod
-    def of(cls, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> "Lesson":
+    def of(
+        cls,
+        spectra: Spectra,
+        target: Target,
+        seed: int = 0,
+        stage: Any = None,
+        *,
+        grid_hz: Floats | None = None,
+        least_share: float | None = None,
+    ) -> "Lesson":
         """Learn the grid, the levels and the anomaly threshold from these labelled spectra."""
-        grid_hz = spectra.common_grid_hz()
-        spectra = spanning(spectra, grid_hz, "trained on")
+        grid_hz = spectra.common_grid_hz() if grid_hz is None else grid_hz
+        scope = Scope(target, grid_hz, _novelty(spectra, grid_hz), least_share)
+        spectra = answerable(spectra, scope, "trained on")
         values = target.values(spectra)
-        target = target.narrowed(values)
-        held_rows = [split.held for split in folds(spectra, most=5).values()]
-        z_ohm = spectra.on_grid(grid_hz)
-        scope = Scope(target, grid_hz, Novelty.learn(z_ohm, held_rows))
-        if (strange := scope.novelty.score(z_ohm) > 1).any():
+        scope = replace(scope, target=target.narrowed(values))
+        if (strange := scope.novelty.score(scope.z_ohm(spectra)) > 1).any():
             log.warning(
                 "%d training spectra, such as %s, are far from all the others. Check them for a "
                 "wrong unit, a wrong sign or a bad point.",
@@ -53,6 +63,21 @@ class Lesson:
                 spectra.name(int(strange.argmax())),
             )
         return cls(scope.blind(spectra), values, scope, seed, stage)
+
+    def __getitem__(self, rows: NDArray[Any]) -> "Lesson":
+        return replace(self, spectra=self.spectra[rows], values=self.values[rows])
+
+    def narrowed(self, grid_hz: Floats) -> "Lesson":
+        """For a model that needs each of these few ascending frequencies, and no others."""
+        scope = Scope(self.scope.target, grid_hz, _novelty(self.spectra, grid_hz), 1.0)
+        return replace(self, scope=scope)[scope.answers(self.spectra)]
+
+    def splits(self, most: int) -> list[Split]:
+        """Inner folds, for choices that need spectra which a model has not seen."""
+        splits = folds(self.spectra, most=most, seed=self.seed, by=self.group_by)
+        if not splits:
+            raise EisdlError("The training spectra are all copies of one another. Add others.")
+        return list(splits.values())
 
 
 @dataclass(frozen=True)
@@ -71,6 +96,10 @@ class Learned:
 class Learner(ABC):
     """The object that a model YAML's `model` section builds."""
 
+    def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
+        """What `learn` gets from labelled training spectra. Override it to choose the grid."""
+        return Lesson.of(spectra, target, seed, stage)
+
     @abstractmethod
     def learn(self, lesson: Lesson) -> Learned:
         """Train a fresh model. A protocol may call this many times."""
@@ -79,17 +108,36 @@ class Learner(ABC):
         """Add to the report, given a model from `learn` and spectra that it never saw."""
 
 
-def spanning(spectra: Spectra, grid_hz: Floats, use: str) -> Spectra:
-    """The spectra that span the grid, with a note on the others."""
-    covered = spectra.covers(grid_hz)
-    if covered.all():
+def require_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
+    """Check a learner's option."""
+    if type(value) not in ((int,) if whole else (int, float)) or not low <= value <= high:
+        raise EisdlError(
+            f"model.{name} is {value}, but must be a {'whole ' * whole}number from "
+            f"{low:g} to {high:g}."
+        )
+
+
+def answerable(spectra: Spectra, scope: Scope, use: str) -> Spectra:
+    """The spectra that have enough of the grid, with a note on the others."""
+    enough = scope.answers(spectra)
+    if enough.all():
         return spectra
     fault = (
-        f"{(~covered).sum()} of {len(spectra)} spectra, such as "
-        f"{spectra.name(int(np.argmin(covered)))}, do not span {grid_hz[0]:g} to "
-        f"{grid_hz[-1]:g} Hz and cannot be {use}."
+        f"{(~enough).sum()} of {len(spectra)} spectra, such as "
+        f"{spectra.name(int(np.argmin(enough)))}, do not span {scope.need} and cannot be {use}."
     )
-    if not covered.any():
+    if not enough.any():
         raise EisdlError(f"{fault} Use spectra from one kind of sweep.")
     log.warning(fault)
-    return spectra[covered]
+    return spectra[enough]
+
+
+def _novelty(spectra: Spectra, grid_hz: Floats) -> Novelty:
+    spanning = spectra[spectra.covers(grid_hz)]
+    if not len(spanning):
+        raise EisdlError(
+            f"No training spectrum spans {grid_hz[0]:g} to {grid_hz[-1]:g} Hz. "
+            "Use spectra from one kind of sweep."
+        )
+    held_rows = [split.held for split in folds(spanning, most=5).values()]
+    return Novelty.learn(spanning.on_grid(grid_hz), held_rows)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from eisdl.errors import EisdlError
 from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
+from eisdl.supervised.band import measured
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.target import Estimate, Target
 
@@ -21,15 +22,43 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Scope:
-    """What a model predicts, on which ascending frequencies, and which spectra it knows."""
+    """What a model predicts, on which ascending frequencies, and which spectra it knows.
+
+    With no `least_share`, a spectrum must span the grid without a wide gap. With one, it must
+    have that share of the grid's frequencies, and needs nothing between them.
+    """
 
     target: Target
     grid_hz: Floats
     novelty: Novelty
+    least_share: float | None = None
 
     def z_ohm(self, spectra: Spectra) -> Complexes:
-        """(N, F) on the grid. A short sweep has its end values held; `predict` flags it."""
-        return spectra.on_grid(self.grid_hz, extrapolate=True)
+        """(N, F) on the grid. Missing points are inferred, or without `least_share` held level."""
+        z_ohm = spectra.on_grid(self.grid_hz, extrapolate=True)
+        if self.least_share is None:
+            return z_ohm
+        return self.novelty.completed(z_ohm, measured(spectra, self.grid_hz))
+
+    def answers(self, spectra: Spectra) -> NDArray[np.bool_]:
+        """(N,), true where a spectrum has enough of the grid to be trained on or scored."""
+        if self.least_share is None:
+            return spectra.covers(self.grid_hz)
+        return measured(spectra, self.grid_hz).mean(axis=1) >= self.least_share
+
+    @property
+    def need(self) -> str:
+        """What `answers` asks for, in words."""
+        band = f"{self.grid_hz[0]:g} to {self.grid_hz[-1]:g} Hz"
+        if self.least_share is None:
+            return band
+        share = "all" if self.least_share == 1 else f"at least {self.least_share:.0%}"
+        return f"{share} of {len(self.grid_hz)} frequencies from {band}"
+
+    def typical_ohm(self) -> Complexes:
+        """(F,) a spectrum in the middle of the training ones."""
+        log_modulus, phase = np.split(self.novelty.mean, 2)
+        return np.exp(log_modulus + 1j * phase)
 
     def blind(self, spectra: Spectra) -> Spectra:
         """Without the target's column, so that no model can read its answer."""
@@ -79,8 +108,7 @@ class SocModel(Model):
     def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
         """The labels, then the answer in columns named after the target."""
         target, name = self.scope.target, self.scope.target.name
-        doubted = ~spectra.covers(self.scope.grid_hz) | self._gapped(spectra)
-        doubted |= self.out_of_range(self.scope.blind(spectra))
+        doubted = self._incomplete(spectra) | self.out_of_range(self.scope.blind(spectra))
         answer: dict[str, Any] = {f"{name}_pred": estimate.value}
         if len(target.classes):
             answer[f"{name}_class"] = target.shown(target.ranking(estimate)[:, 0])
@@ -95,6 +123,18 @@ class SocModel(Model):
             for label, column in zip(shown, estimate.probabilities.T, strict=True):
                 answer[f"{name}_prob_{label if target.names else format(label, '.12g')}"] = column
         return spectra.with_results(answer)
+
+    def _incomplete(self, spectra: Spectra) -> NDArray[np.bool_]:
+        if self.scope.least_share is None:
+            return ~self.scope.answers(spectra) | self._gapped(spectra)
+        incomplete = ~measured(spectra, self.scope.grid_hz).all(axis=1)
+        if (filled := incomplete & self.scope.answers(spectra)).any():
+            log.warning(
+                "%d of %d spectra, such as %s, lack some of the model's frequencies, which are "
+                "inferred from the rest. Their answers are less sure, and flagged as anomalies.",
+                *(filled.sum(), len(spectra), spectra.name(int(filled.argmax()))),
+            )
+        return incomplete
 
     def _gapped(self, spectra: Spectra) -> NDArray[np.bool_]:
         """Sweeps with a hole inside the band, wider than a decade and than three grid steps."""
@@ -112,14 +152,13 @@ class SocModel(Model):
         return gapped
 
     def _note_short_sweeps(self, spectra: Spectra) -> None:
-        grid = self.scope.grid_hz
-        short = ~spectra.covers(grid)
+        short = ~self.scope.answers(spectra)
         if short.any():
             row = int(np.argmax(short))
             own = spectra.points(row)[0]
             fault = (
                 f"Spectrum {spectra.name(row)} spans {own.min():g} to {own.max():g} Hz, but the "
-                f"model reads {grid[0]:g} to {grid[-1]:g} Hz ({short.sum()} of {len(spectra)} "
+                f"model reads {self.scope.need} ({short.sum()} of {len(spectra)} "
                 "spectra fall short)."
             )
             if short.all():
@@ -135,6 +174,8 @@ class SocModel(Model):
             "anomaly_threshold": novelty.threshold,
             "model": own_settings,
         }
+        if self.scope.least_share is not None:
+            settings["least_share"] = self.scope.least_share
         tensors = {
             "novelty.mean": torch.tensor(novelty.mean),
             "novelty.whitener": torch.tensor(novelty.whitener).contiguous(),
@@ -149,5 +190,6 @@ class SocModel(Model):
             float(settings["anomaly_threshold"]),
         )
         grid_hz = np.array(settings["grid_hz"], dtype=float)
-        scope = Scope(Target.from_settings(settings["target"]), grid_hz, novelty)
+        target = Target.from_settings(settings["target"])
+        scope = Scope(target, grid_hz, novelty, settings.get("least_share"))
         return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))

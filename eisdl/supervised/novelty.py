@@ -14,6 +14,8 @@ MARGIN = 2.0
 # A training spectrum this many times further out than the median one is a fault, not variety.
 OUTLIER_RATIO = 30.0
 MOST_WIDENING = 3.0
+# Missing points are inferred as if the measured ones were this exact, so that the two join up.
+JOINT = 0.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,23 @@ class Novelty:
         """(N,) for impedances on the model's grid; above 1 is an anomaly."""
         whitened = (_features(z_ohm) - self.mean) @ self.whitener
         return np.linalg.norm(whitened, axis=1) / self.threshold
+
+    def completed(self, z_ohm: Complexes, measured: NDArray[np.bool_]) -> Complexes:
+        """With each point that is not `measured` (N, F) at its mean, given the ones that are."""
+        partial = np.flatnonzero(~measured.all(axis=1))
+        if not len(partial):
+            return z_ohm
+        root = np.linalg.inv(self.whitener)
+        covariance = root.T @ root + (JOINT**2 - FLOOR**2) * np.eye(len(root))
+        z_ohm = z_ohm.copy()
+        patterns, kind = np.unique(measured[partial], axis=0, return_inverse=True)
+        for index, has in enumerate(patterns):
+            rows, known = partial[kind == index], np.tile(has, 2)
+            gain = np.linalg.solve(covariance[known][:, known], covariance[known][:, ~known])
+            shift = (_features(z_ohm[rows]) - self.mean)[:, known] @ gain
+            log_modulus, phase = np.hsplit(self.mean[~known] + shift.clip(-20, 20), 2)
+            z_ohm[np.ix_(rows, ~has)] = np.exp(log_modulus + 1j * phase)
+        return z_ohm
 
     def admitting(self, z_ohm: Complexes) -> Self:
         """Widened, if need be, so that spectra like these pass, but never to let faults pass."""

@@ -13,9 +13,9 @@ from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
 from eisdl.supervised.ensemble import Ensemble
 from eisdl.supervised.folds import folds
-from eisdl.supervised.learner import Learned, Learner, Lesson, spanning
+from eisdl.supervised.learner import Learned, Learner, Lesson, answerable
 from eisdl.supervised.metrics import compare, score
-from eisdl.supervised.model import SocModel
+from eisdl.supervised.model import Scope, SocModel
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 
@@ -32,7 +32,7 @@ class Scored:
     @classmethod
     def of(cls, model: SocModel, spectra: Spectra) -> "Scored":
         scope = model.scope
-        spectra = spanning(spectra, scope.grid_hz, "scored")
+        spectra = answerable(spectra, scope, "scored")
         estimate = model.estimate(scope.blind(spectra))
         predictions = model.table(spectra, estimate)
         table = compare(scope.target, scope.target.values(spectra), estimate)
@@ -53,13 +53,14 @@ class Scored:
 
 @dataclass
 class Result:
-    """A protocol's model, its first trained part, and scores by set and by fold."""
+    """A protocol's model, its first trained part, scores by set and fold, and folds' scopes."""
 
     model: SocModel
     first: Learned
     validation: pd.DataFrame | None
     tests: dict[str, Scored] = field(default_factory=dict)
     folds: dict[str, dict[str, float]] = field(default_factory=dict)
+    scopes: list[Scope] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Protocols:
     seed: int = 0
     shuffle_labels: bool = False
     stage: Callable[..., AbstractContextManager[Any]] = lambda *name: nullcontext()
+    group_by: str = "cell"
 
     def holdout(self, training: Spectra, *, validate: bool = True) -> Result:
         """One model from all the training spectra.
@@ -78,25 +80,33 @@ class Protocols:
         If the learner does not validate itself, a second model is trained on part of them and
         validated on the rest, so that a sweep has a score that no test cell has touched.
         """
-        training = self._shuffled(training)
+        training = self.shuffled(training)
         with self.stage() as stage:
-            learned = self.learner.learn(Lesson.of(training, self.target, self.seed, stage))
+            learned = self.learner.learn(self._lesson(training, self.seed, stage))
         validation = _validation(learned)
-        splits = list(folds(training, most=5, seed=self.seed).values())
+        splits = list(folds(training, most=5, seed=self.seed, by=self.group_by).values())
         if validation is None and validate and splits:
             try:
                 with self.stage("validation") as stage:
-                    lesson = Lesson.of(training[splits[-1].kept], self.target, self.seed, stage)
+                    lesson = self._lesson(training[splits[-1].kept], self.seed, stage)
                     trial = self.learner.learn(lesson).model
                     validation = Scored.of(trial, training[splits[-1].held]).table
             except EisdlError as error:
                 log.warning("There are no validation scores. %s", error)
         return Result(learned.model, learned, validation)
 
-    def ensemble(self, training: Spectra) -> Result:
+    def refit(self, spectra: Spectra, *, ensemble: bool, most: int | None = None) -> SocModel:
+        """A model of all the spectra, to be saved once another has been scored."""
+        if ensemble:
+            renamed = replace(self, stage=lambda name: self.stage(f"refit-{name}"))
+            return renamed.ensemble(spectra, most).model
+        with self.stage("refit") as stage:
+            return self.learner.learn(self._lesson(self.shuffled(spectra), self.seed, stage)).model
+
+    def ensemble(self, training: Spectra, most: int | None = None) -> Result:
         """A member for each training cell left out, on which it is validated."""
-        training = self._shuffled(training)
-        splits = folds(training, seed=self.seed)
+        training = self.shuffled(training)
+        splits = folds(training, most=most, seed=self.seed, by=self.group_by)
         result, scored = self._by_fold(training, splits, testing=False)
         result.validation = scored.table
         return result
@@ -114,8 +124,10 @@ class Protocols:
             raise EisdlError(f"{len(spectra)} spectra are too few to make folds. Add spectra.")
         if not next(iter(splits.values())).by_cell:
             log.warning(
-                "There are too few cells to leave one out, so the folds are within one cell "
-                "(%s, and so on). Their figures say nothing about an unseen cell.",
+                "%s (%s, and so on). Their figures say nothing about an unseen cell.",
+                "There are too few cells to leave one out, so the folds are within one cell"
+                if self.group_by == "cell"
+                else "The folds do not hold out whole cells",
                 next(iter(splits.values())).description,
             )
         prefix = "test_" if testing else "val_"
@@ -124,12 +136,12 @@ class Protocols:
             kept, held = spectra[split.kept], spectra[split.held]
             with self.stage(f"fold-{name}") as stage:
                 if testing:
-                    lesson = Lesson.of(self._shuffled(kept), self.target, self.seed, stage)
+                    lesson = self._lesson(self.shuffled(kept), self.seed, stage)
                 else:
                     # Members that start from different weights make different mistakes.
                     seed = int(np.random.default_rng([self.seed, index]).integers(2**31))
-                    lesson = Lesson.of(kept, self.target, seed, stage)
-                    held = spanning(held, lesson.scope.grid_hz, "scored")
+                    lesson = self._lesson(kept, seed, stage)
+                    held = answerable(held, lesson.scope, "scored")
                     spare = lesson.scope.blind(held), self.target.values(held)
                     lesson = replace(lesson, spare=spare)
                 members.append(self.learner.learn(lesson))
@@ -138,12 +150,18 @@ class Protocols:
                 if stage is not None:
                     stage.log(score(scored[-1].table, prefix))
             scored[-1] = scored[-1].marked("fold", name)
-        model = Ensemble(Lesson.of(spectra, self.target).scope, [m.model for m in members])
+        model = Ensemble(self._lesson(spectra, 0, None).scope, [m.model for m in members])
         inner = [table for member in members if (table := _validation(member)) is not None]
         validation = pd.concat(inner, ignore_index=True) if inner else None
-        return Result(model, members[0], validation, folds=by_fold), Scored.pooled(scored)
+        scopes = [member.model.scope for member in members]
+        return Result(model, members[0], validation, {}, by_fold, scopes), Scored.pooled(scored)
 
-    def _shuffled(self, training: Spectra) -> Spectra:
+    def _lesson(self, spectra: Spectra, seed: int, stage: Any) -> Lesson:
+        lesson = self.learner.lesson(spectra, self.target, seed, stage)
+        return replace(lesson, group_by=self.group_by)
+
+    def shuffled(self, training: Spectra) -> Spectra:
+        """The spectra as a learner gets them: with their labels shuffled, in that control."""
         if not self.shuffle_labels:
             return training
         order = np.random.default_rng(self.seed).permutation(len(training))

@@ -48,15 +48,12 @@ def training_page(
     target: Target,
     scores: Scores,
     by_fold: pd.DataFrame,
-    test: pd.DataFrame,
-    history: pd.DataFrame | None,
     notes: list[str],
     *,
-    simulated: bool,
+    tag: str,
 ) -> Page:
-    """`test` has a row a spectrum, with `truth` and `value`, or `true_class` and `first`."""
+    """The scores. `tag` ends each title, to mark simulated data."""
     label = "SOC" if target.name == "soc" else target.name
-    tag = " (simulated data)" if simulated else ""
     page = Page(f"Predicting {label} from impedance{tag}")
     page.text(" ".join(notes))
     page.heading(f"Scores{tag}")
@@ -66,8 +63,13 @@ def training_page(
         page.heading(f"Each fold's model on the spectra that it left out{tag}")
         shown = [key for key in ("spectra", "top1_pct", "top2_pct", "mae") if key in by_fold]
         page.table(by_fold[shown].rename(columns=METRICS).rename_axis("Fold").reset_index())
+    return page
+
+
+def add_predictions(page: Page, target: Target, test: pd.DataFrame, tag: str) -> None:
+    """`test` has a row a spectrum, with `truth` and `value`, or `true_class` and `first`."""
     page.heading("Test predictions")
-    axis = "SOC (%)" if target.name == "soc" else plain(label)
+    axis = "SOC (%)" if target.name == "soc" else plain(target.name)
     if "first" in test:
         figure = new_figure(6.5, 5.5)
         _confusion(figure.subplots(), test, axis, tag)
@@ -77,6 +79,9 @@ def training_page(
         _against_truth(figure.subplots(), test, axis, tag)
         bars = ", with 90% intervals" if "low" in test else ""
         page.figure("predicted_against_true", figure, f"Estimates for test spectra{bars}{tag}.")
+
+
+def add_history(page: Page, history: pd.DataFrame | None, tag: str, *, folded: bool) -> None:
     if history is not None and len(history) and "train_loss" in history:
         figure = new_figure(6.5, 3.5)
         ax = figure.subplots()
@@ -86,9 +91,8 @@ def training_page(
         ax.set(xlabel="Epoch", ylabel="Loss", title=f"Learning curve{tag}")
         ax.legend()
         page.heading("Training")
-        whose = "first fold's " if len(by_fold) else ""
+        whose = "first fold's " if folded else ""
         page.figure("learning_curve", figure, f"The {whose}loss by epoch{tag}.")
-    return page
 
 
 def _confusion(ax: Axes, test: pd.DataFrame, axis: str, tag: str) -> None:

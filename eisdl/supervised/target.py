@@ -55,7 +55,7 @@ class Target:
     ) -> Self:
         column = label_column(spectra, name).dropna()
         names: tuple[str, ...] = ()
-        if name != "soc" and _is_text(column):
+        if name != "soc" and is_text(column):
             names, discrete = tuple(sorted(set(column.astype(str)))), True
         if class_width is not None and (
             names or not isinstance(class_width, int | float) or not 0 < class_width < np.inf
@@ -170,7 +170,7 @@ class Target:
         return cls(**{**settings, "levels": levels, "names": tuple(settings["names"])})
 
 
-def _is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series) -> bool:
     """Mostly words, or ids such as 007. A stray word among numbers is an error instead."""
     if column.dtype.kind in "biuf":
         return False

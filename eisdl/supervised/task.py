@@ -1,26 +1,28 @@
 """The task that every model of a label runs under: split, learn, score, report."""
 
 import logging
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 from hydra.utils import instantiate
 
 from eisdl.errors import EisdlError, require_choice
 from eisdl.spectra import Spectra
-from eisdl.supervised.folds import folds, select
+from eisdl.supervised.comparison import Tables, add_comparison, baseline_metrics, verdict
 from eisdl.supervised.learner import Learner
 from eisdl.supervised.metrics import score
+from eisdl.supervised.model import Scope
+from eisdl.supervised.plan import CROSSED, Plan
 from eisdl.supervised.protocols import Protocols, Result, Scored
-from eisdl.supervised.report import training_page, training_summary
-from eisdl.supervised.target import Target, label_column
+from eisdl.supervised.report import add_history, add_predictions, training_page, training_summary
+from eisdl.supervised.target import Target
+from eisdl.supervised.yardsticks import yardsticks
 from eisdl.training.run import Outcome, Run
-from eisdl.training.splits import hold_out, split_from_mask
+from eisdl.training.splits import cells_of
 
 log = logging.getLogger(__name__)
 
-PROTOCOLS = ("holdout", "ensemble", "leave_one_cell_out")
+PROTOCOLS = ("holdout", "ensemble", *CROSSED)
 
 
 def train_supervised(
@@ -28,67 +30,80 @@ def train_supervised(
     spectra: Spectra,
     *,
     protocol: str = "holdout",
+    refit: bool = False,
     class_width: float | None = None,
     discrete: bool | None = None,
     shuffle_labels: bool = False,
 ) -> Outcome:
     """Train the learner in `cfg.model` to predict the label `cfg.target`."""
     require_choice("task.protocol", protocol, PROTOCOLS)
+    if not isinstance(refit, bool):
+        raise EisdlError(f"task.refit is {refit}, but must be true or false.")
     learner: Learner = instantiate(run.cfg.model, _convert_="all")
     for key in ("circuit", "augment"):
         if run.cfg.get(key) and key not in run.cfg.model:
             log.warning("This model takes no %s, so that setting has no effect.", key)
-    options, name = run.cfg.split, str(run.cfg.target)
-    spectra = _labelled(spectra, name)
-    spectra, later = _set_aside(spectra, options.new_measurement)
-    crossed = protocol == "leave_one_cell_out"
-    if crossed:
-        if options.test_cells or options.test_only:
-            raise EisdlError(
-                "task.protocol=leave_one_cell_out tests on every cell in turn. "
-                "Leave split.test_cells and split.test_only unset."
-            )
-        splits = folds(spectra, seed=run.seed)
-        training = spectra
-        test = spectra[next(iter(splits.values())).held] if splits else spectra
-        by_cell = all(split.by_cell for split in splits.values())
-        parts = "cells" if by_cell else "parts of the data"
-        description = f"each of {len(splits)} {parts} is held out in turn"
-    else:
-        split = hold_out(spectra, options.test_cells, fraction=options.test_fraction, seed=run.seed)
-        training, test = spectra[split.kept], spectra[split.held]
-        by_cell, description = split.by_cell, split.description
-        if options.test_only:
-            test = test[select(test, options.test_only, "split.test_only")]
-    if later is not None and by_cell and not later.labels.cell.isin(training.labels.cell).all():
-        raise EisdlError(
-            "split.new_measurement must pick some spectra of a training cell, but it picks a "
-            "test cell's, or a whole cell. Name a cell and a cycle."
-        )
+    name = str(run.cfg.target)
+    plan = Plan.of(spectra, name, protocol, run.cfg.split, run.seed)
 
-    target = Target.learn(training, name, discrete=discrete, class_width=class_width)
-    protocols = Protocols(learner, target, run.seed, shuffle_labels, run.stage)
-    if crossed:
-        result = protocols.leave_one_out(spectra, splits)
+    target = Target.learn(plan.training, name, discrete=discrete, class_width=class_width)
+    protocols = Protocols(learner, target, run.seed, shuffle_labels, run.stage, plan.group_by)
+    if plan.splits is not None:
+        result = protocols.leave_one_out(plan.training, plan.splits)
     else:
-        train = protocols.ensemble if protocol == "ensemble" else protocols.holdout
-        result = train(training)
-        result.tests["test"] = Scored.of(result.model, test)
-    if later is not None:
-        result.tests["new_measurement"] = Scored.of(result.model, later)
+        if protocol == "ensemble":
+            result = protocols.ensemble(plan.training, plan.most_folds)
+        else:
+            result = protocols.holdout(plan.training)
+        result.tests["test"] = Scored.of(result.model, plan.test)
+    if plan.later is not None:
+        result.tests["new_measurement"] = Scored.of(result.model, plan.later)
 
-    notes = [f"For the test, {description}."]
-    if not by_cell:
-        notes.append("No whole cell is held out: these figures say nothing about an unseen cell.")
-    if protocol != "holdout":
-        notes.append(f"The saved model is the ensemble of the {len(result.folds)} folds' models.")
+    notes = [*plan.notes, *_saved_notes(plan, result, refit)]
     if shuffle_labels:
         notes.append("The training labels are shuffled: this is a control, and should fail.")
-    return _outcome(run, learner, result, test, notes)
+    outcome = _outcome(run, learner, result, plan.test, _baselines(protocols, plan, result), notes)
+    if not refit:
+        return outcome
+    target = Target.learn(plan.labelled, name, discrete=target.discrete, class_width=class_width)
+    model = replace(protocols, target=target).refit(
+        plan.labelled, ensemble=protocol == "ensemble", most=plan.most_folds
+    )
+    return replace(outcome, model=model)
+
+
+def _saved_notes(plan: Plan, result: Result, refit: bool) -> list[str]:
+    """What the saved model is, and how much of the data it has seen."""
+    seen, total, noun = len(cells_of(plan.training)), len(cells_of(plan.labelled)), "cells"
+    if total < 2:
+        seen, total, noun = len(plan.training), len(plan.labelled), "spectra"
+    if refit:
+        return [f"After the test, the saved model is trained afresh on all {total} {noun}."]
+    notes = []
+    if result.folds:
+        notes.append(f"The saved model is the ensemble of the {len(result.folds)} folds' models.")
+    advice = "; task.refit=true saves a model of them all" if seen < total else ""
+    return [*notes, f"The saved model has seen {seen} of the {total} {noun}{advice}."]
+
+
+def _baselines(protocols: Protocols, plan: Plan, result: Result) -> Tables:
+    """Tables with the same rows as the model's test, from the same training spectra."""
+
+    def scored(scope: Scope, training: Spectra, test: Spectra) -> Tables:
+        return yardsticks(scope, protocols.shuffled(training), test, protocols.seed)
+
+    if plan.splits is None:
+        return scored(result.model.scope, plan.training, plan.test)
+    tables = [
+        scored(scope, plan.training[split.kept], plan.training[split.held])
+        for scope, split in zip(result.scopes, plan.splits.values(), strict=True)
+    ]
+    names = [name for name in tables[0] if all(name in fold for fold in tables)]
+    return {name: pd.concat([fold[name] for fold in tables], ignore_index=True) for name in names}
 
 
 def _outcome(
-    run: Run, learner: Learner, result: Result, test: Spectra, notes: list[str]
+    run: Run, learner: Learner, result: Result, test: Spectra, baselines: Tables, notes: list[str]
 ) -> Outcome:
     scores = {name: score(scored.table) for name, scored in result.tests.items()}
     if result.validation is not None:
@@ -98,37 +113,16 @@ def _outcome(
     if len(by_fold) > 1:
         spread = by_fold.drop(columns="spectra").std().dropna()
         metrics |= {f"fold_sd_{key}": float(value) for key, value in spread.items()}
-    target = result.model.scope.target
-    page = training_page(
-        target,
-        scores,
-        by_fold,
-        result.tests["test"].table,
-        result.first.history,
-        [*notes, *result.first.notes],
-        simulated=run.simulated,
-    )
+    metrics |= baseline_metrics(baselines)
+
+    target, tested = result.model.scope.target, result.tests["test"]
+    tag = " (simulated data)" if run.simulated else ""
+    page = training_page(target, scores, by_fold, [*notes, *result.first.notes], tag=tag)
+    add_comparison(page, target, tested, baselines, tag)
+    add_predictions(page, target, tested.table, tag)
+    add_history(page, result.first.history, tag, folded=bool(result.folds))
     learner.explain(page, result.first.model, test)
     parts = [scored.marked("split", name).predictions for name, scored in result.tests.items()]
     summary = [*notes, *training_summary(target, scores, simulated=run.simulated)]
+    summary += verdict(tested.table, baselines)
     return Outcome(result.model, metrics, page, pd.concat(parts, ignore_index=True), summary)
-
-
-def _labelled(spectra: Spectra, name: str) -> Spectra:
-    if name in ("spectrum", "cell"):
-        raise EisdlError(f"target is {name}, which no held-out spectrum can share. Name a label.")
-    missing = label_column(spectra, name).isna().to_numpy()
-    if missing.any():
-        example = spectra.name(int(np.argmax(missing)))
-        log.warning(
-            "%d spectra, such as %s, have no %s and are left out.", missing.sum(), example, name
-        )
-    return spectra[~missing]
-
-
-def _set_aside(spectra: Spectra, wanted: Any) -> tuple[Spectra, Spectra | None]:
-    if not wanted:
-        return spectra, None
-    chosen = select(spectra, wanted, "split.new_measurement")
-    split = split_from_mask(spectra, chosen, "the new measurement is held out")
-    return spectra[split.kept], spectra[split.held]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
@@ -17,7 +18,7 @@ Rows = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Split:
-    """Row numbers to learn from and to hold out. No spectrum in `held` has a copy in `kept`."""
+    """Row numbers to learn from and to hold out. By default none in `held` has a copy in `kept`."""
 
     kept: Rows
     held: Rows
@@ -40,18 +41,47 @@ def cells_of(spectra: Spectra) -> list[str]:
     return sorted(map(str, cell.unique()), key=natural_key)
 
 
+def groups_of(spectra: Spectra, label: str) -> tuple[list[str], Rows]:
+    """A label's distinct values in natural order, and each spectrum's place among them."""
+    if not isinstance(label, str) or label not in spectra.labels:
+        raise EisdlError(
+            f"split.group_by is {label}, but must be one of the labels: "
+            f"{', '.join(spectra.labels.columns[1:]) or 'there are none'}."
+        )
+    column = spectra.labels[label]
+    if column.isna().any():
+        raise EisdlError(
+            f"Spectrum {spectra.name(int(np.argmax(column.isna())))} has no {label}. "
+            "Fill it in, so that whole groups can be held out."
+        )
+    names = sorted(column.astype(str).unique(), key=natural_key)
+    return names, pd.Index(names).get_indexer(column.astype(str))
+
+
+def keeps_cells_whole(spectra: Spectra, group: NDArray[np.generic]) -> bool:
+    """Whether the spectra name their cells, and each cell lies in one group."""
+    if not cells_of(spectra):
+        return False
+    return bool((pd.Series(group).groupby(spectra.labels["cell"].to_numpy()).nunique() == 1).all())
+
+
 def hold_out(
     spectra: Spectra,
     cells: Sequence[object] | None = None,
     *,
     fraction: float = 0.2,
     seed: int = 0,
+    by: str = "cell",
+    score_copies: bool = False,
 ) -> Split:
     """Hold out the named cells, or else the last `fraction` of the cells (at least one).
 
-    With fewer than two cells this falls back to `hold_out_within_cells`, and says so.
+    With fewer than two cells this falls back to `hold_out_within_cells`, and says so. `by` names
+    a label whose groups stay together: the fraction is then of the groups.
     """
     known = cells_of(spectra)
+    if by != "cell" and not cells:
+        return _hold_out_groups(spectra, by, fraction, score_copies)
     if cells:
         chosen = [_find_cell(cell, known) for cell in cells]
     elif len(known) >= 2:
@@ -66,7 +96,27 @@ def hold_out(
     held = spectra.labels["cell"].isin(chosen).to_numpy()
     names = ", ".join(chosen) if len(chosen) <= 8 else f"{chosen[0]} to {chosen[-1]}"
     which = f"cell {names} is" if len(chosen) == 1 else f"{len(chosen)} cells ({names}) are"
-    return split_from_mask(spectra, held, f"{which} held out", by_cell=True)
+    if by != "cell":
+        groups, number = groups_of(spectra, by)
+        for shared in np.intersect1d(number[held], number[~held]):
+            raise EisdlError(
+                f"{by} {groups[shared]} has both test and training cells, but split.group_by "
+                "keeps it together. Name all of its cells in split.test_cells, or none."
+            )
+    return split_from_mask(
+        spectra, held, f"{which} held out", by_cell=True, score_copies=score_copies
+    )
+
+
+def _hold_out_groups(spectra: Spectra, by: str, fraction: float, score_copies: bool) -> Split:
+    names, number = groups_of(spectra, by)
+    count = _share(len(names), fraction)
+    held = number >= len(names) - count
+    which = names[-1] if count == 1 else f"{names[-count]} to {names[-1]}"
+    whole = keeps_cells_whole(spectra, held)
+    return split_from_mask(
+        spectra, held, f"{by} {which} is held out", by_cell=whole, score_copies=score_copies
+    )
 
 
 def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int = 0) -> Split:
@@ -90,11 +140,19 @@ def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int 
 
 
 def split_from_mask(
-    spectra: Spectra, held: NDArray[np.bool_], description: str, *, by_cell: bool = False
+    spectra: Spectra,
+    held: NDArray[np.bool_],
+    description: str,
+    *,
+    by_cell: bool = False,
+    score_copies: bool = False,
 ) -> Split:
-    """Copies leave the held side, so that what is learned never depends on held-out data."""
+    """Copies leave the held side, so that what is learned never depends on held-out data.
+
+    `score_copies` leaves them there, to repeat a paper's looser protocol.
+    """
     groups = spectra.duplicate_groups()
-    copies = held & np.isin(groups, groups[~held])
+    copies = held & np.isin(groups, groups[~held]) & (not score_copies)
     if copies.any():
         log.warning(
             "%d held-out spectra, such as %s, are copies of training spectra and are not scored.",

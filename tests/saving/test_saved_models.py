@@ -17,19 +17,20 @@ from eisdl.readers import read
 from eisdl.saving import store
 from eisdl.saving.export import export_onnx
 
-FOLDER = Path(__file__).parents[1] / "release_1" / "saved_models"
-NAMES = sorted(path.parent.name for path in FOLDER.glob("*/model"))
-SPECTRA = FOLDER / "spectra.csv"
+TESTS = Path(__file__).parents[1]
+SAVED = {path.parent.name: path.parent for path in TESTS.glob("release_*/saved_models/*/model")}
+NAMES = sorted(SAVED)
+SPECTRA = TESTS / "release_1" / "saved_models" / "spectra.csv"
 
 
 def test_every_kind_has_a_fixture():
-    assert {store.load_model(FOLDER / name).kind for name in NAMES} == set(store._MODULES)
+    assert {store.load_model(SAVED[name]).kind for name in NAMES} == set(store._MODULES)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_saved_model_gives_the_answers_it_gave(name):
-    assert main(["predict", str(FOLDER / name), str(SPECTRA), "--no-refine", "-o", "out.csv"]) == 0
-    expected = pd.read_csv(FOLDER / name / "expected.csv")
+    assert main(["predict", str(SAVED[name]), str(SPECTRA), "--no-refine", "-o", "out.csv"]) == 0
+    expected = pd.read_csv(SAVED[name] / "expected.csv")
     # Standard errors magnify rounding, and later releases may add columns.
     kept = [column for column in expected if not column.endswith("_stderr")]
     pd.testing.assert_frame_equal(
@@ -42,14 +43,14 @@ def test_predicting_circuits_needs_no_slow_import():
         "import sys; from eisdl.cli import main; assert main(sys.argv[1:]) == 0;"
         "print({'torch', 'lightning', 'timm', 'matplotlib', 'sklearn'} & set(sys.modules))"
     )
-    arguments = ["predict", FOLDER / "ecm", SPECTRA, "-o", "out.csv"]
+    arguments = ["predict", SAVED["ecm"], SPECTRA, "-o", "out.csv"]
     out = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
     assert out.splitlines()[-1] == "set()"
 
 
 def test_a_baseline_says_that_it_cannot_be_exported():
     with pytest.raises(EisdlError, match="no ONNX form"):
-        export_onnx(store.load_model(FOLDER / "soc_baseline"), "model.onnx")
+        export_onnx(store.load_model(SAVED["soc_baseline"]), "model.onnx")
 
 
 def assert_onnx_matches(folder, spectra):
@@ -76,6 +77,7 @@ def assert_onnx_matches(folder, spectra):
     [
         ("ecm", "model=ecm_unsupervised augment.train=2048 task.max_references=20"),
         ("soc_physics", "model=soc_physics model.inner_folds=2"),
+        ("state", "model=state model.inner_folds=2 model.trees=8 task.refit=false"),
         ("soc_resnet", "model=soc_resnet18 model.backbone=test_resnet model.epoch_size=256"),
     ],
 )
@@ -85,4 +87,4 @@ def test_onnxruntime_matches_predict(name, settings):
         folder = train(f"{settings} data=perugia logger=csv trainer.max_epochs=2")
         assert_onnx_matches(folder, load_dataset("perugia"))
     else:
-        assert_onnx_matches(FOLDER / name, read(SPECTRA))
+        assert_onnx_matches(SAVED[name], read(SPECTRA))

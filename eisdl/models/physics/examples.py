@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,7 @@ def drop_outliers(lesson: Lesson) -> Lesson:
         "spectra). Check its unit and its contacts.",
         *(lesson.spectra.name(row), size_ohm[row], usual_ohm, outlier.sum(), len(outlier)),
     )
-    return replace(lesson, spectra=lesson.spectra[~outlier], values=lesson.values[~outlier])
+    return lesson[~outlier]
 
 
 def between_cell_variance_dominates(lesson: Lesson) -> bool:

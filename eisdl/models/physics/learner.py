@@ -23,8 +23,7 @@ from eisdl.models.physics.network import Atlas, Perceptrons, PhysicsNetwork
 from eisdl.models.physics.report import add_blend
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
-from eisdl.supervised.folds import folds
-from eisdl.supervised.learner import Learned, Learner, Lesson
+from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
 from eisdl.training.splits import Split, cells_of
 
 TEMPERATURE_SD_C = 0.5
@@ -53,12 +52,7 @@ class PhysicsLearner(Learner):
             "weight_decay": (0, math.inf),
         }
         for name, (low, high) in limits.items():
-            value, whole = getattr(self, name), name in ("inner_folds", "hidden")
-            if type(value) not in ((int,) if whole else (int, float)) or not low <= value <= high:
-                raise EisdlError(
-                    f"model.{name} is {value}, but must be a {'whole ' * whole}number from "
-                    f"{low:g} to {high:g}."
-                )
+            require_number(name, getattr(self, name), low, high, name in ("inner_folds", "hidden"))
         if not isinstance(self.use_temperature, bool):
             raise EisdlError(
                 f"model.use_temperature is {self.use_temperature}, but must be true or false."
@@ -66,9 +60,10 @@ class PhysicsLearner(Learner):
 
     def learn(self, lesson: Lesson) -> Learned:
         lesson = drop_outliers(lesson)
-        splits = list(folds(lesson.spectra, most=self.inner_folds, seed=lesson.seed).values())
-        if not splits:
-            raise EisdlError("The training spectra are all copies of one another. Add others.")
+        return self.cross_fit(lesson, lesson.splits(self.inner_folds))
+
+    def cross_fit(self, lesson: Lesson, splits: list[Split]) -> Learned:
+        """The model, validated on the held rows of each split in turn."""
         generator = torch.Generator().manual_seed(lesson.seed)
         network, amplitudes, examples = prepare(
             lesson,

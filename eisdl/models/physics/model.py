@@ -115,8 +115,7 @@ class SocPhysics(SocModel):
 
     def graph(self) -> Graph:
         target, grid_hz = self.scope.target, self.scope.grid_hz
-        log_modulus, phase = np.split(self.scope.novelty.mean, 2)
-        z = torch.from_numpy(np.exp(log_modulus + 1j * phase) * np.array([[1.0], [1.02]]))
+        z = torch.from_numpy(self.scope.typical_ohm() * np.array([[1.0], [1.02]]))
         example = {"z_real_ohm": z.real.float(), "z_imag_ohm": z.imag.float()}
         if self.network.reads_temperature:
             example[TEMPERATURE] = self.network.range_c.mean().repeat(2).float()

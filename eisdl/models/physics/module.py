@@ -65,14 +65,19 @@ class PhysicsModule(LightningModule):
         self.log("val_loss", loss, batch_size=len(batch["known"]))
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay)
-        steps = max(self.trainer.estimated_stepping_batches, 1)
+        return cosine_adamw(self, self.lr, self.weight_decay)
 
-        def share(step: int) -> float:
-            return min((step + 1) / 10, 1) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+def cosine_adamw(module: LightningModule, lr: float, weight_decay: float) -> Any:
+    """AdamW, warmed up over ten steps and then lowered to zero along a cosine."""
+    optimizer = torch.optim.AdamW(module.parameters(), lr, weight_decay=weight_decay)
+    steps = max(module.trainer.estimated_stepping_batches, 1)
+
+    def share(step: int) -> float:
+        return min((step + 1) / 10, 1) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+    return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
 
 def new_perceptrons(

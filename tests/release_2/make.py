@@ -1,4 +1,4 @@
-"""Add a compatibility fixture: python -m tests.release_1.make NAME...
+"""Add a compatibility fixture: python -m tests.release_2.make NAME...
 
 A fixture stands for the models that users have saved, so never remake one that has been released.
 When a format changes, add another under a new name.
@@ -10,13 +10,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from eisdl.datasets import liion_sim
 from eisdl.launch.train import train
 from eisdl.readers import read
 from eisdl.saving.store import load_model
-from eisdl.tables import write_spectra, write_table
+from eisdl.tables import write_table
 
 FOLDER = Path(__file__).parent / "saved_models"
+SPECTRA = Path(__file__).parents[1] / "release_1" / "saved_models" / "spectra.csv"
 SHARED = "data=liion_sim data.load.cells=4 data.load.cycles=2 logger=csv"
 RECIPES = {
     "ecm": "model=ecm_unsupervised model.hidden=[16] augment.train=4096 trainer.max_epochs=10",
@@ -24,14 +24,13 @@ RECIPES = {
     "soc_resnet": "model=soc_resnet18 model.backbone=test_resnet trainer.max_epochs=3",
     "soc_baseline": "model=soc_linear",
     "soc_ensemble": "model=soc_lda task.protocol=ensemble",
+    "state": "model=state model.hidden=8 model.trees=3 model.kernel_points=20 trainer.max_epochs=5",
 }
 
 if __name__ == "__main__":
-    if not (FOLDER / "spectra.csv").exists():
-        write_spectra(liion_sim.load(cells=1, cycles=1, seed=1)[::2], FOLDER / "spectra.csv")
     for name in sys.argv[1:]:
         with tempfile.TemporaryDirectory() as scratch:
             run = train([*shlex.split(f"{RECIPES[name]} {SHARED}"), f"hydra.run.dir={scratch}"])
             shutil.copytree(run / "model", FOLDER / name / "model")
-        table = load_model(FOLDER / name).predict(read(FOLDER / "spectra.csv"), refine=False)
+        table = load_model(FOLDER / name).predict(read(SPECTRA), refine=False)
         write_table(table, FOLDER / name / "expected.csv")

@@ -1,0 +1,1 @@
+"""`state`: forests, kernels, networks and `soc_physics`, blended on held-out training cells."""

@@ -1,0 +1,107 @@
+"""The blend's weights and interval, from the members' answers on held-out training cells."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import minimize
+from scipy.special import log_softmax
+from torch import Tensor
+
+from eisdl.models.physics.blend import COVERAGE, conformal_quantile
+from eisdl.models.state.members import FORESTS
+from eisdl.models.state.network import Blend, interquartile_mean
+from eisdl.spectra import Floats
+from eisdl.supervised.target import Target
+
+# A member's weight is its prior one, over its MAE to one of these powers. A few cells rank the
+# members almost at random, so a higher power must win by a factor of 1 + its handicap ÷ cells.
+HANDICAPS = {1: 0.0, 4: 2.0, 16: 3.0}
+
+
+def fit_blend(
+    answers: Tensor,
+    probabilities: Tensor,
+    truth: Floats,
+    cell: np.ndarray,
+    target: Target,
+    share: float,
+) -> Blend:
+    """`answers` (N, M) end with the atlas's, whose `probabilities` count for a discrete label.
+
+    `cell` (N,) numbers the independent groups. The answers' models saw `share` of them.
+    """
+    y, cells = torch.from_numpy(truth)[:, None], len(np.unique(cell))
+    weights = _weights(answers, y, cells, target.discrete)
+    middle = interquartile_mean(answers, weights) - y.mean()
+    # Half of the slope is still information. With none, as on shuffled labels, the mean is best.
+    slope = (middle * (y - y.mean())).sum() / (middle * middle).sum().clamp(min=1e-300)
+    zero = y.new_zeros(())
+    blend = Blend(
+        weights=weights,
+        mean=y.mean(),
+        trust=(2 * slope).clamp(0, 1),
+        floor=zero,
+        reach=zero,
+        levels=torch.tensor(target.levels if target.discrete else np.empty(0)),
+        pooling=y.new_zeros(2),
+    )
+    value, deviation = blend.consensus(answers)
+    error = (value - y).abs()
+    if target.discrete:
+        levels = target.weights(truth)
+        unit = max(float(error.mean()), 0.1 * np.diff(target.levels).min())
+        evidence = blend.evidence(value, probabilities).numpy() / np.array([[1.0], [unit]])
+        blend.pooling = torch.from_numpy(_pooling(evidence, levels, cells) / [1.0, unit])
+        pooled = blend(answers, probabilities)[0].numpy()
+        blend.reach = zero + conformal_quantile(pooled, levels, share)
+    else:
+        blend.floor = deviation.median() + 1e-9 * float(np.ptp(target.levels))
+        blend.reach = zero + _reach((error / (blend.floor + deviation))[:, 0].numpy(), cell)
+    return blend
+
+
+def lasting_share(residuals: Floats, cell: np.ndarray) -> float:
+    """The share of the errors' variance that a cell's spectra have in common, from 0 to 1."""
+    groups = pd.Series(residuals).groupby(cell)
+    within = groups.var().mean()
+    if math.isnan(within):
+        return 0.5
+    total = (groups.apply(lambda own: (own**2).mean())).mean()
+    return float(np.clip(1 - within / max(total, 1e-300), 0, 1))
+
+
+def _weights(answers: Tensor, y: Tensor, cells: int, without_atlas: bool) -> Tensor:
+    logs = ((answers - y).abs().mean(dim=0) + 1e-300).log()
+    if without_atlas:
+        logs[-1] = math.inf
+    # Trees stay within the values that they saw, so they start with half of the weight.
+    prior = torch.zeros_like(logs)
+    prior[: len(FORESTS)] = math.log(len(logs) / len(FORESTS) - 1)
+    candidates = [(prior - power * logs).softmax(dim=0) for power in HANDICAPS]
+    costs = [
+        float((interquartile_mean(answers, weights) - y).abs().mean()) * (1 + handicap / cells)
+        for handicap, weights in zip(HANDICAPS.values(), candidates, strict=True)
+    ]
+    return candidates[int(np.argmin(costs))]
+
+
+def _pooling(evidence: Floats, levels: Floats, cells: int) -> Floats:
+    """(2,) weights with the least cross-entropy, held near the atlas alone by few cells."""
+    alone, penalty = np.array([1.0, 0.0]), 0.25 / cells
+
+    def cost(weights: Floats) -> tuple[float, Floats]:
+        log_p = log_softmax(weights @ evidence, axis=1)
+        slope = np.einsum("nek,nk->e", evidence, np.exp(log_p) - levels) / len(levels)
+        loss = -(levels * log_p).sum() / len(levels) + penalty * ((weights - alone) ** 2).sum()
+        return loss, slope + 2 * penalty * (weights - alone)
+
+    return minimize(cost, alone, jac=True, method="L-BFGS-B", bounds=[(0, 2), (0, 5)]).x
+
+
+def _reach(scores: Floats, cell: np.ndarray) -> float:
+    """The cross-conformal quantile of the scores, in which every cell has the same weight."""
+    weights = 1 / np.bincount(cell)[cell]
+    level = min(COVERAGE * (1 + 1 / len(scores)), 1.0)
+    return float(np.quantile(scores, level, weights=weights, method="inverted_cdf"))

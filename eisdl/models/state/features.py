@@ -1,0 +1,138 @@
+"""Views of a spectrum, on one scale. Most are blind to the contacts' resistance."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from eisdl.models.state.inputs import Input
+
+# Slopes magnify noise, so they are taken between averages over this many bands.
+COARSE = 14
+FINE = 40
+TINY = 1e-18
+# Features are linear up to about this many standard deviations, and logarithmic beyond.
+KNEE = 3.0
+VIEWS = {
+    "all": ("coarse", "step", "log_step", "direction", "bend"),
+    "slope": ("log_step", "direction"),
+    "raw": ("real", "imag"),
+    "steps": ("real_step", "imag"),
+    "polar": ("polar",),
+}
+# In a view, each input is repeated once for this many features, or it would be lost among them.
+FEATURES_AN_INPUT = 16
+
+
+class Fitted(nn.Module):
+    """A module made of named tensors, whose shapes depend on the training data."""
+
+    def __init__(self, **tensors: Tensor) -> None:
+        super().__init__()
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor)
+
+
+class Features(Fitted):
+    """Z′ and Z″ (N, F) and inputs (N, L) to (N, D): the spectrum's features, then the inputs'.
+
+    Input column `source[i]` gives feature i: its value, or where `word[i]` is not negative,
+    whether it is that word. Where it is NaN, the feature is the spectrum's times `guess`.
+    """
+
+    coarse: Tensor
+    fine: Tensor
+    centre: Tensor
+    scale: Tensor
+    source: Tensor
+    word: Tensor
+    input_centre: Tensor
+    input_scale: Tensor
+    guess: Tensor
+
+    @classmethod
+    def learn(cls, real: Tensor, imag: Tensor, labels: Tensor, inputs: list[Input]) -> Self:
+        size_ohm = torch.hypot(real, imag).median()
+        pairs = [(i, w) for i, one in enumerate(inputs) for w in range(len(one.words)) or [-1]]
+        source, word = torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T
+        coarse, fine = (_averaging(real.shape[1], count) / size_ohm for count in (COARSE, FINE))
+        self = cls(coarse=coarse, fine=fine, source=source, word=word.double())
+
+        raw = torch.cat(list(self._blocks(real, imag).values()), dim=1)
+        low, centre, high = torch.from_numpy(np.quantile(raw.numpy(), [0.1, 0.5, 0.9], axis=0))
+        # 2.56 standard deviations lie between those quantiles of a normal distribution.
+        scale = (high - low) / 2.56 + 0.1 * raw.std(dim=0) + 1e-6
+        x = _softened((raw - centre) / scale)
+
+        values, missing = self._expanded(labels)
+        known = np.ma.array(values.numpy(), mask=missing.numpy())
+        input_centre = torch.from_numpy(known.mean(axis=0).filled(0))
+        input_scale = torch.from_numpy(known.std(axis=0).filled(0))
+        input_scale[input_scale < 1e-9] = 1
+        wanted = _softened((values - input_centre) / input_scale)
+        guess = x.new_zeros(x.shape[1], len(pairs))
+        for column, rows in enumerate(~missing.T):
+            gram = x[rows].T @ x[rows] + 0.01 * rows.sum() * torch.eye(x.shape[1])
+            guess[:, column] = torch.linalg.solve(gram, x[rows].T @ wanted[rows, column])
+        scaling = {"input_centre": input_centre, "input_scale": input_scale, "guess": guess}
+        return cls(**self.state_dict(), centre=centre, scale=scale, **scaling)
+
+    def forward(self, real: Tensor, imag: Tensor, labels: Tensor) -> Tensor:
+        raw = torch.cat(list(self._blocks(real, imag).values()), dim=1)
+        x = _softened((raw - self.centre) / self.scale)
+        if not len(self.source):
+            return x
+        values, missing = self._expanded(labels)
+        given = _softened((values - self.input_centre) / self.input_scale)
+        return torch.cat([x, torch.where(missing, (x @ self.guess).clamp(-3, 3), given)], dim=1)
+
+    def columns(self, view: str) -> Tensor:
+        """The features of a view in `VIEWS`, with the inputs."""
+        blank = self.coarse.new_ones(1, len(self.coarse))
+        blocks = self._blocks(blank, blank)
+        owners = np.repeat(list(blocks), [block.shape[1] for block in blocks.values()])
+        own = np.flatnonzero(np.isin(owners, VIEWS[view]))
+        inputs = len(owners) + np.arange(len(self.source))
+        repeats = len(own) // FEATURES_AN_INPUT // max(len(inputs) // 2, 1)
+        return torch.from_numpy(np.r_[own, np.tile(inputs, max(repeats, 1))])
+
+    def _blocks(self, real: Tensor, imag: Tensor) -> dict[str, Tensor]:
+        """Angles appear as a sine or a tangent of the half: ONNX has no float64 arctangent."""
+        x, y = real @ self.coarse, imag @ self.coarse
+        dx, dy = x[:, :-1] - x[:, 1:], y[:, :-1] - y[:, 1:]
+        step = (dx * dx + dy * dy + TINY).sqrt()
+        log_step = step.log()
+        real, imag = real @ self.fine, imag @ self.fine
+        modulus = (real * real + imag * imag + TINY).sqrt()
+        blocks = {
+            "coarse": torch.cat([x, y], dim=1),
+            "step": torch.cat([dx, dy], dim=1),
+            "log_step": log_step,
+            "direction": dy / step,
+            "bend": log_step[:, 1:] - log_step[:, :-1],
+            "real": real,
+            "imag": imag,
+            "real_step": real[:, 1:] - real[:, :-1],
+            "polar": torch.cat([modulus.log(), imag / (modulus + real.abs())], dim=1),
+        }
+        return {name: block for name, block in blocks.items() if block.shape[1]}
+
+    def _expanded(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        values = labels[:, self.source]
+        missing = values.isnan()
+        values = torch.where(missing, torch.zeros_like(values), values)
+        is_word = ((values - self.word).abs() < 0.5).to(values.dtype)
+        return torch.where(self.word >= 0, is_word, values), missing
+
+
+def _averaging(points: int, most: int) -> Tensor:
+    """(points, bands) weights that average neighbouring points into equally many a band."""
+    edges = torch.linspace(0, points, min(points, most) + 1, dtype=torch.float64)
+    return (edges - torch.arange(points)[:, None]).clamp(0, 1).diff(dim=1) / edges[1]
+
+
+def _softened(x: Tensor) -> Tensor:
+    """KNEE × asinh(x / KNEE), in operations that ONNX has in float64."""
+    size = x.abs() / KNEE
+    return KNEE * x.sign() * (size + (size * size + 1).sqrt()).log()

@@ -1,0 +1,139 @@
+"""The learner behind `model=state`."""
+
+import logging
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import torch
+
+from eisdl.errors import EisdlError
+from eisdl.models.physics.examples import drop_outliers
+from eisdl.models.physics.learner import PhysicsLearner
+from eisdl.models.physics.model import TEMPERATURE, SocPhysics
+from eisdl.models.state.blend import fit_blend, lasting_share
+from eisdl.models.state.inputs import Input, input_values
+from eisdl.models.state.model import Errors, State, as_tensors, level_scope
+from eisdl.models.state.network import StateNetwork
+from eisdl.models.state.regressions import Options, fit_regressions
+from eisdl.models.state.report import add_frequencies, add_members
+from eisdl.models.state.widening import measure_shifts
+from eisdl.reports.page import Page
+from eisdl.spectra import Spectra
+from eisdl.supervised.band import usual_grid_hz
+from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
+from eisdl.supervised.target import Estimate, Target
+from eisdl.training.splits import Split, cells_of
+
+log = logging.getLogger(__name__)
+
+LEAST_SHARE = 0.5
+SHIFT_SPECTRA = 150
+
+
+@dataclass(frozen=True)
+class StateLearner(Options, Learner):
+    """The options are described in configs/model/state.yaml."""
+
+    inputs: list[str] | str = field(default_factory=list)
+    use_temperature: bool = True
+    inner_folds: int = 5
+    max_spectra: int = 8000
+
+    def __post_init__(self) -> None:
+        require_number("max_spectra", self.max_spectra, 10, math.inf, whole=True)
+        require_number("trees", self.trees, 1, 2000, whole=True)
+        require_number("kernel_points", self.kernel_points, 2, 10_000, whole=True)
+        require_number("noise", self.noise, 0, 10)
+        if not isinstance(self.inputs, str | list) or not all(type(n) is str for n in self.inputs):
+            raise EisdlError(f"model.inputs is {self.inputs}, but must list labels, as in [soc].")
+        self._physics()
+
+    def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
+        grid_hz = usual_grid_hz(spectra)
+        return Lesson.of(spectra, target, seed, stage, grid_hz=grid_hz, least_share=LEAST_SHARE)
+
+    def learn(self, lesson: Lesson) -> Learned:
+        scope, target = lesson.scope, lesson.scope.target
+        named = self._named_inputs(lesson)
+        lesson = drop_outliers(self._thinned(lesson))
+        splits = lesson.splits(self.inner_folds)
+        if target.names:
+            # Words have no order to regress on.
+            return self._physics().cross_fit(lesson, splits)
+        first = self._physics().cross_fit(replace(lesson, scope=level_scope(scope)), splits)
+        physics = cast(SocPhysics, first.model).network
+        truth, atlas = cast(tuple[np.ndarray, Estimate], first.validation)
+        inputs = named
+        if physics.reads_temperature:
+            warm = Input.learn(lesson.spectra, TEMPERATURE, least_margin=2)
+            inputs = [warm, *(one for one in named if one.name != TEMPERATURE)]
+
+        z_ohm, labels = scope.z_ohm(lesson.spectra), input_values(inputs, lesson.spectra)
+        given = as_tensors(z_ohm, labels)
+        regressions, answers, history = fit_regressions(lesson, given, inputs, splits, self)
+        answers = torch.cat([answers, torch.from_numpy(atlas.value)[:, None]], dim=1)
+        probabilities = torch.tensor(atlas.probabilities if target.discrete else np.empty(0))
+        cell = _held_cells(lesson, splits)
+        share = 1 - 1 / max(len(splits), 2)
+        blend = fit_blend(answers, probabilities, truth, cell, target, share)
+        errors = Errors(
+            np.abs(answers.numpy() - truth[:, None]).mean(axis=0).tolist(),
+            lasting_share(truth - blend.consensus(answers)[0][:, 0].numpy(), cell),
+            by_band=[],
+            by_input=[],
+        )
+        model = State(scope, StateNetwork(regressions, physics, blend), inputs, errors)
+        rows = np.random.default_rng(lesson.seed).permutation(len(z_ohm))[:SHIFT_SPECTRA]
+        by_band, by_input = measure_shifts(
+            lambda *given: model.answer(*given).value, scope, z_ohm[rows], labels[rows]
+        )
+        model.errors = replace(errors, by_band=by_band.tolist(), by_input=by_input.tolist())
+        read = ", ".join(["the spectrum", *(one.name for one in inputs)])
+        validation = truth, model.as_estimate(*blend(answers, probabilities))
+        return Learned(model, validation, history, (f"The model reads: {read}.", first.notes[-1]))
+
+    def explain(self, page: Page, model: State | SocPhysics, spectra: Spectra) -> None:
+        add_frequencies(page, model, spectra)
+        if isinstance(model, State):
+            add_members(page, model)
+
+    def _physics(self) -> PhysicsLearner:
+        shared = ("variation", "inner_folds", "use_temperature", "hidden", "lr", "weight_decay")
+        return PhysicsLearner(**{name: getattr(self, name) for name in (*shared, "batch_size")})
+
+    def _named_inputs(self, lesson: Lesson) -> list[Input]:
+        target = lesson.scope.target
+        names = [self.inputs] if isinstance(self.inputs, str) else list(dict.fromkeys(self.inputs))
+        for name in names:
+            if name in (target.name, "cell", "spectrum"):
+                what = "the target" if name == target.name else "an id that no new cell shares"
+                raise EisdlError(f"model.inputs names {name}, which is {what}. Take it out.")
+        if names and target.names:
+            raise EisdlError(f"model.inputs needs a numeric target, and {target.name} is text.")
+        return [Input.learn(lesson.spectra, name) for name in names]
+
+    def _thinned(self, lesson: Lesson) -> Lesson:
+        """At most `max_spectra`. The cells with the most spectra give them up."""
+        count = len(lesson.values)
+        if count <= self.max_spectra:
+            return lesson
+        log.warning(
+            "The model learns from %d of %d spectra, spread over the cells; model.max_spectra "
+            "sets that.",
+            *(self.max_spectra, count),
+        )
+        order = np.random.default_rng(lesson.seed).permutation(count)
+        cell = lesson.spectra.labels["cell"] if cells_of(lesson.spectra) else np.zeros(count)
+        turn = pd.Series(order).groupby(np.asarray(cell)[order]).cumcount().to_numpy()
+        return lesson[np.sort(order[np.argsort(turn, kind="stable")[: self.max_spectra]])]
+
+
+def _held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:
+    """A number for the cell of each held row, or for its fold if the folds are within a cell."""
+    if not splits[0].by_cell:
+        return np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
+    held = np.concatenate([split.held for split in splits])
+    return pd.factorize(lesson.spectra.labels["cell"].iloc[held])[0]

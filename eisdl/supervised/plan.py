@@ -1,0 +1,120 @@
+"""Which spectra a run learns from and which it tests on, from its `split` options."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from eisdl.errors import EisdlError
+from eisdl.spectra import Spectra
+from eisdl.supervised.folds import folds, select
+from eisdl.supervised.target import label_column
+from eisdl.training.splits import Split, groups_of, hold_out, split_from_mask
+
+log = logging.getLogger(__name__)
+
+CROSSED = ("k_fold", "leave_one_cell_out")
+FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`labelled` is every spectrum with a label, and `later` is `split.new_measurement`.
+
+    A crossed protocol has `splits` of `training`, and `test` is then its first fold.
+    """
+
+    labelled: Spectra
+    training: Spectra
+    test: Spectra
+    later: Spectra | None
+    splits: dict[str, Split] | None
+    group_by: str
+    most_folds: int | None
+    notes: list[str]
+
+    @classmethod
+    def of(cls, spectra: Spectra, name: str, protocol: str, options: Any, seed: int) -> Self:
+        labelled = _labelled(spectra, name)
+        spectra, later = _set_aside(labelled, options.new_measurement)
+        by, most, copies = _grouping(spectra, name, protocol, options)
+        splits = None
+        if protocol in CROSSED:
+            if options.test_cells or options.test_only or copies:
+                raise EisdlError(
+                    f"task.protocol={protocol} tests on every cell in turn. "
+                    "Leave split.test_cells, split.test_only and split.score_copies unset."
+                )
+            splits = folds(spectra, most=most, seed=seed, by=by)
+            training = spectra
+            test = spectra[next(iter(splits.values())).held] if splits else spectra
+            by_cell = all(split.by_cell for split in splits.values())
+            parts = "cells" if most is None else "groups of cells"
+            parts = f"groups by {by}" if by != "cell" else parts if by_cell else "parts of the data"
+            description = f"each of {len(splits)} {parts} is held out in turn"
+        else:
+            cells, fraction = options.test_cells, options.test_fraction
+            split = hold_out(
+                spectra, cells, fraction=fraction, seed=seed, by=by, score_copies=copies
+            )
+            training, test = spectra[split.kept], spectra[split.held]
+            by_cell, description = split.by_cell, split.description
+            if options.test_only:
+                test = test[select(test, options.test_only, "split.test_only")]
+        if later is not None and by_cell and not later.labels.cell.isin(training.labels.cell).all():
+            raise EisdlError(
+                "split.new_measurement must pick some spectra of a training cell, but it picks a "
+                "test cell's, or a whole cell. Name a cell and a cycle."
+            )
+        notes = [f"For the test, {description}."]
+        if not by_cell:
+            notes.append(
+                "No whole cell is held out: these figures say nothing about an unseen cell."
+            )
+        if copies:
+            notes.append("Copies of training spectra are scored too, which is a looser protocol.")
+        return cls(labelled, training, test, later, splits, by, most, notes)
+
+
+def _grouping(
+    spectra: Spectra, name: str, protocol: str, options: Any
+) -> tuple[str, int | None, bool]:
+    """`group_by`, `folds` and `score_copies`, which a config of release 0.1.0 lacks."""
+    by, most = options.get("group_by") or "cell", options.get("folds")
+    copies = options.get("score_copies", False)
+    if by == name:
+        raise EisdlError(f"split.group_by is {by}, which is the target. Name another label.")
+    if by != "cell" and len(groups_of(spectra, by)[0]) < 2:
+        raise EisdlError(f"split.group_by is {by}, but all the spectra have the same {by}.")
+    if not isinstance(copies, bool):
+        raise EisdlError(f"split.score_copies is {copies}, but must be true or false.")
+    if most is None:
+        return by, FOLDS if protocol == "k_fold" else None, copies
+    if type(most) is not int or most < 2:
+        raise EisdlError(f"split.folds is {most}, but must be a whole number of at least 2.")
+    if protocol not in ("k_fold", "ensemble"):
+        raise EisdlError(
+            f"split.folds has no effect with task.protocol={protocol}. Set task.protocol=k_fold."
+        )
+    return by, most, copies
+
+
+def _labelled(spectra: Spectra, name: str) -> Spectra:
+    if name in ("spectrum", "cell"):
+        raise EisdlError(f"target is {name}, which no held-out spectrum can share. Name a label.")
+    missing = label_column(spectra, name).isna().to_numpy()
+    if missing.any():
+        example = spectra.name(int(np.argmax(missing)))
+        log.warning(
+            "%d spectra, such as %s, have no %s and are left out.", missing.sum(), example, name
+        )
+    return spectra[~missing]
+
+
+def _set_aside(spectra: Spectra, wanted: Any) -> tuple[Spectra, Spectra | None]:
+    if not wanted:
+        return spectra, None
+    chosen = select(spectra, wanted, "split.new_measurement")
+    split = split_from_mask(spectra, chosen, "the new measurement is held out")
+    return spectra[split.kept], spectra[split.held]
