@@ -4,7 +4,7 @@ import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.physical import prefer_physical
-from eisdl.fitting.problem import Limits, Problem
+from eisdl.fitting.problem import Limits, Problem, Solution
 from eisdl.fitting.results import Fits, summarise
 from eisdl.fitting.search import search
 from eisdl.fitting.solver import map_chunks
@@ -26,9 +26,13 @@ def fit_all(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) 
     return Fits.concat(map_chunks(work, len(spectra), size, "Fitting"))
 
 
-def fit_chunk(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) -> Fits:
+def fit_chunk(
+    spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str, *, thorough: bool = True
+) -> Fits:
     problem = Problem.of(circuit, spectra, limits, weighting)
-    best = search(problem, np.arange(len(spectra)))
+    best = Solution.unsolved(len(spectra), len(circuit.units))
+    if len(rows := np.flatnonzero(2 * problem.n_points >= (~limits.fixed).sum())):
+        best[rows] = search(problem, rows, thorough=thorough)
     return summarise(*prefer_physical(problem, best, limits), limits)
 
 

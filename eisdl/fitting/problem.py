@@ -152,9 +152,9 @@ class Solution:
     settled: NDArray[np.bool_]
 
     @classmethod
-    def empty(cls, jobs: int, size: int) -> "Solution":
-        coordinates, curvature = np.empty((jobs, size)), np.empty((jobs, size, size))
-        return cls(coordinates, np.empty(jobs), curvature, np.zeros(jobs, dtype=bool))
+    def unsolved(cls, jobs: int, size: int) -> "Solution":
+        coordinates, curvature = np.zeros((jobs, size)), np.zeros((jobs, size, size))
+        return cls(coordinates, np.full(jobs, np.nan), curvature, np.zeros(jobs, dtype=bool))
 
     def __getitem__(self, jobs: np.ndarray) -> "Solution":
         return Solution(*(array[jobs] for array in vars(self).values()))

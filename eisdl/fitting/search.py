@@ -4,6 +4,8 @@ A race is successive halving. Its heats run in float32 on a few points of each s
 finalists see them all.
 """
 
+from functools import partial
+
 import numpy as np
 
 from eisdl.circuits.parser import leaves, positions
@@ -25,29 +27,34 @@ SECOND_OPINIONS = 4
 FIRST_STARTS = 32
 FRESH_STARTS = 4
 HOPS = 12
-PATIENCE = 2
-MAX_ROUNDS = 8
 MAX_POLISHES = 6
 # Costs this close belong to one minimum.
 SAME = 2e-3
 _SINGLE_ROUNDING = 1e-10
 
 
-def search(problem: Problem, rows: np.ndarray) -> Solution:
-    """The best fit found for each of `rows`. Hops go on until two rounds in a row bring nothing."""
+def search(problem: Problem, rows: np.ndarray, *, thorough: bool = True) -> Solution:
+    """The best fit found for each of `rows`.
+
+    Races of hops go on until two in a row bring nothing. A `thorough` search then lets every hop
+    run to its end on all the points, for the minima that are slow to reach, until that does not.
+    """
     few = problem.thinned(max(HEAT_POINTS, 3 * len(problem.circuit.units) // 2))
     best = _race(problem, few, rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
-    left = np.where(np.isfinite(best.cost), PATIENCE, 0)
-    for seed in range(1, MAX_ROUNDS + 1):
-        unsure = np.flatnonzero(left)
-        if not len(unsure):
-            break
-        starts = hops(problem, rows[unsure], best.coordinates[unsure], seed, HOPS, FRESH_STARTS)
-        found = _race(problem, few, rows[unsure], starts)
-        gained = found.cost < best.cost[unsure] * (1 - SAME) - _SINGLE_ROUNDING
-        left[unsure] = np.where(gained, PATIENCE, left[unsure] - 1)
-        better = found.cost < best.cost[unsure]
-        best[unsure[better]] = found[better]
+    race = partial(_race, problem, few)
+    in_full = partial(_best_of, problem, effort=EXPLORE._replace(first_damping=1.0))
+    for rounds, patience, run in (range(1, 9), 2, race), (range(20, 24), int(thorough), in_full):
+        left = np.where(np.isfinite(best.cost), patience, 0)
+        for seed in rounds:
+            unsure = np.flatnonzero(left)
+            if not len(unsure):
+                break
+            starts = hops(problem, rows[unsure], best.coordinates[unsure], seed, HOPS, FRESH_STARTS)
+            found = run(rows[unsure], starts)
+            gained = found.cost < best.cost[unsure] * (1 - SAME) - _SINGLE_ROUNDING
+            left[unsure] = np.where(gained, patience, left[unsure] - 1)
+            better = found.cost < best.cost[unsure]
+            best[unsure[better]] = found[better]
     return polish(problem, rows, best.coordinates)
 
 

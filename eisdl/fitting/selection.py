@@ -58,7 +58,7 @@ class Contest:
     def evidence(self, spectra: Spectra, option: Option) -> Evidence:
         circuit = _circuit(option)
         limits = self.limits(circuit)
-        fits = fit_chunk(spectra, circuit, limits, self.weighting)
+        fits = fit_chunk(spectra, circuit, limits, self.weighting, thorough=not self.built_in)
         return Evidence.of(spectra, circuit, limits, fits)
 
     def lacks(self, option: Option) -> int:

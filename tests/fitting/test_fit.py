@@ -208,3 +208,17 @@ def test_the_command_needs_no_torch(table_file):
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "residual_pct" in result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_a_circuit_too_large_for_its_spectra_says_so_in_bounded_memory():
+    circuit = "R0" + "".join(f"-p(R{i},CPE{i})" for i in range(1, 81))
+    eisdl.write_spectra(simulate(ARC, ARC_VALUES, count=122, noise=0.01), "in.csv")
+    code = (
+        "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32));"
+        "from eisdl.cli import main; sys.exit(main(sys.argv[1:]))"
+    )
+    arguments = ["fit", "in.csv", "--circuit", circuit, "-o", "out.csv"]
+    subprocess.run([sys.executable, "-c", code, *arguments], check=True)
+    assert pd.read_csv("out.csv")["cause"].tolist() == ["too few points"] * 122
