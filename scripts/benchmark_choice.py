@@ -35,6 +35,7 @@ def simulate(candidate: Candidate, rng: np.random.Generator, count: int, noise: 
     for number, log_tau in enumerate(spread, 1):
         r, alpha, tau = near(ohm), rng.uniform(0.75, 0.95), near(10**log_tau)
         values |= {f"R{number}": r, f"CPE{number}_0": tau**alpha / r, f"CPE{number}_1": alpha}
+        values[f"C{number}"] = tau / r
     values |= {"R6": 1.5 * r, "L6": 1.5 * r * 30 * tau}
     slope = rng.uniform(0.6, 0.8) if candidate.tail == "CPE0" else rng.uniform(0.4, 0.6)
     values |= {"W0": near(0.15 * ohm), "CPE0_0": near(50**slope / ohm), "CPE0_1": slope}
@@ -52,7 +53,7 @@ def simulated(batches: int) -> None:
     rng, right = np.random.default_rng(0), dict[str, list[bool]]()
     for number in range(batches):
         lead, tail = LEADS[number % len(LEADS)], TAILS[number % len(TAILS)]
-        truth = Candidate(lead, int(rng.choice(ARCS)), tail, bool(rng.random() < 0.25))
+        truth = Candidate(lead, int(rng.choice(ARCS)), tail, *(rng.random(2) < 0.25).tolist())
         noise = rng.choice([0.001, 0.002, 0.005])
         spectra = simulate(truth, rng, 12, noise)
         found = best_circuit(spectra).text

@@ -4,7 +4,7 @@ A part has one name in all of them, so that a fixed value or a bound can refer t
 """
 
 from functools import cache
-from itertools import product
+from itertools import zip_longest
 from typing import NamedTuple
 
 from eisdl.circuits.circuit import Circuit
@@ -21,14 +21,18 @@ LEAST_EXPONENT = 0.3
 
 
 class Candidate(NamedTuple):
+    """With `ideal`, the last arc has a capacitor: a small arc seldom shows its exponent."""
+
     lead: str
     arcs: int
     tail: str
     loop: bool
+    ideal: bool = False
 
     @property
     def text(self) -> str:
         arcs = [f"R{number},CPE{number}" for number in range(1, self.arcs + 1)]
+        arcs[-1] = arcs[-1].replace("CPE", "C" if self.ideal else "CPE")
         arcs[-1] += f",{LOOP}" * self.loop
         return "-".join(filter(None, ["R0", self.lead, *(f"p({arc})" for arc in arcs), self.tail]))
 
@@ -43,6 +47,9 @@ class Candidate(NamedTuple):
             *(self._replace(tail=tail) for tail in TAILS),
             *(self._replace(arcs=self.arcs + step) for step in (-1, 1)),
             self._replace(loop=not self.loop),
+            self._replace(ideal=not self.ideal),
+            self._replace(arcs=self.arcs + 1, ideal=True),
+            self._replace(arcs=self.arcs - 1, ideal=False),
             *(self._replace(loop=True, lead=lead) for lead in LEADS[:2] if self.is_lossy),
             self._replace(arcs=self.arcs + 1, tail=""),
             *(self._replace(arcs=self.arcs - 1, tail=tail) for tail in TAILS[1:]),
@@ -51,8 +58,13 @@ class Candidate(NamedTuple):
         return [other for other in near if other.arcs in ARCS and other != self]
 
 
-CANDIDATES = [Candidate(*choice) for choice in product(LEADS, ARCS, TAILS, (False, True))]
-FIRST = (Candidate("", 1, "", False), *(Candidate(x, 2, "CPE0", False) for x in ("L0", "La0")))
+# Where the search begins: the simplest circuit, and three that suit many cells.
+FIRST = (
+    Candidate("", 1, "", False),
+    Candidate("L0", 2, "CPE0", False),
+    Candidate("La0", 2, "CPE0", False),
+    Candidate("L0-p(R5,L5)", 2, "CPE0", False, ideal=True),
+)
 
 
 @cache
@@ -62,5 +74,8 @@ def circuit_of(candidate: Candidate) -> Circuit:
 
 def parameter_names() -> set[str]:
     """Of all the candidates together."""
-    largest = (Candidate(lead, ARCS[-1], tail, True) for lead, tail in product(LEADS, TAILS))
-    return {name for candidate in largest for name in circuit_of(candidate).parameter_names}
+    some = [Candidate("", arcs, "", True, ideal) for arcs in ARCS for ideal in (False, True)]
+    some += [
+        Candidate(lead, 1, tail, False) for lead, tail in zip_longest(LEADS, TAILS, fillvalue="")
+    ]
+    return {name for candidate in some for name in circuit_of(candidate).parameter_names}

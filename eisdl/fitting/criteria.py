@@ -20,7 +20,7 @@ MARGIN = 0.85
 # from the target. The doubt's are in the share of doubtful fits.
 _NEAR_FLOOR = 1.3
 _MISFIT_SLOPES = (1.5, 12.0)
-_DOUBT_HINGES = ((0.05, 4.0), (0.25, 12.0))
+_DOUBT_HINGES = ((0.05, 6.0), (0.2, 10.0))
 # One fit's doubt costs from the first of these to the second, as its worst error grows threefold.
 _OWN_DOUBT = (0.6, 5.0)
 # An inductive loop can mimic small errors of any kind, so it must cut the residual by a third.

@@ -35,6 +35,7 @@ def exact(circuit, values, frequency_hz=FREQUENCY_HZ):
         Candidate("L0-p(R5,L5)", 1, "Wo0", False),
         Candidate("", 1, "Ws0", False),
         Candidate("", 2, "", True),
+        Candidate("", 2, "W0", False, ideal=True),
     ],
     ids=lambda truth: truth.text,
 )
