@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from eisdl.datasets.catalog import PUBLIC
-    from eisdl.datasets.download import download_dataset, registry
+    from eisdl.datasets.download import download_dataset, registry, status
 
     if not args.names:
         _list()
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     for name in names:
         folder = download_dataset(name, mirror=args.mirror and f"{args.mirror.rstrip('/')}/{name}")
         source = PUBLIC[name]
-        print(f"{name} is complete in {folder}")
+        print(f"{name} is {status(name)} in {folder}")
         print(f"  By {source.credit}; terms at https://doi.org/{source.doi}")
 
 

@@ -2,7 +2,7 @@
 
 import importlib
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,19 @@ _GITHUB = "https://raw.githubusercontent.com"
 
 @dataclass(frozen=True)
 class Source:
-    """A public dataset. `mirror` is the address that each file's path is appended to."""
+    """A public dataset. `mirror` is the address that each file's path is appended to.
+
+    `optional` gives the mirror of each subfolder that the dataset can be loaded without.
+    `load_dataset` passes `defaults` to the loader.
+    """
 
     content: str
     credit: str
     doi: str
     spectra: int
     mirror: str
+    optional: dict[str, str] = field(default_factory=dict)
+    defaults: dict[str, Any] = field(default_factory=dict)
 
 
 PUBLIC = {
@@ -50,12 +56,18 @@ PUBLIC = {
         f"{_GITHUB}/fededc88/Panasonic-18650PF-Data/6d720489c9b5b95624e448d44e8e2c0e48bdacaf/",
     ),
     "zhang": Source(
-        "12 LR2032 coin cells as they age, no SOC labels",
+        "12 LR2032 coin cells as they age, with SOH",
         "Zhang, Tang, Zhang, Wang, Stimming and Lee",
         "10.5281/zenodo.3633835",
         2788,
         f"{_GITHUB}/NREL/battery_capacity_from_eis/"
         "53a2b62f299991484460bd45e9ae79347bb19097/data/Zhang2020/EIS/",
+        optional={
+            "capacity": f"{_GITHUB}/Battery-Degradation-Rolston-Lab/LIB-EIS-ML/"
+            "c9bff9079b5f5dacdf5d50cb1fa8a528b5183c6f/"
+            "battery_gpytorch_rtx4060/battery_gpytorch/data/"
+        },
+        defaults={"capacity": True},
     ),
     "nrel": Source(
         "31 large NMC cells as they age, with SOH",
@@ -89,7 +101,8 @@ def load_dataset(name: str, **options: Any) -> Spectra:
         raise EisdlError(
             f"There is no dataset {name!r}. Choose from {', '.join([*PUBLIC, *SIMULATED])}."
         )
-    return importlib.import_module(f"eisdl.datasets.{name}").load(**options)
+    defaults = PUBLIC[name].defaults if name in PUBLIC else {}
+    return importlib.import_module(f"eisdl.datasets.{name}").load(**defaults | options)
 
 
 def folder_of(name: str, folder: PathLike | None = None) -> Path:

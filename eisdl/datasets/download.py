@@ -42,6 +42,8 @@ def status(name: str) -> str:
     damaged = sum((folder / path).exists() for path in wanted)
     if len(wanted) - damaged == len(known):
         return "not downloaded"
+    if wanted and not damaged and all(_optional(name, path) for path in wanted):
+        return f"complete, but for {len(wanted)} optional files"
     counts = {"missing": len(wanted) - damaged, "damaged": damaged}
     faults = [f"{count} {fault}" for fault, count in counts.items() if count]
     return f"{' and '.join(faults)} of {len(known)} files" if faults else "complete"
@@ -57,14 +59,16 @@ def download_dataset(
     from tqdm import tqdm
 
     known, root = registry(name), folder_of(name, folder)
-    base = (mirror or PUBLIC[name].mirror).rstrip("/")
-    wanted = _wanted(root, known)
+    wanted = sorted(_wanted(root, known), key=lambda path: _optional(name, path))
     pool, fetch = ThreadPoolExecutor(_CONNECTIONS), _Fetcher()
     try:
-        jobs = [pool.submit(fetch, f"{base}/{quote(p)}", root / p, known[p]) for p in wanted]
-        for job in tqdm(jobs, desc=name, unit="file", disable=not jobs):
-            job.result()
+        jobs = {p: pool.submit(fetch, _url(name, p, mirror), root / p, known[p]) for p in wanted}
+        for path in tqdm(jobs, desc=name, unit="file", disable=not jobs):
+            jobs[path].result()
     except EisdlError as error:
+        if _optional(name, path):
+            log.warning("%s %s loads without it. Run the command again to retry.", error, name)
+            return root
         raise EisdlError(
             f"{error} Run the command again to continue, or download {name} from "
             f"https://doi.org/{PUBLIC[name].doi} and unpack it into {root}."
@@ -73,6 +77,17 @@ def download_dataset(
         fetch.stopped.set()
         pool.shutdown(cancel_futures=True)
     return root
+
+
+def _optional(name: str, path: str) -> bool:
+    return path.partition("/")[0] in PUBLIC[name].optional
+
+
+def _url(name: str, path: str, mirror: str | None) -> str:
+    if not mirror and _optional(name, path):
+        folder, _, path = path.partition("/")
+        mirror = PUBLIC[name].optional[folder]
+    return f"{(mirror or PUBLIC[name].mirror).rstrip('/')}/{quote(path)}"
 
 
 class _Fetcher:

@@ -1,22 +1,60 @@
 """Twelve Eunicell LR2032 coin cells, measured at full charge as they age."""
 
+import logging
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from eisdl.datasets.layout import assemble, find, parsing
+from eisdl.datasets.catalog import folder_of
+from eisdl.datasets.layout import assemble, find, matching, parsing
 from eisdl.files import PathLike
 from eisdl.spectra import Spectra
 
+log = logging.getLogger(__name__)
+
 _FILE = r"EIS_state_V_(?P<cell>(?P<temperature>\d+)C\d+)\.txt"
+_CAPACITY_FILE = r"Capacity_data_(?P<cell>\d+C\d+)\.txt"
 _POINTS = 60
+# These two capacity files carry each other's names, as the authors' own training table shows.
+_SWAPPED = {"25C02": "25C03", "25C03": "25C02"}
 
 
-def load(folder: PathLike | None = None) -> Spectra:
-    """2,788 spectra of 60 points, labelled by `cell`, `cycle` and `temperature_c`."""
+def load(folder: PathLike | None = None, *, capacity: bool = False) -> Spectra:
+    """2,788 spectra of 60 points, labelled by `cell`, `cycle` and `temperature_c`.
+
+    With `capacity`, 2,593 also have `capacity_mah`, and `soh` as a percentage of the cell's first
+    capacity. `load_dataset` and `data=zhang` turn it on. It is off here because a run that release
+    0.1.0 stopped resumes only on the labels that it began with.
+    """
     parts = [_read(path, match) for path, match in find("zhang", folder, _FILE).items()]
-    return assemble("zhang", parts, ["cell", "cycle"])
+    spectra = assemble("zhang", parts, ["cell", "cycle"])
+    return _with_capacity(spectra, folder_of("zhang", folder)) if capacity else spectra
+
+
+def _with_capacity(spectra: Spectra, root: Path) -> Spectra:
+    """Line i of a cell's file belongs to its cycle i. The files end before the spectra do."""
+    tables = {}
+    for path, match in matching(root, _CAPACITY_FILE).items():
+        cell = _SWAPPED.get(match["cell"].upper(), match["cell"].upper())
+        with parsing("zhang", path) as text:
+            mah = np.array([float(line) for line in text.read().rstrip().splitlines()])
+            if not len(mah) or not (np.isfinite(mah) & (mah > 0)).all():
+                raise ValueError("it does not have a positive capacity on each line")
+        cycle = np.arange(len(mah)) + 1
+        tables[cell] = pd.DataFrame(
+            {"cell": cell, "cycle": cycle, "capacity_mah": mah, "soh": 100 * mah / mah[0]}
+        )
+    if lacking := set(spectra.labels["cell"]) - set(tables):
+        log.warning(
+            "zhang: %d cells have no capacity file, and so no soh. `eisdl data zhang` gets them.",
+            len(lacking),
+        )
+    if not tables:
+        return spectra
+    labels = spectra.labels.merge(pd.concat(tables.values()), how="left", on=["cell", "cycle"])
+    return Spectra(spectra.frequency_hz, spectra.z_ohm, labels)
 
 
 def _read(path: Path, match: re.Match[str]) -> Spectra:

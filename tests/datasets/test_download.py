@@ -2,6 +2,7 @@ import functools
 import hashlib
 import threading
 import time
+from dataclasses import replace
 from email.utils import formatdate
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -161,7 +162,21 @@ def test_a_server_that_has_stopped_gives_a_short_cause(mirror):
 
 def test_the_shipped_registries_list_every_file():
     counts = {name: len(registry(name)) for name in PUBLIC}
-    assert counts == {"perugia": 2, "lfp": 440, "panasonic": 60, "zhang": 12, "nrel": 1, "uct": 122}
+    assert counts == {"perugia": 2, "lfp": 440, "panasonic": 60, "zhang": 24, "nrel": 1, "uct": 122}
+
+
+def test_optional_files_have_their_own_mirror_and_may_fail(mirror, tmp_path, monkeypatch, caplog):
+    def with_second_mirror(path):
+        optional = {"B01": f"{mirror.url}/{path}"}
+        source = replace(PUBLIC["lfp"], mirror=f"{mirror.url}/lfp", optional=optional)
+        monkeypatch.setitem(PUBLIC, "lfp", source)
+        download_dataset("lfp")
+        return status("lfp")
+
+    (tmp_path / "served/lfp/B01").rename(tmp_path / "served/second")
+    assert with_second_mirror("nowhere") == "complete, but for 1 optional files"
+    assert "lfp loads without it" in caplog.text
+    assert with_second_mirror("second") == "complete"
 
 
 def test_listing_and_unknown_names(tmp_path, monkeypatch, capsys):

@@ -4,6 +4,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from eisdl.datasets import zhang
 from eisdl.datasets.catalog import PUBLIC, folder_of, load_dataset
 from eisdl.datasets.download import status
 from eisdl.errors import EisdlError
@@ -85,6 +86,21 @@ def test_signs_units_and_labels(tmp_path, caplog, name, options):
     assert first == pytest.approx((31622.78 if name == "nrel" else 2, 0.1 - 0.02j))
     assert LAYOUTS[name][1].items() <= spectra.labels.iloc[0].to_dict().items()
     assert f"where {PUBLIC[name].spectra} are expected" in caplog.text
+
+
+def test_zhang_capacities_are_optional_and_follow_the_cycle_and_the_swapped_names(tmp_path, caplog):
+    text = "".join(f"9\t{c}\t{f}\t0.1\t0.02\t0\t0\n" for c in (1, 2, 3) for f in range(2, 62))
+    (tmp_path / "EIS_state_V_25C02.txt").write_text(text)
+    released = load_dataset("zhang", folder=tmp_path).labels
+    assert "no capacity file" in caplog.text
+    (tmp_path / "Capacity_data_25C02.txt").write_text("10\n9\n8\n")
+    (tmp_path / "Capacity_data_25C03.txt").write_text("40\n30\n")
+    labels = load_dataset("zhang", folder=tmp_path).labels
+    np.testing.assert_array_equal(labels["soh"], [100, 75, np.nan])
+    np.testing.assert_array_equal(labels["capacity_mah"], [40, 30, np.nan])
+    # A stopped run's config calls the loader itself, and must find the labels that it began with.
+    assert zhang.load(tmp_path).labels.equals(released)
+    assert list(released) == ["spectrum", "cell", "cycle", "temperature_c"]
 
 
 @pytest.mark.parametrize("name", PUBLIC)
