@@ -26,6 +26,7 @@ COMPUTED: dict[str, Callable[[Work], str]] = {
 GATHERED: dict[str, Callable[[Work], str]] = {
     "ecm2023": networks.ecm2023,
     "cnn2022": networks.cnn2022,
+    "health": networks.health,
     "leaderboard": networks.leaderboard,
 }
 PARTS = COMPUTED | GATHERED

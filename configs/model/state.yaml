@@ -14,7 +14,7 @@ model:
   use_temperature: true # read temperature_c, if most spectra have it and it spans 2 °C or more
   inner_folds: 5 # at most this many groups of training cells set the blend and the interval
   max_spectra: 8000 # more are thinned to this many, evenly over the cells
-  trees: 80 # in each of the three forests
+  trees: 64 # in each of the three forests
   kernel_points: 1500 # the kernels learn from at most this many spectra, at a cubic cost
   variation: 1.0 # the size of simulated differences between cells and fixtures; 0 turns them off
   noise: 0.3 # added to the networks' features in training, in standard deviations

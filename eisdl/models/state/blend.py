@@ -18,6 +18,9 @@ from eisdl.supervised.target import Target
 # A member's weight is its prior one, over its MAE to one of these powers. A few cells rank the
 # members almost at random, so a higher power must win by a factor of 1 + its handicap ÷ cells.
 HANDICAPS = {1: 0.0, 4: 2.0, 16: 3.0}
+# Members that agree can all be wrong, so the interval's width has a fixed part: this many times
+# their usual deviation.
+FLOOR = 3.0
 
 
 def fit_blend(
@@ -33,7 +36,7 @@ def fit_blend(
     `cell` (N,) numbers the independent groups. The answers' models saw `share` of them.
     """
     y, cells = torch.from_numpy(truth)[:, None], len(np.unique(cell))
-    weights = _weights(answers, y, cells, target.discrete)
+    weights = _weights(answers, y, cell, target.discrete)
     middle = interquartile_mean(answers, weights) - y.mean()
     # Half of the slope is still information. With none, as on shuffled labels, the mean is best.
     slope = (middle * (y - y.mean())).sum() / (middle * middle).sum().clamp(min=1e-300)
@@ -57,8 +60,10 @@ def fit_blend(
         pooled = blend(answers, probabilities)[0].numpy()
         blend.reach = zero + conformal_quantile(pooled, levels, share)
     else:
-        blend.floor = deviation.median() + 1e-9 * float(np.ptp(target.levels))
-        blend.reach = zero + _reach((error / (blend.floor + deviation))[:, 0].numpy(), cell)
+        blend.floor = FLOOR * deviation.median() + 1e-9 * float(np.ptp(target.levels))
+        scores = (error / (blend.floor + deviation)).flatten().sort().values
+        rank = math.ceil(COVERAGE * (len(scores) + 1))
+        blend.reach = scores[min(rank, len(scores)) - 1].clone()
     return blend
 
 
@@ -72,7 +77,7 @@ def lasting_share(residuals: Floats, cell: np.ndarray) -> float:
     return float(np.clip(1 - within / max(total, 1e-300), 0, 1))
 
 
-def _weights(answers: Tensor, y: Tensor, cells: int, without_atlas: bool) -> Tensor:
+def _weights(answers: Tensor, y: Tensor, cell: np.ndarray, without_atlas: bool) -> Tensor:
     logs = ((answers - y).abs().mean(dim=0) + 1e-300).log()
     if without_atlas:
         logs[-1] = math.inf
@@ -80,10 +85,9 @@ def _weights(answers: Tensor, y: Tensor, cells: int, without_atlas: bool) -> Ten
     prior = torch.zeros_like(logs)
     prior[: len(FORESTS)] = math.log(len(logs) / len(FORESTS) - 1)
     candidates = [(prior - power * logs).softmax(dim=0) for power in HANDICAPS]
-    costs = [
-        float((interquartile_mean(answers, weights) - y).abs().mean()) * (1 + handicap / cells)
-        for handicap, weights in zip(HANDICAPS.values(), candidates, strict=True)
-    ]
+    errors = torch.cat([interquartile_mean(answers, weights) - y for weights in candidates], dim=1)
+    by_cell = pd.DataFrame(errors.abs().numpy()).groupby(cell).mean()
+    costs = by_cell.mean() * (1 + np.array(list(HANDICAPS.values())) / len(by_cell))
     return candidates[int(np.argmin(costs))]
 
 
@@ -98,10 +102,3 @@ def _pooling(evidence: Floats, levels: Floats, cells: int) -> Floats:
         return loss, slope + 2 * penalty * (weights - alone)
 
     return minimize(cost, alone, jac=True, method="L-BFGS-B", bounds=[(0, 2), (0, 5)]).x
-
-
-def _reach(scores: Floats, cell: np.ndarray) -> float:
-    """The cross-conformal quantile of the scores, in which every cell has the same weight."""
-    weights = 1 / np.bincount(cell)[cell]
-    level = min(COVERAGE * (1 + 1 / len(scores)), 1.0)
-    return float(np.quantile(scores, level, weights=weights, method="inverted_cdf"))

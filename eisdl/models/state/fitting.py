@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.linalg import cho_factor, cho_solve
 from sklearn.ensemble import ExtraTreesRegressor
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from eisdl.models.state.members import DEPTH, FORESTS, Forests, Kernel, covarian
 from eisdl.training.splits import Split
 
 # A fold's forest only sets a weight and the interval, so it has this share of the trees.
-FOLD_SHARE = 1 / 3
+FOLD_SHARE = 0.25
 MOST_LEAVES = 3000
 # A kernel's length, in mean distances between spectra: long, so that it extrapolates a little.
 LENGTH = 2.0
@@ -100,6 +101,7 @@ def fit_kernel(
 
 
 def _solve(gram: Tensor, nugget: float, y: Tensor) -> Tensor:
-    noisy = gram.clone()
-    noisy.diagonal().add_(nugget)
-    return torch.cholesky_solve(y[:, None], torch.linalg.cholesky(noisy))
+    noisy = gram.numpy().copy()
+    noisy[np.diag_indices(len(y))] += nugget
+    factor = cho_factor(noisy.T, lower=True, overwrite_a=True, check_finite=False)
+    return torch.from_numpy(cho_solve(factor, y.numpy(), check_finite=False))[:, None]

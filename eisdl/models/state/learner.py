@@ -25,12 +25,14 @@ from eisdl.spectra import Spectra
 from eisdl.supervised.band import usual_grid_hz
 from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
 from eisdl.supervised.target import Estimate, Target
-from eisdl.training.splits import Split, cells_of
+from eisdl.training.splits import Rows, Split, cells_of
 
 log = logging.getLogger(__name__)
 
 LEAST_SHARE = 0.5
-SHIFT_SPECTRA = 150
+# The atlas of a continuous label is slow, and gains little from more. They also set the blend.
+ATLAS_SPECTRA = 2048
+SHIFT_SPECTRA = 100
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,20 @@ class StateLearner(Options, Learner):
     def learn(self, lesson: Lesson) -> Learned:
         scope, target = lesson.scope, lesson.scope.target
         named = self._named_inputs(lesson)
-        lesson = drop_outliers(self._thinned(lesson))
+        if (count := len(lesson.values)) > self.max_spectra:
+            log.warning(
+                "The model learns from %d of %d spectra, spread over the cells; "
+                "model.max_spectra sets that.",
+                *(self.max_spectra, count),
+            )
+        lesson = drop_outliers(lesson[_evenly(lesson, self.max_spectra)])
         splits = lesson.splits(self.inner_folds)
         if target.names:
             # Words have no order to regress on.
             return self._physics().cross_fit(lesson, splits)
-        first = self._physics().cross_fit(replace(lesson, scope=level_scope(scope)), splits)
+        sample = _evenly(lesson, count if target.discrete else ATLAS_SPECTRA)
+        splits, own = _sampled(splits, sample)
+        first = self._physics().cross_fit(replace(lesson[sample], scope=level_scope(scope)), own)
         physics = cast(SocPhysics, first.model).network
         truth, atlas = cast(tuple[np.ndarray, Estimate], first.validation)
         inputs = named
@@ -115,20 +125,25 @@ class StateLearner(Options, Learner):
             raise EisdlError(f"model.inputs needs a numeric target, and {target.name} is text.")
         return [Input.learn(lesson.spectra, name) for name in names]
 
-    def _thinned(self, lesson: Lesson) -> Lesson:
-        """At most `max_spectra`. The cells with the most spectra give them up."""
-        count = len(lesson.values)
-        if count <= self.max_spectra:
-            return lesson
-        log.warning(
-            "The model learns from %d of %d spectra, spread over the cells; model.max_spectra "
-            "sets that.",
-            *(self.max_spectra, count),
-        )
-        order = np.random.default_rng(lesson.seed).permutation(count)
-        cell = lesson.spectra.labels["cell"] if cells_of(lesson.spectra) else np.zeros(count)
-        turn = pd.Series(order).groupby(np.asarray(cell)[order]).cumcount().to_numpy()
-        return lesson[np.sort(order[np.argsort(turn, kind="stable")[: self.max_spectra]])]
+
+def _evenly(lesson: Lesson, most: int) -> Rows:
+    """At most this many ascending rows. The cells with the most spectra give them up."""
+    count = len(lesson.values)
+    order = np.random.default_rng(lesson.seed).permutation(count)
+    cell = lesson.spectra.labels["cell"] if cells_of(lesson.spectra) else np.zeros(count)
+    turn = pd.Series(order).groupby(np.asarray(cell)[order]).cumcount().to_numpy()
+    return np.sort(order[np.argsort(turn, kind="stable")[:most]])
+
+
+def _sampled(splits: list[Split], rows: Rows) -> tuple[list[Split], list[Split]]:
+    """The splits with only `rows` held, and the same ones of `rows` alone, numbered afresh."""
+    outer, inner = [], []
+    for split in splits:
+        kept, held = (np.flatnonzero(np.isin(rows, side)) for side in (split.kept, split.held))
+        if len(kept) and len(held):
+            outer.append(replace(split, held=rows[held]))
+            inner.append(replace(split, kept=kept, held=held))
+    return outer, inner
 
 
 def _held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Training every regression of the blend, on each inner fold and on all the spectra."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +24,7 @@ NETWORKS = 4
 
 @dataclass(frozen=True)
 class Options:
-    trees: int = 80
+    trees: int = 64
     kernel_points: int = 1500
     variation: float = 1.0
     noise: float = 0.3
@@ -88,7 +87,8 @@ def _train(
         columns = {"real": real, "imag": imag, "labels": labels, "value": y, "member": member}
         return {k: v.float().repeat_interleave(repeats, dim=0) for k, v in columns.items()}
 
-    train = table([s.kept for s in splits] + [rows] * NETWORKS, math.ceil(EPOCH_ROWS / len(rows)))
+    repeats = max(round(EPOCH_ROWS / len(rows)), 1)
+    train = table([s.kept for s in splits] + [rows] * NETWORKS, repeats)
     valid = table([s.held for s in splits] + [rows[:0]] * NETWORKS, 1)
     perceptrons = Perceptrons(features.columns("all"), len(splits) + NETWORKS, options.hidden)
     generator = torch.Generator().manual_seed(lesson.seed)
