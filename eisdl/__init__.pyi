@@ -1,3 +1,4 @@
+from .analysis.drt.peaks import drt_peaks as drt_peaks
 from .circuits.circuit import Circuit as Circuit
 from .circuits.elements import register_element as register_element
 from .circuits.layer import ImpedanceLayer as ImpedanceLayer
@@ -6,6 +7,7 @@ from .datasets.download import download_dataset as download_dataset
 from .errors import EisdlError as EisdlError
 from .fitting.fit import fit as fit
 from .launch.train import train as train
+from .models.drt.invert import drt as drt
 from .models.predict import predict_files as predict_files
 from .readers.reading import read as read
 from .readers.registry import register_format as register_format

@@ -21,6 +21,7 @@ from PIL import Image
 
 import eisdl
 from eisdl.files import atomic_path
+from eisdl.reports.drt import draw_gamma, draw_map
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "figures"
 LABELS = {"soc": "SOC, %", "cycle": "Cycle", "temperature_c": "Temperature, °C"}
@@ -191,6 +192,17 @@ def datasets(figure: Figure) -> None:
         for row, colour in enumerate(colours(axes, spectra.labels[by])):
             nyquist(axes, spectra.points(row)[1], color=colour, linewidth=1)
         axes.set_title(name)
+
+
+@drawing
+def drt(figure: Figure) -> None:
+    spectra = where(eisdl.load_dataset("zhang"), "cell == '25C01'")
+    table = eisdl.drt(spectra).query("in_band and status == 'ok'")
+    left, right = figure.subplots(1, 2)
+    for cycle in (1, 120, 240):
+        draw_gamma(left, table[table["cycle"] == cycle], (1e-3, "mΩ"), label=f"Cycle {cycle}")
+    left.legend()
+    draw_map(right, table, table["cycle"].to_numpy(), "cycle")
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -19,6 +19,7 @@ COMMANDS = {
     "export": "write a saved model as ONNX",
     "convert": "turn instrument files into one spectra table",
     "check": "test spectra against the Kramers-Kronig relations",
+    "drt": "find the distribution of relaxation times, and its peaks",
     "explore": "write a report on how spectra vary with SOC and cell",
     "data": "list and download the public datasets",
 }

@@ -1,0 +1,1 @@
+"""The distribution of relaxation times (DRT) as a linear problem, and its regularised solver."""

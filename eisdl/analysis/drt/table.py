@@ -1,0 +1,134 @@
+"""From any batch of spectra to the DRT table. A spectrum with no answer is marked, not refused."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eisdl.analysis.drt.grid import Counts, tau_s
+from eisdl.analysis.drt.problem import Sweeps, batches
+from eisdl.analysis.drt.solver import Estimate, Solution, first_solution
+from eisdl.analysis.validity import LinKK
+from eisdl.errors import EisdlError, unknown_choice
+from eisdl.fitting.linkk import MIN_FREQUENCIES
+from eisdl.fitting.solver import map_chunks
+from eisdl.spectra import Spectra, residual_pct
+
+Method = Callable[[Sweeps, Solution], Estimate]
+Columns = dict[str, Any]
+
+MOST_DECADES = 20
+STATUSES = {
+    "ok": "",
+    "fails_lin_kk": "it breaks the Kramers-Kronig relations, so its γ may be an artefact",
+    "too_few_points": f"it has fewer than {MIN_FREQUENCIES} distinct frequencies, and gets no γ",
+    "unusable": f"it has an impedance of zero or spans over {MOST_DECADES} decades, and gets no γ",
+}
+_OK, _FAILS, _TOO_FEW, _UNUSABLE = range(len(STATUSES))
+METHODS = ("network", "solver")
+CURVES = ("tau_s", "gamma_ohm", "gamma_low_ohm", "gamma_high_ohm", "in_band")
+FIGURES = ("status", "method", "r_inf_ohm", "inductance_h", "residual_pct")
+_CHUNK = 1000
+
+
+def drt_table(spectra: Spectra, method: Method) -> tuple[pd.DataFrame, Counts]:
+    """A row for each spectrum and τ, and the number of the spectrum that each row belongs to.
+
+    A spectrum with no answer has one row, which is empty but for its id, status and labels.
+    """
+    spectra.require_some("find the DRT of")
+    parts = map_chunks(lambda rows: _chunk(spectra[rows], method), len(spectra), _CHUNK, "DRT")
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    owner = np.repeat(np.arange(len(spectra)), joined.pop("nodes"))
+    for name, choices in (("status", tuple(STATUSES)), ("method", METHODS)):
+        joined[name] = pd.Series(choices).array.take(joined[name], allow_fill=True)
+    labels = spectra.with_results(dict.fromkeys(joined, 0)).drop(columns=list(joined))
+    columns = {"spectrum": labels.pop("spectrum").array.take(owner)}
+    columns |= {name: joined[name] for name in CURVES}
+    columns |= {name: joined[name].take(owner) for name in FIGURES}
+    columns |= {str(name): values.array.take(owner) for name, values in labels.items()}
+    return pd.DataFrame(columns, copy=False), owner
+
+
+def statuses(spectra: Spectra) -> Counts:
+    """Numbers in `STATUSES`, as far as they can be told without a fit. 0 is `ok`."""
+    frequency, modulus = np.sort(spectra.frequency_hz, axis=1), np.abs(spectra.z_ohm)
+    distinct = 1 + np.count_nonzero(np.diff(frequency) > 0, axis=1)
+    extreme = np.zeros(len(spectra), bool)
+    for x in (frequency, modulus):
+        extreme |= np.fmin.reduce(x, axis=1) <= np.fmax.reduce(x, axis=1) / 10.0**MOST_DECADES
+    return np.select([distinct < MIN_FREQUENCIES, extreme], [_TOO_FEW, _UNUSABLE], _OK)
+
+
+def first_rows(owner: Counts) -> Counts:
+    """Each spectrum's first row in the table."""
+    return np.flatnonzero(np.diff(owner, prepend=-1))
+
+
+def map_labels(spectra: Spectra, by: str | None = None) -> list[str]:
+    """The labels to map γ against: `by`, or else those of SOC, cycle and temperature that vary."""
+
+    def varies(name: str) -> bool:
+        return name in spectra.labels and numbers(spectra.labels[name]).nunique() > 1
+
+    if by is None:
+        return [name for name in ("soc", "cycle", "temperature_c") if varies(name)]
+    if by not in spectra.labels:
+        raise unknown_choice("label", by, list(spectra.labels))
+    if not varies(by):
+        raise EisdlError(f"The label {by} has fewer than two numbers. Choose another for the map.")
+    return [by]
+
+
+def numbers(label: pd.Series) -> pd.Series:
+    values = pd.to_numeric(label, errors="coerce").astype(float)
+    return values.where(np.isfinite(values))
+
+
+def _chunk(spectra: Spectra, method: Method) -> Columns:
+    count = len(spectra)
+    out: Columns = {name: np.full(count, np.nan) for name in FIGURES[2:]}
+    out |= {"status": statuses(spectra), "method": np.full(count, -1), "nodes": np.ones(count, int)}
+    waiting, solved = list(batches(spectra, np.flatnonzero(out["status"] == _OK))), []
+    while waiting:
+        rows = waiting.pop()
+        try:
+            figures, curves = _solve(spectra[rows], method)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            if len(rows) > 1:
+                waiting += np.array_split(rows, 2)
+            else:
+                out["status"][rows] = _UNUSABLE
+            continue
+        for name, values in figures.items():
+            out[name][rows] = values
+        solved.append((rows, curves))
+    starts, total = np.cumsum(out["nodes"]) - out["nodes"], out["nodes"].sum()
+    out |= {name: np.full(total, False if name == "in_band" else np.nan) for name in CURVES}
+    for rows, curves in solved:
+        places = starts[rows, None] + np.arange(out["nodes"][rows[0]])
+        for name, values in zip(CURVES, curves, strict=True):
+            out[name][places] = values
+    return out
+
+
+def _solve(spectra: Spectra, method: Method) -> tuple[Columns, list[np.ndarray]]:
+    sweeps = Sweeps.of(spectra)
+    solution = first_solution(sweeps)
+    *gammas, names = method(sweeps, solution)
+    if not np.isfinite(gammas).all():
+        raise FloatingPointError
+    series, z_fit = sweeps.rebuild(solution.problem, gammas[0])
+    series *= sweeps.unit_ohm
+    nodes = len(sweeps.basis.widths)
+    figures = {
+        "status": np.where(LinKK().table(spectra.window())["verdict"] == "fail", _FAILS, _OK),
+        "method": names == METHODS[1],
+        "nodes": nodes,
+        "r_inf_ohm": series[:, 0],
+        "inductance_h": series[:, 1] * tau_s(sweeps.first),
+        "residual_pct": residual_pct(z_fit, np.where(sweeps.measured, sweeps.z, np.nan)),
+    }
+    tau = tau_s(sweeps.first[:, None] + np.arange(nodes))
+    return figures, [tau, *(x * sweeps.unit_ohm for x in gammas), sweeps.in_band]

@@ -1,0 +1,58 @@
+"""`eisdl drt`: each spectrum's distribution of relaxation times, and its peaks."""
+
+import argparse
+from pathlib import Path
+
+from eisdl.cli.data import add_source_arguments, read_source
+from eisdl.cli.printing import as_text
+from eisdl.errors import EisdlError
+
+_SHOWN = 15
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_source_arguments(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="a .csv, .parquet or .xlsx table with a row for each spectrum and time constant",
+    )
+    parser.add_argument("--peaks", metavar="OUT", help="a table with a row for each peak")
+    parser.add_argument("--report", metavar="OUT.html", help="plots of the DRT and of the fit")
+    parser.add_argument(
+        "--by",
+        metavar="LABEL",
+        help="the label of the report's map (default: soc, cycle and temperature_c)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    from eisdl.analysis.drt.peaks import drt_peaks
+    from eisdl.models.drt.invert import drt
+    from eisdl.tables import check_table_path, write_table
+
+    args.outputs = [path for path in (args.output, args.peaks, args.report) if path]
+    if len({Path(path).resolve() for path in args.outputs}) < len(args.outputs):
+        raise EisdlError("-o, --peaks and --report must name different files.")
+    for path in filter(None, (args.output, args.peaks)):
+        check_table_path(path)
+    if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
+        raise EisdlError(f"{args.report}: end the name of a report in .html.")
+    spectra = read_source(args)
+    table = drt(spectra, report=args.report, by=args.by)
+    if args.output:
+        write_table(table, args.output)
+    if args.peaks or len(spectra) <= _SHOWN or not args.outputs:
+        peaks = drt_peaks(table)
+        if args.peaks:
+            write_table(peaks, args.peaks)
+        shown = peaks[["spectrum", "tau_s", "resistance_ohm", "width_decades", "significant"]]
+        if 0 < len(shown) <= _SHOWN or (len(shown) and not args.outputs):
+            print(as_text(shown.head(_SHOWN), digits=3, upright=False))
+        print(f"{len(peaks):,} {'peak' if len(peaks) == 1 else 'peaks'} in the measured band")
+    if args.outputs:
+        count = "1 spectrum" if len(spectra) == 1 else f"{len(spectra):,} spectra"
+        print(f"Wrote {' and '.join(args.outputs)}: {count}.")
+    else:
+        print("Add -o drt.csv for the curves, --peaks peaks.csv, or --report drt.html for plots.")

@@ -1,0 +1,1 @@
+"""The DRT with a prior that a network gives, and the choice between it and the solver."""

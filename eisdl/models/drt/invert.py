@@ -1,0 +1,46 @@
+"""The DRT, as users call it."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from eisdl.analysis.drt.solver import solver_estimate
+from eisdl.analysis.drt.table import STATUSES, drt_table, first_rows, map_labels
+from eisdl.errors import EisdlError
+from eisdl.files import PathLike
+from eisdl.spectra import Spectra
+
+log = logging.getLogger(__name__)
+
+
+def drt(
+    spectra: Spectra,
+    *,
+    report: PathLike | None = None,
+    by: str | None = None,
+) -> pd.DataFrame:
+    """The distribution of relaxation times: Z = R∞ + jωL + ∫ γ / (1 + jωτ) d ln τ.
+
+    The table has a row for each spectrum and time constant, with `gamma_ohm` per unit of ln τ and
+    its 90% band. `status` marks a spectrum that fails Lin-KK or gets no γ.
+    `report` names an HTML file to write, with a map of γ against the label `by`.
+    """
+    if by is not None and report is None:
+        raise EisdlError(f"The map against {by} goes in the report. Name a report to write.")
+    labels = map_labels(spectra, by)
+    table, owner = drt_table(spectra, solver_estimate)
+    status = table["status"].iloc[first_rows(owner)].to_numpy()
+    for name, cause in STATUSES.items():
+        if cause and len(rows := np.flatnonzero(status == name)):
+            more = f" So are {len(rows) - 1:,} more." if len(rows) > 1 else ""
+            log.warning("%s is marked %s: %s.%s", spectra.name(rows[0]), name, cause, more)
+    if report is not None:
+        # Imported here, because matplotlib takes longer to load than the DRT takes to find.
+        from eisdl.reports.drt import add_drt
+        from eisdl.reports.page import Page
+
+        page = Page("Distribution of relaxation times")
+        add_drt(page, spectra, table, owner, labels)
+        page.write(report)
+    return table
