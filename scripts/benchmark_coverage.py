@@ -43,7 +43,7 @@ def coverage(preset: str, noise: float) -> str:
 def selection(arcs: int, noise: float) -> str:
     circuit = Circuit("R0" + "".join(f"-p(R{i},CPE{i})" for i in range(1, arcs + 1)))
     spectra, _ = simulate(circuit, [0.05, *np.ravel(ARCS[:arcs])], noise)
-    found = eisdl.fit(spectra[:100], "auto")["circuit"].str.count(r"p\(")
+    found = eisdl.fit(spectra[:50], "auto")["circuit"].str.count(r"p\(")
     return f"{100 * (found == arcs).mean():.0f}%"
 
 

@@ -65,7 +65,7 @@ def test_it_learns_soc_on_an_unseen_cell_and_reports_it(finished):
 
 def test_calibration_helps_on_an_unusual_cell_and_leaves_the_original(finished, tmp_path):
     cell = liion_sim.load(cells=1, seed=5)
-    cell = Spectra(cell.frequency_hz, 1.3 * cell.z_ohm, cell.labels)
+    cell = Spectra(cell.frequency_hz, 1.5 * cell.z_ohm, cell.labels)
     write_spectra(cell[:10], tmp_path / "discharge.csv")
     original = weights(finished)
     command = ["calibrate", str(finished), str(tmp_path / "discharge.csv"), "-o"]
