@@ -40,6 +40,14 @@ class Candidate(NamedTuple):
     def is_lossy(self) -> bool:
         return self.lead in LEADS[2:]
 
+    @property
+    def handicap(self) -> float:
+        """Added to its count of parameters in BIC, so that a plain arc wins a tie.
+
+        An ideal arc and Ws are each an arc with one parameter fewer.
+        """
+        return 0.6 * self.ideal + 1.5 * (self.tail == "Ws0")
+
     def neighbours(self) -> list["Candidate"]:
         """Those that differ in one choice, or trade arcs for a tail or a lead for a loop."""
         near = [

@@ -59,7 +59,9 @@ class Contest:
         circuit = _circuit(option)
         limits = self.limits(circuit)
         fits = fit_chunk(spectra, circuit, limits, self.weighting, thorough=not self.built_in)
-        return Evidence.of(spectra, circuit, limits, fits)
+        evidence = Evidence.of(spectra, circuit, limits, fits)
+        handicap = option.handicap if isinstance(option, Candidate) else 0
+        return evidence._replace(bic=evidence.bic + handicap * np.log(evidence.values.clip(1)))
 
     def lacks(self, option: Option) -> int:
         return len({*self.required} - {*_circuit(option).parameter_names})
