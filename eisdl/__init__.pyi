@@ -15,6 +15,7 @@ from .reports.check import check as check
 from .reports.explore import explore as explore
 from .reports.fits import plot_fits as plot_fits
 from .reports.page import Page as Page
+from .saving.c_export import export_c as export_c
 from .saving.export import export_onnx as export_onnx
 from .saving.model import Graph as Graph
 from .saving.model import Model as Model

@@ -16,7 +16,7 @@ COMMANDS = {
     "train": "train a model; takes Hydra overrides such as model=soc_physics",
     "predict": "run a saved model on spectra",
     "calibrate": "adapt a saved SOC model to a new cell",
-    "export": "write a saved model as ONNX",
+    "export": "write a saved model as ONNX, or as plain C",
     "convert": "turn instrument files into one spectra table",
     "check": "test spectra against the Kramers-Kronig relations",
     "drt": "find the distribution of relaxation times, and its peaks",

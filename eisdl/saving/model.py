@@ -1,12 +1,14 @@
 """What every saved model can do."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
-from eisdl.spectra import Floats, Spectra
+from eisdl.errors import EisdlError
+from eisdl.spectra import Complexes, Floats, Spectra
 
 if TYPE_CHECKING:
     import torch
@@ -30,6 +32,36 @@ class Graph:
     example: Tensors
     outputs: tuple[str, ...]
     left_out: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class COutput:
+    """An element of `out`. The C must be within `absolute` + `relative` × the model's own value."""
+
+    name: str
+    meaning: str
+    absolute: float = 0.0
+    relative: float = 0.0
+
+
+@dataclass(frozen=True)
+class CForm:
+    """A model as C. `code` may use `tables` by name, and OUT_NAME for an output's index.
+
+    It defines `static int estimate(real, imag, temperature_c, doubted, out)`, which fills `outputs`
+    and says if the spectrum is out of range. `doubted` is set for a Z″ of zero. `answers` gives
+    the model's own (N, outputs), and then its flag. `typical_c` is None if it reads no temperature.
+    `about` and the outputs' meanings may hold any text.
+    """
+
+    about: tuple[str, ...]
+    grid_hz: Floats
+    outputs: tuple[COutput, ...]
+    tables: dict[str, Any]
+    code: str
+    answers: Callable[[Spectra], Floats]
+    typical_ohm: Complexes
+    typical_c: float | None = None
 
 
 class Model(ABC):
@@ -60,6 +92,13 @@ class Model(ABC):
     @abstractmethod
     def graph(self) -> Graph:
         """The exportable form, or an `EisdlError` that says why there is none."""
+
+    def c_form(self) -> CForm:
+        raise EisdlError(
+            f"A {self.kind} model has no C form. For a label, train model=state_tiny, and with "
+            "task.protocol=holdout or task.refit=true so that it is no ensemble. "
+            "The ECM networks have one too."
+        )
 
     def metadata(self) -> dict[str, Any]:
         """JSON values that the reader of an exported graph needs, such as its classes."""

@@ -26,6 +26,7 @@ _MODULES = {
     "soc_physics": "eisdl.models.physics.model",
     "soc_resnet": "eisdl.models.resnet.model",
     "state": "eisdl.models.state.model",
+    "state_tiny": "eisdl.models.tiny.model",
 }
 
 

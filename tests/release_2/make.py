@@ -25,6 +25,7 @@ RECIPES = {
     "soc_baseline": "model=soc_linear",
     "soc_ensemble": "model=soc_lda task.protocol=ensemble",
     "state": "model=state model.hidden=8 model.trees=3 model.kernel_points=20 trainer.max_epochs=5",
+    "state_tiny": "model=state_tiny model.hidden=8 trainer.max_epochs=3",
 }
 
 if __name__ == "__main__":

@@ -78,6 +78,7 @@ def assert_onnx_matches(folder, spectra):
         ("ecm", "model=ecm_unsupervised augment.train=2048 task.max_references=20"),
         ("soc_physics", "model=soc_physics model.inner_folds=2"),
         ("state", "model=state model.inner_folds=2 model.trees=8 task.refit=false"),
+        ("state_tiny", "model=state_tiny model.inner_folds=2 task.refit=false"),
         ("soc_resnet", "model=soc_resnet18 model.backbone=test_resnet model.epoch_size=256"),
     ],
 )

@@ -15,7 +15,7 @@ from eisdl.fitting.sample import sample_rows
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.frozen import CORRECTIONS, FrozenNetwork
-from eisdl.saving.model import Graph, Model, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import CForm, Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 
 log = logging.getLogger(__name__)
@@ -132,6 +132,11 @@ class EcmModel(Model):
         from eisdl.models.ecm.graph import ecm_graph
 
         return ecm_graph(self.network, self.alarm)
+
+    def c_form(self) -> CForm:
+        from eisdl.models.ecm.c_form import ecm_form
+
+        return ecm_form(self)
 
     def _anomaly_scores(self, answers: Floats, spectra: Spectra) -> Floats:
         shared = spectra.shared_grid_hz

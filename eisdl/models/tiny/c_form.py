@@ -1,0 +1,148 @@
+"""`state_tiny` in C: network.py's forward pass, and the anomaly flag."""
+
+from typing import Any
+
+import numpy as np
+
+from eisdl.models.state.features import KNEE
+from eisdl.models.tiny.model import DOUBTED_SHARE, StateTiny
+from eisdl.saving.model import CForm, COutput
+from eisdl.spectra import Floats, Spectra
+
+# Of the label's range: 0.02 points of an SOC from 0 to 100.
+_TOLERANCE = 2e-4
+
+_SHARED = """
+/* The Mahalanobis distance of log |Z| and the phase from the training spectra. */
+static int is_novel(const float *real, const float *imag)
+{
+    float polar[2 * POINTS], whitened[2 * POINTS];
+    for (int i = 0; i < POINTS; i++) {
+        polar[i] = 0.5f * logf(real[i] * real[i] + imag[i] * imag[i]) - polar_mean[i];
+        polar[POINTS + i] = atan2f(imag[i], real[i]) - polar_mean[POINTS + i];
+    }
+    dense(polar_whitener, 0, 2 * POINTS, 2 * POINTS, polar, whitened);
+    return sum_of_squares(whitened, 2 * POINTS) > 1.0f;
+}
+
+static void network(const float *real, const float *imag, float temperature_c, float *y)
+{
+    float x[4 * POINTS - 1], inner[HIDDEN], outer[HIDDEN];
+    for (int i = 0; i < POINTS; i++) {
+        x[i] = real[i];
+        x[POINTS + i] = imag[i];
+    }
+    for (int i = 0; i < POINTS - 1; i++) {
+        const float dx = (x[i] = real[i] - real[i + 1]) / least_step;
+        const float dy = (imag[i] - imag[i + 1]) / least_step;
+        const float step = sqrtf(dx * dx + dy * dy + 1.0f);
+        x[2 * POINTS + i] = logf(step);
+        x[3 * POINTS - 1 + i] = dy / step;
+    }
+    x[4 * POINTS - 2] = temperature_c;
+    for (int i = 0; i < FEATURES; i++) x[i] = knee * asinhf((x[i] - centre[i]) / scale[i] / knee);
+    dense(first, first_bias, HIDDEN, FEATURES, x, inner);
+    silu(inner, HIDDEN);
+    dense(second, second_bias, HIDDEN, HIDDEN, inner, outer);
+    silu(outer, HIDDEN);
+    dense(last, last_bias, LEVELS, HIDDEN, outer, y);
+    dense(shortcut, y, LEVELS, FEATURES, x, y);
+}
+"""
+_QUANTILE = """
+/* Each level's probability is spread evenly to the midpoints with its neighbours. */
+static float quantile(const float *p, float share)
+{
+    float through = 0.0f, value = levels[0];
+    for (int i = 0; i < LEVELS - 1; i++) {
+        through += p[i];
+        const float leaving = clip(1.0f + 2.0f * (share - through) / p[i], 0.0f, 1.0f);
+        const float arriving = clip(2.0f * (share - through) / p[i + 1], 0.0f, 1.0f);
+        value += 0.5f * (leaving + arriving) * (levels[i + 1] - levels[i]);
+    }
+    return value;
+}
+"""
+_START = """
+static int estimate(const float *real, const float *imag, float temperature_c, int doubted,
+    float *out)
+{
+    float y[LEVELS];
+    network(real, imag, temperature_c, y);
+"""
+_VALUE = """\
+    out[OUT_ESTIMATE] = clip(y[0], limits[0], limits[1]);
+    out[OUT_LOW] = out[OUT_ESTIMATE] - reach;
+    out[OUT_HIGH] = out[OUT_ESTIMATE] + reach;
+"""
+_CLASS = """\
+    float top = y[0], total = 0.0f, run = 0.0f, best = 0.0f;
+    for (int i = 1; i < LEVELS; i++) top = y[i] > top ? y[i] : top;
+    for (int i = 0; i < LEVELS; i++) total += y[i] = expf(clip(y[i] - top, -80.0f, 0.0f));
+    int winner = 0;
+    for (int i = 0; i < LEVELS; i++) {
+        y[i] = y[i] / total + 1e-10f;
+        run = i && level_class[i] <= level_class[i - 1] ? run + y[i] : y[i];
+        if (run > best) best = run, winner = i;
+    }
+    out[OUT_%s] = level_class[winner];
+    out[OUT_PROBABILITY] = doubted ? doubted_share * best + doubted_rest : best;
+"""
+_MEDIAN = """\
+    out[OUT_ESTIMATE] = quantile(y, 0.5f);
+    out[OUT_LOW] = quantile(y, 0.5f - reach);
+    out[OUT_HIGH] = quantile(y, 0.5f + reach);
+"""
+_WIDEN = """\
+    if (doubted && out[OUT_LOW] > known[0]) out[OUT_LOW] = known[0];
+    if (doubted && out[OUT_HIGH] < known[1]) out[OUT_HIGH] = known[1];
+"""
+_COLD_OR_HOT = " || temperature_c < range_c[0] || temperature_c > range_c[1]"
+
+
+def tiny_form(model: StateTiny) -> CForm:
+    scope, target, thermometer = model.scope, model.scope.target, model.thermometer
+    name, close = target.name, _TOLERANCE * float(np.ptp(target.levels))
+    about = [f"A state_tiny model of {name}.", model.reading]
+    interval = [
+        COutput("ESTIMATE", f"the estimate of {name}", close, 1e-6),
+        COutput("LOW", "the low end of its 90% interval", close, 1e-6),
+        COutput("HIGH", "the high end", close, 1e-6),
+    ]
+    probability = COutput("PROBABILITY", "that class's probability", 2e-3)
+    if target.names:
+        outputs = [COutput("ESTIMATE", f"the number of the likeliest {name}"), probability]
+        about += [f"Class {index} is {word}" for index, word in enumerate(target.names)]
+        code = _START + _CLASS % "ESTIMATE"
+    elif target.discrete:
+        outputs = [*interval, COutput("CLASS", "the likeliest class", 0, 1e-6), probability]
+        code = _QUANTILE + _START + _CLASS % "CLASS" + _MEDIAN + _WIDEN
+    else:
+        outputs, code = interval, _START + _VALUE + _WIDEN
+    code += f"    return is_novel(real, imag){_COLD_OR_HOT * bool(thermometer)};\n}}\n"
+
+    weights = model.features.state_dict() | model.head.state_dict()
+    tables: dict[str, Any] = {
+        "FEATURES": len(model.features.centre),
+        "HIDDEN": len(model.head.first),
+        "LEVELS": len(model.head.last),
+        "knee": KNEE,
+        "known": target.levels[[0, -1]],
+        "level_class": target.class_of(target.levels),
+        "doubted_share": DOUBTED_SHARE,
+        "doubted_rest": (1 - DOUBTED_SHARE) / max(len(target.classes), 1),
+        "range_c": [thermometer.low, thermometer.high] if thermometer else [],
+        "polar_mean": scope.novelty.mean,
+        "polar_whitener": scope.novelty.whitener.T / scope.novelty.threshold,
+    } | {key: tensor.numpy() for key, tensor in weights.items()}
+
+    def answers(spectra: Spectra) -> Floats:
+        estimate = model.estimate(scope.blind(spectra))
+        columns: list[Any] = [] if target.names else [estimate.value, estimate.low, estimate.high]
+        if estimate.probabilities is not None:
+            columns += [target.ranking(estimate)[:, 0], estimate.probabilities.max(axis=1)]
+        return np.column_stack([*columns, model.table(spectra, estimate)["anomaly"]])
+
+    typical_c = float(np.mean(tables["range_c"])) if thermometer else None
+    parts = tuple(about), scope.grid_hz, tuple(outputs), tables, _SHARED + code, answers
+    return CForm(*parts, scope.typical_ohm(), typical_c)

@@ -1,0 +1,140 @@
+"""Training the networks, and folding the last one and its linear path into a `Head`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import minimize
+from scipy.special import log_softmax
+from torch import Tensor
+
+from eisdl.models.physics.blend import COVERAGE, conformal_quantile
+from eisdl.models.tiny.examples import Examples
+from eisdl.models.tiny.module import TinyModule
+from eisdl.models.tiny.network import Head
+from eisdl.models.tiny.quick import discriminant
+from eisdl.spectra import Floats
+from eisdl.supervised.learner import Lesson
+from eisdl.training.data import TensorBatches
+from eisdl.training.splits import Split
+
+# The teacher's trees, for the saved network and for a fold's, which only sets the interval.
+TREES, FOLD_TREES = 32, 8
+# Whitening stops at a standard deviation of D / this: many features have many idle directions.
+WHITENED_FEATURES = 50
+# The noise on the features, in standard deviations, is D times this.
+JITTER = 0.002
+# The weights of LDA's logits and of the network's, before any held-out cell has spoken.
+PRIOR_GAINS = np.array([0.4, 0.4])
+# Quantiles further out than this rest on float32's rounding.
+MOST_REACH = 0.499
+
+
+@dataclass(frozen=True)
+class Options:
+    hidden: int = 32
+    lr: float = 1e-2
+    weight_decay: float = 0.05
+    batch_size: int = 128
+
+
+def fit_head(
+    lesson: Lesson, examples: Examples, splits: list[Split], options: Options
+) -> tuple[Head, Tensor, pd.DataFrame]:
+    """The head, the input of its `answer` for each split's held rows, and the learning curve."""
+    study, target, values = examples.study, lesson.scope.target, lesson.values
+    x = examples.features.of(study.z_ohm[:, list(examples.columns)], study.temperature_c)
+    members = [*(split.kept for split in splits), np.arange(len(x))]
+    one_hot, eye = target.weights(values), np.eye(x.shape[1])
+    if target.discrete:
+        linear = [discriminant(x[rows], one_hot[rows]) for rows in members]
+        # The levels, and not the scatter within one, should span a few units.
+        covariances = [9 * covariance for _, _, covariance in linear]
+    else:
+        floor = (len(eye) / WHITENED_FEATURES) ** 2 * eye
+        covariances = [np.cov(x[rows].T, bias=True) + floor for rows in members]
+    variances, axes = np.linalg.eigh(np.stack(covariances))
+    module = TinyModule(
+        torch.tensor(axes / np.sqrt(variances[:, None])).float(),
+        options.hidden,
+        len(target.levels) if target.discrete else 1,
+        jitter=JITTER * len(eye),
+        lr=options.lr,
+        weight_decay=options.weight_decay,
+        seed=lesson.seed,
+    )
+    held = np.concatenate([split.held for split in splits])
+    owner = np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
+    valid = {
+        "x": torch.tensor(x[held]).float()[:, None].expand(-1, len(members), -1),
+        "y": _coded(lesson, values[held])[:, None].expand(-1, len(members)),
+        "held": torch.eye(len(members))[owner],
+    }
+    data = TensorBatches(_drawn(lesson, examples, members), valid, options.batch_size, lesson.seed)
+    history = lesson.stage.fit(module, data)
+    module.cpu().requires_grad_(False)
+    answers = module(valid["x"])[owner, np.arange(len(held))].double().numpy()
+
+    if target.discrete:
+        pairs = zip(splits, linear, strict=False)
+        logits = np.vstack([x[split.held] @ weights + bias for split, (weights, bias, _) in pairs])
+        own, gain = _gains(np.stack([logits, answers], axis=1), one_hot[held], len(splits))
+        weights, bias = own * linear[-1][0], own * linear[-1][1]
+        answers = own * logits + gain * answers
+        probabilities, share = np.exp(log_softmax(answers, axis=1)), 1 - 1 / max(len(splits), 2)
+        reach = min(conformal_quantile(probabilities, one_hot[held], share), MOST_REACH)
+    else:
+        # Where the answers do not follow the label, as when it is shuffled, the mean is best.
+        slope = answers[:, 0] @ (values[held] - values.mean()) / max((answers**2).sum(), 1e-300)
+        gain = np.clip(2 * slope, 0, values.std())
+        weights, bias = np.zeros((len(eye), 1)), np.array([values.mean()])
+        answers = bias + gain * answers
+        errors = np.sort(np.abs(answers[:, 0] - values[held]))
+        reach = errors[min(math.ceil(COVERAGE * (len(held) + 1)), len(held)) - 1]
+
+    first, second, last = (weight[-1].double().numpy() for weight in module.weights)
+    biases = [one[-1, 0].numpy() for one in module.biases]
+    whitener = module.whitener[-1].double().numpy()
+    arrays = {
+        "first": (whitener @ first).T,
+        "first_bias": biases[0],
+        "second": second.T,
+        "second_bias": biases[1],
+        "last": gain * last.T,
+        "last_bias": gain * biases[2] + bias,
+        "shortcut": (gain * whitener @ module.shortcut[-1].numpy() + weights).T,
+        "levels": target.levels if target.discrete else np.empty(0),
+        "limits": target.levels[[0, -1]] + np.ptp(target.levels) * np.array([-0.5, 0.5]),
+        "reach": np.array(reach),
+    }
+    head = Head(**{name: torch.tensor(a).float().contiguous() for name, a in arrays.items()})
+    return head, torch.tensor(answers).float(), history
+
+
+def _coded(lesson: Lesson, values: Floats) -> Tensor:
+    target = lesson.scope.target
+    if target.discrete:
+        return torch.tensor(np.searchsorted(target.levels, values)).float()
+    return torch.tensor((values - lesson.values.mean()) / (lesson.values.std() or 1)).float()
+
+
+def _drawn(lesson: Lesson, examples: Examples, members: list[np.ndarray]) -> dict[str, Tensor]:
+    rng = np.random.default_rng(lesson.seed)
+    drawn = [
+        examples.draw(rows, TREES if rows is members[-1] else FOLD_TREES, rng) for rows in members
+    ]
+    x, y = (np.stack(part, axis=1) for part in zip(*drawn, strict=True))
+    return {"x": torch.tensor(x).float(), "y": _coded(lesson, y)}
+
+
+def _gains(logits: Floats, one_hot: Floats, folds: int) -> Floats:
+    """(2,) weights of (N, 2, levels) logits with the least log loss, capped for a wild row."""
+
+    def cost(logs: Floats) -> float:
+        log_p = log_softmax(PRIOR_GAINS * np.exp(logs) @ logits, axis=1)
+        loss = -np.logaddexp((one_hot * log_p).sum(axis=1), -8).mean()
+        return float(loss + 0.1 / folds * (logs[0] - logs[1]) ** 2)
+
+    return PRIOR_GAINS * np.exp(minimize(cost, np.zeros(2), bounds=[(-6, 1)] * 2).x)

@@ -1,0 +1,174 @@
+"""The learner behind `model=state_tiny`."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eisdl.errors import EisdlError, require_choice
+from eisdl.models.physics.examples import drop_outliers
+from eisdl.models.physics.model import TEMPERATURE
+from eisdl.models.state.inputs import Input
+from eisdl.models.tiny.choice import Columns, Menu
+from eisdl.models.tiny.examples import Examples, Noise
+from eisdl.models.tiny.fitting import Options, fit_head
+from eisdl.models.tiny.model import StateTiny, temperatures
+from eisdl.models.tiny.network import Features
+from eisdl.models.tiny.quick import Study
+from eisdl.models.tiny.report import add_trade_off
+from eisdl.reports.page import Page
+from eisdl.spectra import GRID_TOLERANCE, Spectra
+from eisdl.supervised.band import measured, usual_grid_hz
+from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
+from eisdl.supervised.target import Target
+from eisdl.training.splits import Split
+
+CHOICES = ("greedy", "log_spaced", "random")
+MOST_FREQUENCIES = 32
+LEAST_SPAN_C = 2.0
+
+
+@dataclass(frozen=True)
+class TinyLearner(Options, Learner):
+    """The options are described in configs/model/state_tiny.yaml."""
+
+    frequencies: int | list[float] | None = None
+    seconds: float | None = None
+    periods: float = 3
+    band_hz: list[float] | None = None
+    choice: str = "greedy"
+    noise_ohm: float = 0.0
+    noise_relative: float = 0.0
+    use_temperature: bool = True
+    inner_folds: int = 5
+    variation: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_choice("model.choice", self.choice, CHOICES)
+        limits = {"periods": (0.1, 1e6), "noise_ohm": (0, 1e9), "noise_relative": (0, 1)}
+        limits |= {"variation": (0, 5), "lr": (0, math.inf), "weight_decay": (0, math.inf)}
+        for name, (low, high) in limits.items():
+            require_number(name, getattr(self, name), low, high)
+        require_number("hidden", self.hidden, 1, 256, whole=True)
+        require_number("inner_folds", self.inner_folds, 2, 50, whole=True)
+        if self.seconds is not None:
+            require_number("seconds", self.seconds, 1e-9, 1e9)
+        if not isinstance(self.use_temperature, bool):
+            raise EisdlError(
+                f"model.use_temperature is {self.use_temperature}, but must be true or false."
+            )
+        band: Any = self.band_hz
+        if band is not None and not (_are_hertz(band) and len(band) == 2 and band[0] < band[1]):
+            raise EisdlError(f"model.band_hz is {band}, but must be a low and a high frequency.")
+        if not isinstance(given := self.frequencies, list):
+            if given is not None:
+                require_number("frequencies", given, 1, MOST_FREQUENCIES, whole=True)
+        elif not _are_hertz(given) or not 0 < len(set(given)) == len(given) <= MOST_FREQUENCIES:
+            raise EisdlError(
+                f"model.frequencies is {given}, but must be a count, or 1 to {MOST_FREQUENCIES} "
+                "different frequencies in hertz, as in [1,1000]."
+            )
+        elif self.seconds or band or self.choice != "greedy":
+            raise EisdlError(
+                "model.frequencies lists the frequencies, so there is nothing to choose. "
+                "Leave model.seconds, model.band_hz and model.choice unset."
+            )
+
+    def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
+        grid_hz = usual_grid_hz(spectra)
+        if isinstance(self.frequencies, list):
+            for one in self.frequencies:
+                if (
+                    not grid_hz[0] / (1 + GRID_TOLERANCE)
+                    <= one
+                    <= grid_hz[-1] / (1 - GRID_TOLERANCE)
+                ):
+                    raise EisdlError(
+                        f"model.frequencies has {one:g} Hz, but the training spectra span "
+                        f"{grid_hz[0]:g} to {grid_hz[-1]:g} Hz. Give frequencies in that band."
+                    )
+            gaps = np.abs(np.log(grid_hz[:, None] / self.frequencies)).min(axis=1)
+            grid_hz = np.union1d(grid_hz[gaps > GRID_TOLERANCE], self.frequencies)
+        return Lesson.of(spectra, target, seed, stage, grid_hz=grid_hz, least_share=0.5)
+
+    def learn(self, lesson: Lesson) -> Learned:
+        rng, grid_hz = np.random.default_rng(lesson.seed), lesson.scope.grid_hz
+        lesson = drop_outliers(lesson)
+        # The quick models read the first rows only.
+        order = rng.permutation(len(lesson.values))
+        lesson = lesson[order[lesson.scope.z_ohm(lesson.spectra).all(axis=1)[order]]]
+        thermometer = self._thermometer(lesson.spectra)
+        whole = self._study(lesson, lesson.splits(self.inner_folds), thermometer, rng)
+        columns = self._choose(whole, rng)
+
+        lesson = lesson[measured(lesson.spectra, grid_hz[list(columns)]).all(axis=1)]
+        splits = lesson.splits(self.inner_folds)
+        study = self._study(lesson, splits, thermometer, rng)
+        own_hz, own_ohm = grid_hz[list(columns)], study.z_ohm[:, list(columns)]
+        features = Features.learn(own_ohm, study.temperature_c)
+        clean_ohm = lesson.scope.z_ohm(lesson.spectra)
+        examples = Examples(study, clean_ohm, columns, features, self._noise, self.variation)
+        head, answers, history = fit_head(lesson, examples, splits, self)
+
+        # The anomaly flag learns from noisy spectra too, or the chip's own would raise it.
+        on_chip = Spectra.from_arrays(own_hz, own_ohm, lesson.spectra.labels)
+        scope = replace(lesson, spectra=on_chip).narrowed(own_hz).scope
+        model = StateTiny(scope, features, head, thermometer, self.periods)
+        model.study = whole
+        truth = np.concatenate([lesson.values[split.held] for split in splits])
+        validation = truth, model.as_estimate(*head.answer(answers))
+        return Learned(model, validation, history, self._notes(model))
+
+    def explain(self, page: Page, model: StateTiny, spectra: Spectra) -> None:
+        add_trade_off(page, model, spectra, self._noise, self.band_hz)
+
+    @property
+    def _noise(self) -> Noise:
+        return Noise(self.noise_ohm, self.noise_relative)
+
+    def _thermometer(self, spectra: Spectra) -> Input | None:
+        values = Input(TEMPERATURE, 0, 0).values(spectra) if self.use_temperature else np.empty(0)
+        known = values[~np.isnan(values)]
+        if len(known) <= len(spectra) / 2 or np.ptp(known) < LEAST_SPAN_C:
+            return None
+        return Input.learn(spectra, TEMPERATURE, least_margin=LEAST_SPAN_C)
+
+    def _study(
+        self,
+        lesson: Lesson,
+        splits: list[Split],
+        thermometer: Input | None,
+        rng: np.random.Generator,
+    ) -> Study:
+        scope, fold = lesson.scope, np.full(len(lesson.values), -1)
+        for index, split in enumerate(splits):
+            fold[split.held] = index
+        z_ohm = self._noise.added(scope.z_ohm(lesson.spectra), rng)
+        temperature_c = temperatures(thermometer, lesson.spectra)
+        return Study(scope.target, scope.grid_hz, z_ohm, temperature_c, lesson.values, fold)
+
+    def _choose(self, study: Study, rng: np.random.Generator) -> Columns:
+        if isinstance(self.frequencies, list):
+            return tuple(np.flatnonzero(np.isin(study.grid_hz, self.frequencies)).tolist())
+        menu = Menu.of(study.grid_hz, self.periods, self.frequencies, self.seconds, self.band_hz)
+        if self.choice == "greedy":
+            return menu.greedy(study.cost)
+        return menu.random(rng) if self.choice == "random" else menu.log_spaced()
+
+    def _notes(self, model: StateTiny) -> tuple[str, ...]:
+        notes = [model.reading]
+        if self.choice == "greedy" and not isinstance(self.frequencies, list):
+            notes.append(
+                "The validation cells helped to choose the frequencies, so their scores are a "
+                "little optimistic. The test cells did not."
+            )
+        if self.noise_ohm or self.noise_relative:
+            notes.append("The chip's noise is added in validation, but not to the test spectra.")
+        return tuple(notes)
+
+
+def _are_hertz(values: object) -> bool:
+    return isinstance(values, list) and all(
+        type(one) in (int, float) and 0 <= one < math.inf for one in values
+    )

@@ -1,0 +1,170 @@
+"""The trained `state_tiny` model."""
+
+import logging
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from eisdl.models.physics.model import TEMPERATURE
+from eisdl.models.state.inputs import Input
+from eisdl.models.tiny.network import Features, Head, as_tensors
+from eisdl.saving.model import CForm, Graph, Settings, Tensors, under_prefix, with_prefix
+from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.target import Estimate
+
+if TYPE_CHECKING:
+    from eisdl.models.tiny.quick import Study
+
+log = logging.getLogger(__name__)
+
+# In decades. Further from any measured point, a frequency's impedance is a guess.
+FURTHEST = 0.2
+# A doubted answer's probabilities keep this share of their weight, and so only their order.
+DOUBTED_SHARE = 0.01
+
+
+class StateTiny(SocModel):
+    """`thermometer` is the range of temperatures that it knows, if it reads any."""
+
+    kind = "state_tiny"
+    # The training spectra, for the report of the run that made the model. They are never saved.
+    study: "Study | None" = None
+
+    def __init__(
+        self,
+        scope: Scope,
+        features: Features,
+        head: Head,
+        thermometer: Input | None,
+        periods: float,
+    ) -> None:
+        super().__init__(scope)
+        self.features, self.head = features, head
+        self.thermometer, self.periods = thermometer, periods
+
+    @property
+    def seconds(self) -> float:
+        """To measure its frequencies one after another."""
+        return float((self.periods / self.scope.grid_hz).sum())
+
+    @property
+    def reading(self) -> str:
+        listed = ", ".join(f"{hz:g}" for hz in self.scope.grid_hz)
+        return (
+            f"The model reads {listed} Hz{' and the temperature' * bool(self.thermometer)}: "
+            f"{self.seconds:.3g} s of measuring, at {self.periods:g} periods each."
+        )
+
+    def estimate(self, spectra: Spectra) -> Estimate:
+        given = as_tensors(self.scope.z_ohm(spectra), temperatures(self.thermometer, spectra))
+        estimate = self.as_estimate(*self.head(self.features(*given)))
+        doubted, levels = np.zeros(len(spectra), dtype=bool), self.scope.target.levels
+        for fault, rows in self._faults(spectra).items():
+            doubted |= rows
+            if rows.any():
+                log.warning(
+                    "%d of %d spectra, such as %s, %s. They are flagged, with the widest interval.",
+                    *(rows.sum(), len(rows), spectra.name(int(rows.argmax())), fault),
+                )
+        assert estimate.low is not None and estimate.high is not None
+        if (p := estimate.probabilities) is not None:
+            p[doubted] = DOUBTED_SHARE * p[doubted] + (1 - DOUBTED_SHARE) / p.shape[1]
+        low = np.where(doubted, estimate.low.clip(max=levels[0]), estimate.low)
+        high = np.where(doubted, estimate.high.clip(min=levels[-1]), estimate.high)
+        return replace(estimate, low=low, high=high)
+
+    def as_estimate(self, probabilities: Tensor, interval: Tensor) -> Estimate:
+        """From the head's outputs."""
+        target, (low, value, high) = self.scope.target, interval.double().numpy().T
+        classes = probabilities.numpy() @ target.membership if target.discrete else None
+        return Estimate(value, classes, low, high)
+
+    def out_of_range(self, spectra: Spectra) -> NDArray[np.bool_]:
+        flags = [self.thermometer.outside(spectra)] if self.thermometer else []
+        return np.any([*flags, *self._faults(spectra).values()], axis=0)
+
+    def _faults(self, spectra: Spectra) -> dict[str, NDArray[np.bool_]]:
+        """The spectra that get no confident answer, by cause."""
+        grid_hz, z_ohm = self.scope.grid_hz, self.scope.z_ohm(spectra)
+        logs = np.nan_to_num(np.log10(spectra.frequency_hz), nan=np.inf)
+        gaps = np.max([np.abs(logs - one).min(axis=1) for one in np.log10(grid_hz)], axis=0)
+        listed = ", ".join(f"{hz:g}" for hz in grid_hz)
+        faults = {
+            f"lack a point near one of {listed} Hz": (gaps > FURTHEST)
+            | ~self.scope.answers(spectra),
+            "have a Z′ or Z″ of exactly zero": ((z_ohm.real == 0) | (z_ohm.imag == 0)).any(axis=1),
+        }
+        if self.thermometer:
+            faults[f"have no {TEMPERATURE}"] = np.isnan(self.thermometer.values(spectra))
+        return faults
+
+    def own_state(self) -> tuple[Settings, Tensors]:
+        range_c = [self.thermometer.low, self.thermometer.high] if self.thermometer else None
+        tensors = with_prefix("features.", self.features.state_dict())
+        tensors |= with_prefix("head.", self.head.state_dict())
+        return {"range_c": range_c, "periods": self.periods}, tensors
+
+    @classmethod
+    def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
+        range_c = settings["range_c"]
+        model = cls(
+            scope,
+            Features(**under_prefix("features.", tensors)),
+            Head(**under_prefix("head.", tensors)),
+            Input(TEMPERATURE, float(range_c[0]), float(range_c[1])) if range_c else None,
+            float(settings["periods"]),
+        )
+        # Arrays that do not fit together then fail on loading, and not on the user's spectra.
+        graph = model.graph()
+        graph.module(*graph.example.values())
+        return model
+
+    def graph(self) -> Graph:
+        target, z_ohm = self.scope.target, self.scope.typical_ohm() * np.array([[1.0], [1.02]])
+        usual_c = temperatures(self.thermometer, Spectra.from_arrays(self.scope.grid_hz, z_ohm))
+        real, imag, temperature_c = as_tensors(z_ohm, usual_c)
+        example = {"z_real_ohm": real, "z_imag_ohm": imag}
+        if self.thermometer:
+            example[TEMPERATURE] = temperature_c[:, 0]
+        outputs = ["pred", "low", "high", *["probabilities"] * target.discrete]
+        return Graph(
+            _Exported(self.features, self.head, torch.tensor(target.membership).float()),
+            self.scope.grid_hz,
+            example,
+            tuple(f"{target.name}_{output}" for output in outputs),
+            ("the anomaly flag", "the widening of intervals"),
+        )
+
+    def c_form(self) -> CForm:
+        from eisdl.models.tiny.c_form import tiny_form
+
+        return tiny_form(self)
+
+
+class _Exported(nn.Module):
+    membership: Tensor
+
+    def __init__(self, features: Features, head: Head, membership: Tensor) -> None:
+        super().__init__()
+        self.features, self.head = features, head
+        self.register_buffer("membership", membership)
+
+    def forward(self, real: Tensor, imag: Tensor, warm: Tensor | None = None) -> tuple[Tensor, ...]:
+        x = self.features(real, imag, real[:, :0] if warm is None else warm[:, None])
+        probabilities, interval = self.head(x)
+        low, value, high = interval.unbind(dim=1)
+        classes = [probabilities @ self.membership] if len(self.head.levels) else []
+        return (value, low, high, *classes)
+
+
+def temperatures(thermometer: Input | None, spectra: Spectra) -> Floats:
+    """(N, 1), with the middle of the known range for a missing one; (N, 0) with no thermometer."""
+    if thermometer is None:
+        return np.empty((len(spectra), 0))
+    middle_c = (thermometer.low + thermometer.high) / 2
+    return np.nan_to_num(thermometer.values(spectra), nan=middle_c)[:, None]
