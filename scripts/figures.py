@@ -146,6 +146,22 @@ def models(figure: Figure) -> None:
 
 
 @drawing
+def state(figure: Figure) -> None:
+    folds = "task.protocol=k_fold split.folds=3 task.refit=false"
+    with trained(f"model=state data=zhang target=soh {folds}") as run:
+        table = pd.read_csv(run / "predictions.csv")
+    cells = table[table["fold"] == table["fold"].iloc[0]].groupby("cell")
+    for axes, (cell, rows) in zip(figure.subplots(1, 4, sharey=True), cells, strict=True):
+        ends = rows["soh_low"], rows["soh_high"]
+        axes.fill_between(rows["cycle"], *ends, color="C1", alpha=0.3, label="90% interval")
+        axes.plot(rows["cycle"], rows["soh_pred"], "C0.", markersize=3, label="estimate")
+        axes.plot(rows["cycle"], rows["soh"], "k", linewidth=1, label="truth")
+        axes.set(title=f"Cell {cell}", xlabel="Cycle")
+    figure.axes[0].set_ylabel("SOH, %")
+    axes.legend()
+
+
+@drawing
 def sweeps(figure: Figure) -> None:
     grid = "model=soc_physics data=perugia model.shrinkage=1e-3,0.1,10 model.variation=0,1"
     with trained(grid, multirun=True) as sweep:

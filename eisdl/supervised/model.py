@@ -127,7 +127,7 @@ class SocModel(Model):
     def _incomplete(self, spectra: Spectra) -> NDArray[np.bool_]:
         if self.scope.least_share is None:
             return ~self.scope.answers(spectra) | self._gapped(spectra)
-        incomplete = ~measured(spectra, self.scope.grid_hz).all(axis=1)
+        incomplete = measured(spectra, self.scope.grid_hz).mean(axis=1) < 1
         if (filled := incomplete & self.scope.answers(spectra)).any():
             log.warning(
                 "%d of %d spectra, such as %s, lack some of the model's frequencies, which are "

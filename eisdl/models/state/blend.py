@@ -18,6 +18,8 @@ from eisdl.supervised.target import Target
 # A member's weight is its prior one, over its MAE to one of these powers. A few cells rank the
 # members almost at random, so a higher power must win by a factor of 1 + its handicap ÷ cells.
 HANDICAPS = {1: 0.0, 4: 2.0, 16: 3.0}
+# For set levels, the atlas stands alone unless pooling wins by such a factor too.
+ALONE, POOLING_HANDICAP = (1.0, 0.0), 1.0
 # Members that agree can all be wrong, so the interval's width has a fixed part: this many times
 # their usual deviation.
 FLOOR = 3.0
@@ -56,7 +58,12 @@ def fit_blend(
         levels = target.weights(truth)
         unit = max(float(error.mean()), 0.1 * np.diff(target.levels).min())
         evidence = blend.evidence(value, probabilities).numpy() / np.array([[1.0], [unit]])
-        blend.pooling = torch.from_numpy(_pooling(evidence, levels, cells) / [1.0, unit])
+        poolings = torch.tensor(np.array([ALONE, _pooling(evidence, levels, cells) / [1.0, unit]]))
+        errors = []
+        for pooling in poolings:
+            blend.pooling = pooling
+            errors.append(blend(answers, probabilities)[1][:, 1:2] - y)
+        blend.pooling = poolings[_winner(errors, cell, [0.0, POOLING_HANDICAP])].clone()
         pooled = blend(answers, probabilities)[0].numpy()
         blend.reach = zero + conformal_quantile(pooled, levels, share)
     else:
@@ -85,15 +92,19 @@ def _weights(answers: Tensor, y: Tensor, cell: np.ndarray, without_atlas: bool) 
     prior = torch.zeros_like(logs)
     prior[: len(FORESTS)] = math.log(len(logs) / len(FORESTS) - 1)
     candidates = [(prior - power * logs).softmax(dim=0) for power in HANDICAPS]
-    errors = torch.cat([interquartile_mean(answers, weights) - y for weights in candidates], dim=1)
-    by_cell = pd.DataFrame(errors.abs().numpy()).groupby(cell).mean()
-    costs = by_cell.mean() * (1 + np.array(list(HANDICAPS.values())) / len(by_cell))
-    return candidates[int(np.argmin(costs))]
+    errors = [interquartile_mean(answers, weights) - y for weights in candidates]
+    return candidates[_winner(errors, cell, list(HANDICAPS.values()))]
+
+
+def _winner(errors: list[Tensor], cell: np.ndarray, handicaps: list[float]) -> int:
+    """Which of the errors, (N, 1) each, has the least mean over cells, after its handicap."""
+    by_cell = pd.DataFrame(torch.cat(errors, dim=1).abs().numpy()).groupby(cell).mean()
+    return int(np.argmin(by_cell.mean() * (1 + np.array(handicaps) / len(by_cell))))
 
 
 def _pooling(evidence: Floats, levels: Floats, cells: int) -> Floats:
     """(2,) weights with the least cross-entropy, held near the atlas alone by few cells."""
-    alone, penalty = np.array([1.0, 0.0]), 0.25 / cells
+    alone, penalty = np.array(ALONE), 0.25 / cells
 
     def cost(weights: Floats) -> tuple[float, Floats]:
         log_p = log_softmax(weights @ evidence, axis=1)

@@ -39,8 +39,10 @@ def add_members(page: Page, model: State) -> None:
             "The members did poorly on held-out training cells, so their estimate is drawn "
             f"{1 - float(blend.trust):.0%} of the way to the mean."
         )
-    if model.scope.target.discrete:
-        atlas, distance = blend.pooling.tolist()
+    atlas, distance = blend.pooling.tolist()
+    if model.scope.target.discrete and not distance:
+        page.text("The others added too little on held-out cells, so soc_physics answers alone.")
+    elif model.scope.target.discrete:
         page.text(
             "The label has set levels, so soc_physics joins through its probabilities instead. "
             f"A level's log-probability is {atlas:.2g} times that of soc_physics, less "

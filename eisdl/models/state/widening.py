@@ -47,4 +47,4 @@ def widened(
     for missing, shifts in zip((low, inside, high), by_band, strict=True):
         variance = variance + np.interp(missing, hidden, [0, *shifts]) ** 2
     wider = np.maximum(np.sqrt(sides**2 + variance[:, None]), LEAST * sides)
-    return np.where((~has.all(axis=1) | np.isnan(labels).any(axis=1))[:, None], wider, sides)
+    return np.where(np.hstack([~has, np.isnan(labels)]).any(axis=1, keepdims=True), wider, sides)
