@@ -50,7 +50,7 @@ def simulate(candidate: Candidate, rng: np.random.Generator, count: int, noise: 
 
 
 def simulated(batches: int) -> None:
-    rng, right = np.random.default_rng(0), dict[str, list[bool]]()
+    rng, right = np.random.default_rng(1), dict[str, list[bool]]()
     for number in range(batches):
         lead, tail = LEADS[number % len(LEADS)], TAILS[number % len(TAILS)]
         truth = Candidate(lead, int(rng.choice(ARCS)), tail, *(rng.random(2) < 0.25).tolist())

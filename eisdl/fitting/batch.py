@@ -6,7 +6,7 @@ from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.physical import prefer_physical
 from eisdl.fitting.problem import Limits, Problem, Solution
 from eisdl.fitting.results import Fits, summarise
-from eisdl.fitting.search import search
+from eisdl.fitting.search import borrowed, search
 from eisdl.fitting.solver import map_chunks
 from eisdl.spectra import Spectra
 
@@ -27,12 +27,19 @@ def fit_all(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) 
 
 
 def fit_chunk(
-    spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str, *, thorough: bool = True
+    spectra: Spectra,
+    circuit: Circuit,
+    limits: Limits,
+    weighting: str,
+    *,
+    thorough: bool = True,
+    borrow: bool = False,
 ) -> Fits:
     problem = Problem.of(circuit, spectra, limits, weighting)
     best = Solution.unsolved(len(spectra), len(circuit.units))
     if len(rows := np.flatnonzero(2 * problem.n_points >= (~limits.fixed).sum())):
         best[rows] = search(problem, rows, thorough=thorough)
+    best = borrowed(problem, best) if borrow else best
     return summarise(*prefer_physical(problem, best, limits), limits)
 
 

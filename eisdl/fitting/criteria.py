@@ -92,6 +92,13 @@ def ends_inductive(spectra: Spectra) -> np.ndarray:
     return crossing_hz(spectra) < np.fmax.reduce(spectra.frequency_hz, axis=1)
 
 
+def shows_inductance(spectra: Spectra) -> np.ndarray:
+    """The sweep ends inductive, or its Z′ rises again at the top, as only an inductor makes it."""
+    real, top = spectra.z_ohm.real, np.nan_to_num(spectra.frequency_hz).argmax(axis=1)
+    rises = real[np.arange(len(top)), top] > 1.02 * np.fmin.reduce(real, axis=1)
+    return ends_inductive(spectra) | rises
+
+
 def target_pct(floor_pct: Floats | float) -> Floats:
     """The residual under which a circuit has reached the noise."""
     return MARGIN * tolerated_pct(floor_pct)

@@ -27,6 +27,7 @@ SECOND_OPINIONS = 4
 FIRST_STARTS = 32
 FRESH_STARTS = 4
 HOPS = 12
+LENDERS = 5
 MAX_POLISHES = 6
 # Costs this close belong to one minimum.
 SAME = 2e-3
@@ -56,6 +57,19 @@ def search(problem: Problem, rows: np.ndarray, *, thorough: bool = True) -> Solu
             better = found.cost < best.cost[unsure]
             best[unsure[better]] = found[better]
     return polish(problem, rows, best.coordinates)
+
+
+def borrowed(problem: Problem, best: Solution) -> Solution:
+    """Also start each spectrum from a few others' fits, so that it depends on its batch."""
+    rows = np.flatnonzero(np.isfinite(best.cost))
+    if len(rows) > 1:
+        closest = rows[np.argsort(best.cost[rows] / problem.n_points[rows])]
+        lenders = np.unique(closest[np.linspace(0, len(rows) // 2, LENDERS).astype(int)])
+        starts = np.tile(best.coordinates[lenders], (len(rows), 1, 1))
+        found = _best_of(problem, rows, starts, EXPLORE)
+        better = found.cost < best.cost[rows] * (1 - SAME)
+        best[rows[better]] = polish(problem, rows[better], found.coordinates[better])
+    return best
 
 
 def polish(problem: Problem, rows: np.ndarray, starts: Floats) -> Solution:

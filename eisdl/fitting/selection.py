@@ -11,7 +11,7 @@ from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.batch import chunk_size, fit_chunk
 from eisdl.fitting.candidates import FIRST, LEAST_EXPONENT, Candidate, circuit_of
-from eisdl.fitting.criteria import LOOP_PENALTY, Evidence, ends_inductive, target_pct
+from eisdl.fitting.criteria import LOOP_PENALTY, Evidence, shows_inductance, target_pct
 from eisdl.fitting.linkk import floor_pct
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.fitting.sample import sample_rows, thinned
@@ -55,10 +55,13 @@ class Contest:
             limits.lower[circuit.is_exponent & np.isnan(limits).all(axis=0)] = LEAST_EXPONENT
         return limits
 
-    def evidence(self, spectra: Spectra, option: Option) -> Evidence:
+    def evidence(self, spectra: Spectra, option: Option, *, together: bool = False) -> Evidence:
+        """Spectra that are judged `together` lend each other starts, which mends missed minima."""
         circuit = _circuit(option)
         limits = self.limits(circuit)
-        fits = fit_chunk(spectra, circuit, limits, self.weighting, thorough=not self.built_in)
+        fits = fit_chunk(
+            spectra, circuit, limits, self.weighting, thorough=not self.built_in, borrow=together
+        )
         evidence = Evidence.of(spectra, circuit, limits, fits)
         handicap = option.handicap if isinstance(option, Candidate) else 0
         return evidence._replace(bic=evidence.bic + handicap * np.log(evidence.values.clip(1)))
@@ -94,12 +97,12 @@ def best_circuit(spectra: Spectra, contest: Contest | None = None) -> Circuit:
         options = list(wanted)
 
         def work(one: slice) -> Evidence:
-            return contest.evidence(sample, options[one.start])
+            return contest.evidence(sample, options[one.start], together=True)
 
         tried.update(zip(options, map_chunks(work, len(options), 1, None), strict=True))
         return [np.array([[score(x)], [tried[x].pooled(floor, doubt=False)]]) for x in options]
 
-    _stepwise(contest, np.array([ends_inductive(final).mean() >= 0.25]), judge)
+    _stepwise(contest, np.array([shows_inductance(final).mean() >= 0.25]), judge)
     count, ranked = len(tried), sorted(tried, key=score)
     if len(final) > len(sample):
         sample, ranked = final, ranked[:FINALISTS]
@@ -134,7 +137,7 @@ def circuit_for_each(spectra: Spectra, contest: Contest) -> dict[Circuit, np.nda
                 score = evidence.bic if floors is None else evidence.each(floors[rows])
                 yield np.array([score + contest.penalty(option), evidence.bic])
 
-        return _stepwise(contest, ends_inductive(part), lambda wanted: list(judge(wanted)))
+        return _stepwise(contest, shows_inductance(part), lambda wanted: list(judge(wanted)))
 
     parts = map_chunks(work, len(spectra), chunk_size(spectra) // 2, "Choosing")
     texts = pd.Series([_circuit(option).text for part in parts for option in part])
@@ -152,7 +155,7 @@ def _stepwise(
 
     It gives (2, searches): the score, then one that ignores doubt, whose leader is followed too,
     since the way to a sound circuit may lead through doubtful ones. Lossy inductance is tried only
-    where the sweep ends `inductive`: elsewhere it would stand in for an arc.
+    where the sweep is `inductive`: elsewhere it would stand in for an arc.
     """
     count = len(inductive)
     scores: dict[Option, Floats] = {}
