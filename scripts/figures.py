@@ -195,6 +195,14 @@ def deploy(figure: Figure) -> None:
 
 
 @drawing
+def chip(figure: Figure) -> None:
+    with trained("model=state_tiny data=nrel target=soh task.refit=false") as run:
+        image = Image.open(next(run.rglob("trade_off.png"))).convert("RGB")
+    figure.set_size_inches(image.width / 100, image.height / 100)
+    figure.figimage(np.asarray(image))
+
+
+@drawing
 def datasets(figure: Figure) -> None:
     panels = {
         "perugia": ("cell == '06' and cycle == 4", "soc"),

@@ -167,7 +167,9 @@ def _alarm(alarm: Alarm) -> Tables:
     """The axes of most variance, a byte an element. The others share their mean variance."""
     variances = np.linalg.norm(alarm.whitener, axis=0) ** -2
     order = np.argsort(-variances)
-    kept = order[: max(_ALARM_BYTES // len(order), 1)]
+    # On the longest grids the other tables grow, and this one makes room to stay within 96 kB.
+    room = _ALARM_BYTES if len(order) <= 200 else _ALARM_BYTES // 2
+    kept = order[: max(room // len(order), 1)]
     axes = alarm.whitener[:, kept].T
     axes = np.round(127 * axes / np.abs(axes).max(axis=1, keepdims=True))
     rest = variances[order[min(len(kept), len(order) - 1) :]].mean()

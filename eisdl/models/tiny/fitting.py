@@ -23,7 +23,7 @@ from eisdl.training.splits import Split
 # The teacher's trees, for the saved network and for a fold's, which only sets the interval.
 TREES, FOLD_TREES = 32, 8
 # Whitening stops at a standard deviation of D / this: many features have many idle directions.
-WHITENED_FEATURES = 50
+WHITENED_FEATURES = 30
 # The noise on the features, in standard deviations, is D times this.
 JITTER = 0.002
 # The weights of LDA's logits and of the network's, before any held-out cell has spoken.

@@ -1,5 +1,6 @@
 """The learner behind `model=state_tiny`."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,8 @@ from eisdl.supervised.band import measured, usual_grid_hz
 from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
+
+log = logging.getLogger(__name__)
 
 CHOICES = ("greedy", "log_spaced", "random")
 MOST_FREQUENCIES = 32
@@ -94,10 +97,9 @@ class TinyLearner(Options, Learner):
 
     def learn(self, lesson: Lesson) -> Learned:
         rng, grid_hz = np.random.default_rng(lesson.seed), lesson.scope.grid_hz
-        lesson = drop_outliers(lesson)
+        lesson = _without_zeros(drop_outliers(lesson))
         # The quick models read the first rows only.
-        order = rng.permutation(len(lesson.values))
-        lesson = lesson[order[lesson.scope.z_ohm(lesson.spectra).all(axis=1)[order]]]
+        lesson = lesson[rng.permutation(len(lesson.values))]
         thermometer = self._thermometer(lesson.spectra)
         whole = self._study(lesson, lesson.splits(self.inner_folds), thermometer, rng)
         columns = self._choose(whole, rng)
@@ -116,6 +118,7 @@ class TinyLearner(Options, Learner):
         scope = replace(lesson, spectra=on_chip).narrowed(own_hz).scope
         model = StateTiny(scope, features, head, thermometer, self.periods)
         model.study = whole
+        log.info("%s", model.reading)
         truth = np.concatenate([lesson.values[split.held] for split in splits])
         validation = truth, model.as_estimate(*head.answer(answers))
         return Learned(model, validation, history, self._notes(model))
@@ -160,12 +163,25 @@ class TinyLearner(Options, Learner):
         notes = [model.reading]
         if self.choice == "greedy" and not isinstance(self.frequencies, list):
             notes.append(
-                "The validation cells helped to choose the frequencies, so their scores are a "
-                "little optimistic. The test cells did not."
+                "Each fold and any refit chooses afresh, so the saved model may read others: "
+                "eisdl export lists them. The validation cells helped to choose, so their scores "
+                "are a little optimistic. The test cells did not."
             )
         if self.noise_ohm or self.noise_relative:
             notes.append("The chip's noise is added in validation, but not to the test spectra.")
         return tuple(notes)
+
+
+def _without_zeros(lesson: Lesson) -> Lesson:
+    """Variants are made from ratios of spectra."""
+    zero = ~lesson.scope.z_ohm(lesson.spectra).all(axis=1)
+    if zero.any():
+        example = lesson.spectra.name(int(zero.argmax()))
+        fault = f"{zero.sum()} of {len(zero)} spectra, such as {example}, have a point of 0 Ω"
+        if zero.mean() > 0.5:
+            raise EisdlError(f"{fault}. Remove those points.")
+        log.warning("%s, and are not trained on.", fault)
+    return lesson[~zero]
 
 
 def _are_hertz(values: object) -> bool:

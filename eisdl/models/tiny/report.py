@@ -33,7 +33,7 @@ def add_trade_off(
         return
     target = model.scope.target
     figure = new_figure()
-    draw(figure, table, "Wrong class (%)" if target.discrete else f"MAE of {plain(target.name)}")
+    _draw(figure, table, "Wrong class (%)" if target.discrete else f"MAE of {plain(target.name)}")
     quick = "linear discriminant analysis" if target.discrete else "kernel regression"
     caption = (
         f"Every point is the same quick model, {quick}, and not the saved network. It learns and "
@@ -90,7 +90,7 @@ def trade_off(
     return pd.DataFrame(table).astype({"Limit (s)": float})
 
 
-def draw(figure: Figure, table: pd.DataFrame, error: str) -> None:
+def _draw(figure: Figure, table: pd.DataFrame, error: str) -> None:
     """`table` is from `trade_off`."""
     by_count, by_time = figure.subplots(1, 2, sharey=True)
     own, whole = table.iloc[-2], table.iloc[-1]
