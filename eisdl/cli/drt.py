@@ -25,6 +25,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="the label of the report's map (default: soc, cycle and temperature_c)",
     )
+    parser.add_argument(
+        "--method",
+        choices=("network", "solver"),
+        default="network",
+        help="what gives the prior (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--model", metavar="RUN_DIR", help="a run of model=drt, in place of the shipped network"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -40,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
         raise EisdlError(f"{args.report}: end the name of a report in .html.")
     spectra = read_source(args)
-    table = drt(spectra, report=args.report, by=args.by)
+    table = drt(spectra, method=args.method, model=args.model, report=args.report, by=args.by)
     if args.output:
         write_table(table, args.output)
     if args.peaks or len(spectra) <= _SHOWN or not args.outputs:

@@ -46,7 +46,7 @@ def add_drt(
     for place, row in enumerate(answered, 1):
         own = table[owner == row]
         caption = "{spectrum}: {status}, by the {method}, with a residual of {residual_pct:.3g}%."
-        figure = _detail(*spectra.points(row), own)
+        figure = _detail(*spectra.points(int(row)), own)
         page.figure(f"spectrum-{place}", figure, caption.format_map(each.iloc[row]))
     page.heading("Peaks")
     page.table(drt_peaks(table))

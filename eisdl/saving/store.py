@@ -20,6 +20,7 @@ WEIGHTS = "weights.safetensors"
 
 # A file names only its kind. Which module that imports is decided here, never by the file.
 _MODULES = {
+    "drt": "eisdl.models.drt.model",
     "ecm": "eisdl.models.ecm.model",
     "soc_baseline": "eisdl.models.baselines.model",
     "soc_ensemble": "eisdl.supervised.ensemble",

@@ -1,7 +1,8 @@
-"""The DRT against closed forms."""
+"""The DRT against closed forms. Each test runs the network and the solver."""
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,9 @@ S = 2j * np.pi * HZ
 GAMMAS = ["gamma_ohm", "gamma_low_ohm", "gamma_high_ohm"]
 
 
-@pytest.fixture
-def drt():
-    return eisdl.drt
+@pytest.fixture(params=["network", "solver"])
+def drt(request):
+    return partial(eisdl.drt, method=request.param)
 
 
 def zarc(r, tau, n):
@@ -116,6 +117,10 @@ def test_bad_spectra_are_marked_and_leave_the_rest_alone(drt, caplog):
     assert eisdl.drt_peaks(drt(parts["few"])).empty
 
 
+def test_a_resistor_has_no_peak(drt):
+    assert eisdl.drt_peaks(drt(measured(3 + 0 * S, noise=0))).empty
+
+
 def test_peaks_have_the_place_area_and_width_of_known_bells():
     tau = np.logspace(-6, 2, 81)
     bells = [(2.0, 1.1e-4, 0.5), (-0.5, 0.37, 0.8)]
@@ -124,7 +129,7 @@ def test_peaks_have_the_place_area_and_width_of_known_bells():
         for r, at, sd in bells
     )
     columns = dict(zip(GAMMAS, (gamma, gamma - 0.3, gamma + 0.3), strict=True))
-    one = pd.DataFrame({"spectrum": "a", "tau_s": tau, **columns, "in_band": True, "status": "ok"})
+    one = pd.DataFrame({"spectrum": "a", "tau_s": tau, **columns, "in_band": True, "r_inf_ohm": 1})
     peaks = eisdl.drt_peaks(pd.concat([one, one.assign(in_band=tau < 0.01)]))
     assert list(peaks["peak"]) == [1, 2, 1]
     assert list(peaks["significant"]) == [True, False, True]
@@ -152,6 +157,7 @@ def test_the_command_writes_curves_peaks_and_a_report():
         ("--report r.pdf", "in .html"),
         ("--report r.html --by socc", "no label 'socc'"),
         ("--by soc", "Name a report"),
+        ("--method solver --model run", "takes no model"),
     ],
 )
 def test_the_command_refuses_bad_options(options, message, capsys):

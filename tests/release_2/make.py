@@ -26,6 +26,7 @@ RECIPES = {
     "soc_ensemble": "model=soc_lda task.protocol=ensemble",
     "state": "model=state model.hidden=8 model.trees=3 model.kernel_points=20 trainer.max_epochs=5",
     "state_tiny": "model=state_tiny model.hidden=8 trainer.max_epochs=3",
+    "drt": "model=drt model.start=null model.width=8 model.lr=0.01 task.validation=200",
 }
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from eisdl.errors import EisdlError
 
 # A peak with less of its spectrum's peaks' total resistance is not listed.
 _LEAST_SHARE = 0.01
+# Nor is one with less of R∞, or a plain resistor would have dozens.
+_ROUNDING = 1e-6
 _PEAKS_IN_A_ROW = 4
 
 
@@ -21,10 +23,10 @@ def drt_peaks(table: pd.DataFrame) -> pd.DataFrame:
     inductive loop. `width_decades` is the full width at half height, cut off at a higher valley.
     `significant` says that the 90% band at its top excludes zero.
     """
-    if missing := [name for name in ("spectrum", *CURVES, "status") if name not in table]:
+    if missing := [name for name in ("spectrum", *CURVES, "r_inf_ohm") if name not in table]:
         raise EisdlError(f"The table has no column {missing[0]}. Give what eisdl.drt returned.")
     ids, tau = table["spectrum"].to_numpy(), table["tau_s"].to_numpy(float)
-    same = (ids[1:] == ids[:-1]) & np.isclose(tau[1:] / tau[:-1], np.exp(STEP), rtol=1e-3)
+    same = (ids[1:] == ids[:-1]) & np.isclose(np.diff(np.log(tau)), STEP, rtol=0.01)
     tops, columns = _peaks(table, np.cumsum(np.r_[False, ~same])[: len(table)])
     rest = [name for name in table if name not in ("spectrum", *CURVES, *FIGURES[1:])]
     found = table.iloc[tops].reset_index(drop=True)
@@ -67,6 +69,7 @@ def _peaks(table: pd.DataFrame, owner: Counts) -> tuple[Counts, dict[str, np.nda
     resistance = np.bincount(lobe, areas)[lobe[tops]]
     total = np.bincount(owner[tops], np.abs(resistance))[owner[tops]]
     kept = np.abs(resistance) >= _LEAST_SHARE * total
+    kept &= np.abs(resistance) >= _ROUNDING * np.abs(table["r_inf_ohm"].to_numpy(float)[tops])
     tops, resistance = tops[kept], resistance[kept]
 
     before, at, after = (np.log(size[tops + step]) for step in (-1, 0, 1))

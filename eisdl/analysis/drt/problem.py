@@ -12,8 +12,8 @@ from eisdl.spectra import Complexes, Floats, Spectra
 
 # Relative to the diagonal. It lets a spectrum have fewer values than there are poles.
 RIDGE = 1e-13
-# A batch of this many spectra or points stays in the processor's cache.
-_BATCH, _BATCH_POINTS = 96, 20_000
+# A batch of this many spectra or points hides Python's overhead, in little memory.
+_BATCH, _BATCH_POINTS = 200, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,11 @@ class Sweeps:
     @classmethod
     def of(cls, spectra: Spectra) -> Self:
         order = np.argsort(spectra.frequency_hz, axis=1, kind="stable")[:, : spectra.n_points.max()]
-        frequency, z = (
-            np.take_along_axis(x, order, 1) for x in (spectra.frequency_hz, spectra.z_ohm)
-        )
+        frequency = np.take_along_axis(spectra.frequency_hz, order, 1)
+        z = np.take_along_axis(spectra.z_ohm, order, 1)
         measured = ~np.isnan(frequency)
-        frequency, z = (
-            np.where(measured, frequency, frequency[:, :1]),
-            np.where(measured, z, z[:, :1]),
-        )
+        frequency = np.where(measured, frequency, frequency[:, :1])
+        z = np.where(measured, z, z[:, :1])
         first, count = extent(frequency[:, 0], frequency.max(axis=1))
         omega = 2 * np.pi * frequency * tau_s(first)[:, None]
         unit = np.abs(z).max(axis=1, keepdims=True)
@@ -160,7 +157,7 @@ def times(matrices: Any, vectors: Any) -> Any:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def batches(spectra: Spectra, rows: np.ndarray, size: int = _BATCH) -> Iterator[np.ndarray]:
+def batches(spectra: Spectra, rows: np.ndarray) -> Iterator[np.ndarray]:
     """These rows, in groups that can make one `Sweeps`."""
     frequency, points = spectra.frequency_hz[rows], spectra.n_points[rows]
     low = np.fmin.reduce(frequency, axis=1)
@@ -169,7 +166,7 @@ def batches(spectra: Spectra, rows: np.ndarray, size: int = _BATCH) -> Iterator[
     kinds = np.c_[count, np.log2(points).astype(int)][order]
     for group in np.split(order, 1 + np.flatnonzero(np.diff(kinds, axis=0).any(axis=1))):
         if len(group):
-            most = np.clip(_BATCH_POINTS // points[group].max(), 1, size)
+            most = np.clip(_BATCH_POINTS // points[group].max(), 1, _BATCH)
             yield from np.array_split(rows[group], -(-len(group) // most))
 
 

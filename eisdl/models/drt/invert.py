@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from eisdl.analysis.drt.solver import solver_estimate
-from eisdl.analysis.drt.table import STATUSES, drt_table, first_rows, map_labels
-from eisdl.errors import EisdlError
+from eisdl.analysis.drt.table import METHODS, STATUSES, drt_table, first_rows, map_labels
+from eisdl.errors import EisdlError, require_choice
 from eisdl.files import PathLike
+from eisdl.models.drt.model import drt_model
+from eisdl.saving.model import Model
 from eisdl.spectra import Spectra
 
 log = logging.getLogger(__name__)
@@ -17,19 +19,26 @@ log = logging.getLogger(__name__)
 def drt(
     spectra: Spectra,
     *,
+    method: str = "network",
+    model: Model | PathLike | None = None,
     report: PathLike | None = None,
     by: str | None = None,
 ) -> pd.DataFrame:
     """The distribution of relaxation times: Z = R∞ + jωL + ∫ γ / (1 + jωτ) d ln τ.
 
     The table has a row for each spectrum and time constant, with `gamma_ohm` per unit of ln τ and
-    its 90% band. `status` marks a spectrum that fails Lin-KK or gets no γ.
+    its 90% band. `status` marks a spectrum that fails Lin-KK or gets no γ. `method` is `network`
+    or `solver`, and `model` is a run of `model=drt` to use in place of the shipped network.
     `report` names an HTML file to write, with a map of γ against the label `by`.
     """
+    require_choice("The DRT's method", method, METHODS)
+    if method == "solver" and model is not None:
+        raise EisdlError("The solver takes no model. Leave out the model, or the method.")
     if by is not None and report is None:
         raise EisdlError(f"The map against {by} goes in the report. Name a report to write.")
     labels = map_labels(spectra, by)
-    table, owner = drt_table(spectra, solver_estimate)
+    estimate = solver_estimate if method == "solver" else drt_model(model).estimate
+    table, owner = drt_table(spectra, estimate)
     status = table["status"].iloc[first_rows(owner)].to_numpy()
     for name, cause in STATUSES.items():
         if cause and len(rows := np.flatnonzero(status == name)):
