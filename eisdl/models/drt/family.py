@@ -78,7 +78,7 @@ def simulate(count: int, rng: Generator, *, one_zarc: bool = False) -> Simulated
     gamma, tau = gamma[:, _BEYOND:-_BEYOND], tau[_BEYOND:-_BEYOND]
     height = np.abs(gamma).max(axis=1, keepdims=True)
 
-    draw: Callable[[float, float], Floats] = partial(rng.uniform, size=(count, 1))
+    draw: Callable = partial(rng.uniform, size=(count, 1))
     # A battery usually has both ends, and most other cells have neither.
     odds = np.where(draw(0, 1) < 0.35, 0.85, 0.12)
     tail = (draw(0, 1) < odds) * 10 ** draw(-1.2, 1.2)
