@@ -18,6 +18,8 @@ from eisdl.analysis.drt.solver import Solution
 Arrays = Mapping[str, Any]
 
 DILATIONS = (1, 2)
+# `Sweeps.near` counts this many points at about 16 a decade.
+_MOST_POINTS = 3.5
 _CONTEXT, _STATE = 6 + PATCH, 3 * PATCH
 _PRIOR = 2 * PATCH + sum(PATCH // gap for gap, _ in BUMPS)
 
@@ -79,6 +81,10 @@ def inputs_of(sweeps: Sweeps, solution: Solution) -> dict[str, Any]:
     precisions = (solution.weights**2).reshape(len(gamma), 2, -1)
     near = sweeps.near(np.hstack([precisions, sweeps.measured[:, None]]))
     real, imag, points = near.swapaxes(0, 1)
+    # A sweep denser than those of training reads as a sparser one with less noise.
+    fast, slow = (past.clip(0).round().astype(int) for past in sweeps.past_band)
+    nearest_in_band = np.arange(gamma.shape[1]) + fast - slow
+    points = points / (np.take_along_axis(points, nearest_in_band, 1) / _MOST_POINTS).clip(1)
     noise = np.sqrt(2 * points / (real + imag))
     scale = np.sqrt(gamma**2 @ sweeps.basis.spread + (0.3 * noise) ** 2)
     log_scale = np.log(scale)

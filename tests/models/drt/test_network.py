@@ -45,6 +45,14 @@ def test_the_shipped_network_is_small_calibrated_and_beats_the_solver():
     assert 85 < network["coverage_pct"] < 95
 
 
+def test_a_sweep_far_denser_than_any_in_training_gains_no_peaks():
+    hz = np.geomspace(1e5, 0.01, 5000)
+    real, imag = np.random.default_rng(0).normal(0, 0.02, (2, 10, len(hz)))
+    z = 1 + 1 / (1 + (2j * np.pi * hz * 3e-3) ** 0.75) + real + 1j * imag
+    peaks = eisdl.drt_peaks(eisdl.drt(Spectra.from_arrays(hz, z)))
+    assert 10 <= (peaks["resistance_ohm"].abs() > 0.05).sum() <= 11
+
+
 def test_only_a_zarc_is_a_lone_arc():
     x = np.log(10) * np.arange(-4, 4, 0.1) + 0.05
     arc = havriliak_negami(x, 0.75)
