@@ -7,10 +7,19 @@ import argparse
 import json
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from eisdl.datasets.catalog import load_dataset
 from eisdl.errors import EisdlError
+from eisdl.models.tiny.examples import Noise
 from eisdl.models.tiny.learner import CHOICES
+from eisdl.saving.store import load_model
+from eisdl.spectra import Spectra
 from scripts.reproduce_common import Work, over_seeds, table
+
+SHARED = ["model=state_tiny", "task.refit=false"]
+NOISE = 0.005
 
 
 def tasks() -> dict[str, tuple[list[str], str, int]]:
@@ -29,7 +38,7 @@ def tasks() -> dict[str, tuple[list[str], str, int]]:
 def scores(work: Work) -> str:
     rows = []
     for name, (overrides, metric, digits) in tasks().items():
-        shared = ["model=state_tiny", "task.refit=false", *overrides]
+        shared = [*SHARED, *overrides]
         runs = {c: work.runs(f"{name}/{c}", [*shared, f"model.choice={c}"]) for c in CHOICES}
         row = {choice: over_seeds(own, metric, digits) for choice, own in runs.items()}
         coverage = over_seeds(runs["greedy"], "test_coverage_pct", 0)
@@ -39,13 +48,29 @@ def scores(work: Work) -> str:
     return table(rows)
 
 
+def on_a_noisy_chip(work: Work) -> str:
+    """Two frequencies of nrel with noise on the test spectra, trained with and without it."""
+    work.runs("nrel_2/noisy", [*SHARED, *tasks()["nrel_2"][0], f"model.noise_relative={NOISE}"])
+    spectra = load_dataset("nrel")
+    test = spectra[(spectra.labels["paper_split"] == "test").to_numpy()]
+    z_ohm = Noise(relative=NOISE).added(test.z_ohm, np.random.default_rng(0))
+    noisy, row = Spectra(test.frequency_hz, z_ohm, test.labels), {}
+    for name, title in {"greedy": "Not told of it", "noisy": "Told of it"}.items():
+        folders = (work.out / f"runs/nrel_2/{name}/seed{seed}" for seed in range(work.seeds))
+        tables = [load_model(folder).predict(noisy) for folder in folders]
+        errors = pd.DataFrame({"mae": [(t["soh_pred"] - t["soh"]).abs().mean() for t in tables]})
+        row[title] = over_seeds(errors, "mae", 2)
+    return table([{"Noise, % of Z": 100 * NOISE, **row}])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="seeds to train (default: 3)")
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark_tiny"))
     args = parser.parse_args()
     try:
-        print(scores(Work(args.out, max(args.seeds, 1))))
+        work = Work(args.out, max(args.seeds, 1))
+        print(scores(work), on_a_noisy_chip(work), sep="\n\n")
     except EisdlError as error:
         raise SystemExit(f"error: {error}") from None
 

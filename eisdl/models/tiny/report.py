@@ -17,7 +17,8 @@ from eisdl.supervised.band import measured
 COUNTS = (1, 2, 3, 4, 6, 8)
 # A set that is held to a measuring time has at most this many frequencies, to keep this quick.
 MOST_TIMED = 4
-TIMES = 4
+# The time limits are this many powers of ten, below that of the whole sweep.
+TIMES = 5
 DRAWS = 5
 MOST_SPECTRA = 500
 STYLES = {"Chosen": "C0o-", "Log-spaced": "C1s--", "Random": "C2^:"}
@@ -81,7 +82,7 @@ def trade_off(
         with suppress(EisdlError):
             table.append(compared("Any time", count, None))
     count, top = min(len(model.scope.grid_hz), MOST_TIMED), np.floor(np.log10(each_s.sum()))
-    for seconds in 10 ** (top - np.arange(TIMES)[::-1]):
+    for seconds in 10 ** np.arange(top - TIMES, top):
         with suppress(EisdlError):
             table.append(compared(f"Within {seconds:g} s", count, seconds))
     own = tuple(np.searchsorted(grid_hz, model.scope.grid_hz).tolist())

@@ -11,6 +11,7 @@ from eisdl import EisdlError, Spectra, export_c, load_model, train, write_spectr
 from eisdl.models.tiny import quick
 from eisdl.models.tiny.choice import Menu
 from eisdl.models.tiny.learner import TinyLearner
+from eisdl.models.tiny.module import TinyModule
 from eisdl.saving import c_host
 from eisdl.supervised.target import Target
 
@@ -107,6 +108,18 @@ def test_the_chips_noise_widens_the_interval_and_raises_no_flag(tmp_path, no_cur
     real, imag = np.random.default_rng(0).normal(0, 5e-4, (2, *UNSEEN.z_ohm.shape))
     noisy = Spectra.from_arrays(GRID_HZ, UNSEEN.z_ohm + real + 1j * imag, UNSEEN.labels)
     assert load_model(folder).predict(noisy)["anomaly"].mean() < 0.05
+
+
+def test_a_stopped_run_resumes_to_the_same_model(model, tmp_path, no_curve, monkeypatch):
+    def stop(module):
+        if module.current_epoch == 2:
+            raise EisdlError("stopped")
+
+    with monkeypatch.context() as patch, pytest.raises(EisdlError, match="stopped"):
+        patch.setattr(TinyModule, "on_train_epoch_end", stop)
+        run(tmp_path / "run", "target=soh model.frequencies=2")
+    resumed = load_model(train([f"resume={tmp_path / 'run'}"]))
+    pd.testing.assert_frame_equal(resumed.predict(UNSEEN), model.predict(UNSEEN))
 
 
 def test_every_choice_keeps_to_the_band_and_the_time():
