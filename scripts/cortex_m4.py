@@ -64,8 +64,8 @@ def measure(model: Model) -> dict[str, int]:
         export_c(model, folder / "model.c")
         form = model.c_form()
         z_ohm, celsius = form.typical_ohm, float(form.typical_c or 0)
-        spectrum = {"real": z_ohm.real, "imag": z_ohm.imag, "celsius": celsius}
-        (folder / "spectrum.h").write_text("\n".join(constant(*item) for item in spectrum.items()))
+        spectrum = constant("real", z_ohm.real), constant("imag", z_ohm.imag)
+        (folder / "spectrum.h").write_text("\n".join([*spectrum, constant("celsius", celsius)]))
         (folder / "board.ld").write_text(LAYOUT)
         shutil.copy(Path(__file__).with_suffix(".c"), folder / "main.c")
         run(f"{GCC} {TARGET} {' '.join(STRICT)} -ffunction-sections -fdata-sections -c model.c")

@@ -54,7 +54,9 @@ def run(
     with TemporaryDirectory() as scratch:
         own, program = Path(scratch, "main.c"), Path(scratch, "main.exe")
         own.write_text(main, encoding="ascii")
-        added = ["-include", source.with_suffix(".h").resolve(), source.resolve()] if source else []
+        added: list[str | Path] = []
+        if source:
+            added = ["-include", source.with_suffix(".h").resolve(), source.resolve()]
         commands: list[list[str | Path]] = [
             [cc, "-std=c99", *flags, *added, own, "-o", program, "-lm"],
             [program],

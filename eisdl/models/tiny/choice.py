@@ -90,8 +90,8 @@ class Menu:
         logs = np.log(self.grid_hz)
         for first in range(len(self.candidates) - self.count + 1):
             free = list(self.candidates[first:])
-            ends = logs[[free[0], free[-1]]]
-            wanted = np.linspace(*ends, self.count) if self.count > 1 else [ends.mean()]
+            low, high = logs[free[0]], logs[free[-1]]
+            wanted = np.linspace(low, high, self.count) if self.count > 1 else [(low + high) / 2]
             chosen = [free.pop(int(np.abs(logs[free] - one).argmin())) for one in wanted]
             if self.time_s(chosen) <= self.seconds:
                 break

@@ -104,7 +104,7 @@ class TinyLearner(Options, Learner):
         whole = self._study(lesson, lesson.splits(self.inner_folds), thermometer, rng)
         columns = self._choose(whole, rng)
 
-        lesson = lesson[measured(lesson.spectra, grid_hz[list(columns)]).all(axis=1)]
+        lesson = lesson[np.all(measured(lesson.spectra, grid_hz[list(columns)]), axis=1)]
         splits = lesson.splits(self.inner_folds)
         study = self._study(lesson, splits, thermometer, rng)
         own_hz, own_ohm = grid_hz[list(columns)], study.z_ohm[:, list(columns)]
@@ -174,7 +174,7 @@ class TinyLearner(Options, Learner):
 
 def _without_zeros(lesson: Lesson) -> Lesson:
     """Variants are made from ratios of spectra."""
-    zero = ~lesson.scope.z_ohm(lesson.spectra).all(axis=1)
+    zero = np.any(lesson.scope.z_ohm(lesson.spectra) == 0, axis=1)
     if zero.any():
         example = lesson.spectra.name(int(zero.argmax()))
         fault = f"{zero.sum()} of {len(zero)} spectra, such as {example}, have a point of 0 Ω"

@@ -75,10 +75,11 @@ class Head(Fitted):
         return probabilities, quantiles(probabilities, self.levels, shares)
 
 
-def as_tensors(z_ohm: Complexes, temperature_c: Floats) -> tuple[Tensor, ...]:
+def as_tensors(z_ohm: Complexes, temperature_c: Floats) -> tuple[Tensor, Tensor, Tensor]:
     """In float32, as on the chip. The clipping keeps their squares finite."""
     parts = z_ohm.real, z_ohm.imag, temperature_c
-    return tuple(torch.from_numpy(part.clip(-1e15, 1e15).astype(np.float32)) for part in parts)
+    real, imag, warm = (torch.from_numpy(x.clip(-1e15, 1e15).astype(np.float32)) for x in parts)
+    return real, imag, warm
 
 
 def _raw(real: Tensor, imag: Tensor, temperature_c: Tensor, least_step: Tensor) -> Tensor:
