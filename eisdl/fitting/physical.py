@@ -35,6 +35,8 @@ def prefer_physical(problem: Problem, best: Solution, limits: Limits) -> tuple[P
 
     The returned problem has those bounds where they were used, so that `at_bound` names them.
     """
+    if not np.isfinite(best.cost).any():
+        return problem, best
     before = violations(problem, np.arange(len(best.cost)), best.coordinates)
     rows = np.flatnonzero((before > 0) & np.isfinite(best.cost))
     if not len(rows):

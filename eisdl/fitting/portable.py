@@ -157,3 +157,24 @@ def _propose(
     promise = (step * (added * step - gradient)).sum(axis=1)
     limit = reach(problem.circuit)
     return np.clip(x + np.clip(step, -limit, limit), lower, upper), promise
+
+
+def inverse_diagonal(curvature: Floats) -> Floats:
+    """The diagonal of each (P, P) inverse, from L⁻¹ of its LDLᵀ, with the batch as the last axis.
+
+    A parameter that has no effect, or whose effect others can cancel, gets a vast value.
+    """
+    matrix = np.ascontiguousarray(curvature.transpose(1, 2, 0))
+    diagonal, inverse = np.zeros(matrix.shape[1:]), np.zeros(matrix.shape)
+    pivots = np.empty_like(diagonal)
+    for k, row in enumerate(matrix):
+        # Row k of L⁻¹ takes from parameter k all that the earlier ones explain.
+        shared = np.einsum("ijn,jn->in", inverse[:k, :k], row[:k])
+        shares = shared / pivots[:k]
+        own = row[k] + 1e-300
+        pivots[k] = np.maximum(
+            own * (1 + 1e-13) - np.einsum("in,in->n", shares, shared), 1e-14 * own
+        )
+        inverse[k, :k], inverse[k, k] = -np.einsum("in,ijn->jn", shares, inverse[:k, :k]), 1
+        diagonal[: k + 1] += inverse[k, : k + 1] ** 2 / pivots[k]
+    return diagonal.T

@@ -175,8 +175,10 @@ def _bounds(
     log_time += np.log(10) * TIME_MARGIN_DECADES * np.array([-1, 1])[:, None, None]
     from_time = np.concatenate([log_time * second, log_time * (second + per_exponent)])
     spread = np.where((ohm == 0) & (second == 0), np.log(10) * OHM_MARGIN_DECADES, 0)
-    lower = np.where(ohm > 0, log_ohm[0], log_ohm[1]) * ohm + (from_time.min(axis=0) - spread)
-    upper = np.where(ohm > 0, log_ohm[1], log_ohm[0]) * ohm + (from_time.max(axis=0) + spread)
+    # A product, since broadcasting along the short last axis is several times slower.
+    ends, rising, falling = np.hstack(list(log_ohm)), ohm.clip(0), ohm.clip(None, 0)
+    lower = ends @ np.array([rising, falling]) + (from_time.min(axis=0) - spread)
+    upper = ends @ np.array([falling, rising]) + (from_time.max(axis=0) + spread)
     lower[:, circuit.is_exponent], upper[:, circuit.is_exponent] = EXPONENT_RANGE
     if np.isfinite(limits).any():
         # A value fixed at zero becomes one too small to matter, since its logarithm must exist.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates, to_parameters
-from eisdl.fitting.solver import MEASURE, solve
+from eisdl.fitting.solver import MEASURE, inverse_diagonal, solve
 from eisdl.spectra import Floats
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,6 @@ HOPELESS_RESIDUAL_PCT = 30.0
 # as wide as its whole range.
 MAX_RELATIVE_ERROR = 0.5
 MAX_EXPONENT_ERROR = 0.25
-_CACHE_FLOATS = 131_072
 # Why a fit has not converged, and what to do about it.
 CAUSES = {
     "": "",
@@ -72,8 +71,7 @@ def summarise(
     spread = np.zeros(x.shape)
     curvature = solution.curvature if free.all() else solution.curvature[:, free][:, :, free]
     variance = np.where(spare > 0, cost / spare, np.nan)
-    blocks = np.array_split(curvature, 1 + curvature.size // _CACHE_FLOATS)
-    inverse = np.concatenate([_inverse_diagonal(block) for block in blocks])
+    inverse = inverse_diagonal(circuit, curvature)
     spread[:, free] = np.sqrt(inverse * variance[:, None])
     if shared_variance is not None:
         spread = np.sqrt(spread**2 + shared_variance)
@@ -141,34 +139,13 @@ def warn_unconverged(table: pd.DataFrame) -> None:
 
 def _order(problem: Problem, solution: Solution, limits: Limits) -> None:
     circuit = problem.circuit
-    if sets := limits.twins(circuit):
+    if np.isfinite(solution.cost).any() and (sets := limits.twins(circuit)):
         parameters = to_parameters(circuit, solution.coordinates)
         ordered = order_arcs(sets, np, parameters)
         rows = np.flatnonzero((ordered != parameters).any(axis=1))
         moved = solve(problem, rows, to_coordinates(circuit, ordered[rows]), MEASURE)
         moved.settled = solution.settled[rows]
         solution[rows] = moved
-
-
-def _inverse_diagonal(curvature: Floats) -> Floats:
-    """The diagonal of each (P, P) inverse, from L⁻¹ of its LDLᵀ, with the batch as the last axis.
-
-    A parameter that has no effect, or whose effect others can cancel, gets a vast value.
-    """
-    matrix = np.ascontiguousarray(curvature.transpose(1, 2, 0))
-    diagonal, inverse = np.zeros(matrix.shape[1:]), np.zeros(matrix.shape)
-    pivots = np.empty_like(diagonal)
-    for k, row in enumerate(matrix):
-        # Row k of L⁻¹ takes from parameter k all that the earlier ones explain.
-        shared = np.einsum("ijn,jn->in", inverse[:k, :k], row[:k])
-        shares = shared / pivots[:k]
-        own = row[k] + 1e-300
-        pivots[k] = np.maximum(
-            own * (1 + 1e-13) - np.einsum("in,in->n", shares, shared), 1e-14 * own
-        )
-        inverse[k, :k], inverse[k, k] = -np.einsum("in,ijn->jn", shares, inverse[:k, :k]), 1
-        diagonal[: k + 1] += inverse[k, : k + 1] ** 2 / pivots[k]
-    return diagonal.T
 
 
 def _named(flags: NDArray[np.bool_], names: list[str]) -> Any:

@@ -28,6 +28,8 @@ FINALISTS = 6
 BEAM = 2
 _MOST_ROUNDS = 8
 _SHOWN = 8
+# With fewer spectra the time is Python's own, and threads only wait for its lock.
+_WORTH_THREADS = 6
 
 Option = Candidate | Circuit
 
@@ -96,10 +98,15 @@ def best_circuit(spectra: Spectra, contest: Contest | None = None) -> Circuit:
     def judge(wanted: Mapping[Option, object]) -> list[Floats]:
         options = list(wanted)
 
-        def work(one: slice) -> Evidence:
-            return contest.evidence(sample, options[one.start], together=True)
+        def work(chunk: slice) -> list[Evidence]:
+            return [contest.evidence(sample, option, together=True) for option in options[chunk]]
 
-        tried.update(zip(options, map_chunks(work, len(options), 1, None), strict=True))
+        if len(sample) < _WORTH_THREADS:
+            with np.errstate(all="ignore"):
+                found = work(slice(None))
+        else:
+            found = [one for [one] in map_chunks(work, len(options), 1, None)]
+        tried.update(zip(options, found, strict=True))
         return [np.array([[score(x)], [tried[x].pooled(floor, doubt=False)]]) for x in options]
 
     _stepwise(contest, np.array([shows_inductance(final).mean() >= 0.25]), judge)

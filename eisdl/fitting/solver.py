@@ -4,12 +4,11 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
+from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import portable
 from eisdl.fitting.kernel import run
 from eisdl.fitting.problem import Problem, Solution
@@ -44,6 +43,12 @@ def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) ->
     return found
 
 
+def inverse_diagonal(circuit: Circuit, curvature: Floats) -> Floats:
+    """The diagonal of the inverse of each JᵀJ, (N, P, P) to (N, P)."""
+    compiled = run.plan_for(circuit, single=False) is not None
+    return (run if compiled else portable).inverse_diagonal(curvature)
+
+
 def map_chunks(
     work: Callable[[slice], Result], count: int, size: int, label: str | None
 ) -> list[Result]:
@@ -57,6 +62,11 @@ def map_chunks(
         # A hopeless spectrum overflows; it is reported by its own row, not by a warning.
         with np.errstate(all="ignore"):
             return work(chunk)
+
+    if count == 1:
+        # Threads and the bar cost more to import and set up than one spectrum does to fit.
+        return [quietly(chunks[0])]
+    from tqdm import tqdm
 
     results = []
     pool = ThreadPoolExecutor(workers)
@@ -82,7 +92,9 @@ def map_chunks(
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
     return ThreadpoolController()
 
 

@@ -296,3 +296,13 @@ def test_the_threads_floating_point_mode_is_put_back():
     problem, truth = simulate("R1")
     solve(problem, np.arange(5), truth, MEASURE)
     assert (np.array([1e-300]) * 1e-10).view(np.int64)[0] > 0
+
+
+@pytest.mark.parametrize("size", [1, 7, 30])
+def test_the_inverse_diagonal_matches_lapack(size):
+    rng = np.random.default_rng(0)
+    jacobian = rng.normal(size=(9, 2 * size + 3, size)) * 10 ** rng.uniform(-4, 4, size)
+    curvature = jacobian.mT @ jacobian
+    expected = np.linalg.inv(curvature).diagonal(axis1=1, axis2=2)
+    for solver in (run, portable):
+        np.testing.assert_allclose(solver.inverse_diagonal(curvature), expected, rtol=1e-6)

@@ -5,13 +5,14 @@ import logging
 import os
 import threading
 from functools import cache
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import portable
-from eisdl.fitting.kernel import driver, jit
+from eisdl.fitting.kernel import driver, jit, variances
 from eisdl.fitting.kernel.plan import Plan, plan
 from eisdl.fitting.kernel.stages import BLOCK, POINT_PLANES
 from eisdl.fitting.problem import Problem, Solution
@@ -48,6 +49,22 @@ def _advise(cause: str) -> None:
         "%s. Set EISDL_COMPILE=0 to hide this note.",
         cause,
     )
+
+
+def inverse_diagonal(curvature: Floats) -> Floats:
+    count, size, _ = curvature.shape
+    matrices, diagonals = np.ascontiguousarray(curvature, np.float64), np.empty((count, size))
+    arrays = matrices, diagonals, np.empty(size * (size + 2))
+    with _lock:
+        function = _inverse_diagonal()
+    function(count, size, *(array.ctypes.data for array in arrays))
+    return diagonals
+
+
+@cache
+def _inverse_diagonal() -> Any:
+    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
+    return kind(jit.address(variances.inverse_diagonal(), jit.host()))
 
 
 def solve(

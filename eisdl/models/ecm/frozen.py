@@ -33,8 +33,8 @@ CORRECTIONS = 2
 CLIP = 5.0
 # The ends of the band lie this far inside the cosines' half period, where these are not flat.
 MARGIN = 0.05
-# A block's activations fit in a core's level 2 cache.
-_BLOCK = 2048
+# Points in a block. Smaller ones suit the cache better, but threads then queue for Python's lock.
+_BLOCK_POINTS = 75_000
 # A correction that gains less than this share of the residual is not worth its time.
 _LEAST_GAIN = 0.003
 
@@ -95,11 +95,14 @@ class FrozenNetwork:
     def __call__(self, spectra: Spectra) -> Floats:
         """Parameters (N, P), with arcs in order of speed. A short sweep's end values are held."""
         z = spectra.on_grid(self.grid_hz, extrapolate=True)
+        # Own points each get their cosines, which takes that much more memory.
         own_points = bool(self.weights.get("off_grid", False))
+        points = spectra.z_ohm.shape[1] * COSINES // 4 if own_points else z.shape[1]
+        block = 1 + _BLOCK_POINTS // points
         out = np.empty((len(self.circuit.units), len(z)))
         with np.errstate(all="ignore"):
-            for first in range(0, len(z), _BLOCK):
-                rows = slice(first, first + _BLOCK)
+            for first in range(0, len(z), block):
+                rows = slice(first, first + block)
                 own = (spectra.frequency_hz[rows], spectra.z_ohm[rows]) if own_points else None
                 out[:, rows] = _FORWARD[self.architecture](self, *_parts(z[rows]), own)
             return order_arcs(self.limits.twins(self.circuit), np, out.T)

@@ -20,9 +20,8 @@ from eisdl.spectra import Floats, Spectra
 
 log = logging.getLogger(__name__)
 
-_BLOCK = 2048
+_CHUNK_POINTS = 150_000
 _MOST_FOR_ALARM = 5000
-_CHUNK_POINTS = 140_000
 # Advice to retrain needs this share of a batch flagged, and at least this many spectra.
 _MANY_FLAGS = 0.25, 5
 
@@ -142,10 +141,8 @@ class EcmModel(Model):
         shared = spectra.shared_grid_hz
         if shared is None or not np.array_equal(np.sort(shared), self.grid_hz):
             return self.alarm.score(_errors(self.circuit, answers, spectra), self.grid_hz)
-        z = spectra.on_grid(self.grid_hz)
-        blocks = (slice(first, first + _BLOCK) for first in range(0, len(z), _BLOCK))
-        errors = (self.network.errors_on_grid(answers[rows], z[rows]) for rows in blocks)
-        return np.concatenate([self.alarm.score_on_grid(block) for block in errors])
+        errors = self.network.errors_on_grid(answers, spectra.on_grid(self.grid_hz))
+        return self.alarm.score_on_grid(errors)
 
     def _misfit(self, spectra: Spectra, table: pd.DataFrame, refined: bool) -> str | None:
         if table["residual_pct"].iloc[:: 1 + len(table) // 1001].median() <= LEAST_MISFIT_PCT:
