@@ -1,5 +1,6 @@
 """Every test runs on one thread, with a home folder of its own and no network but loopback."""
 
+import gc
 import ipaddress
 import logging
 import os
@@ -33,6 +34,12 @@ os.environ.update(
     MKL_NUM_THREADS="1",
     OPENBLAS_NUM_THREADS="1",
 )
+
+
+def pytest_collection_finish():
+    # Torch and Lightning leave millions of objects, which every full collection would walk.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_unconfigure():

@@ -23,7 +23,8 @@ from eisdl.spectra import GRID_TOLERANCE, Floats, Spectra, residual_pct
 if TYPE_CHECKING:
     from eisdl.models.ecm.network import EcmNetwork
 
-Singles = NDArray[np.float32]
+# Float32, which NumPy's type stubs lose track of in arithmetic.
+Singles = NDArray[Any]
 
 # A curve over ln f is summed up by this many cosines, so no weight count grows with the grid.
 COSINES = 16
