@@ -1,6 +1,8 @@
 """The `eisdl` command. A subcommand is a module with `add_arguments(parser)` and `run(args)`."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -28,6 +30,10 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     _show_notes()
+    # Imports make many objects and no garbage. Walking them, at the start and again on exit,
+    # is a large part of a short command's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         if arguments[:1] == ["train"]:
             # Hydra has its own grammar and flags.
