@@ -42,7 +42,7 @@ def solve(
     keep_curvature: bool,
 ) -> Solution:
     """Job j fits spectrum `rows[j]` from `starts[j]`."""
-    out = blank(len(rows), starts.shape[1], keep_curvature)
+    out = Solution.unsolved(len(rows), starts.shape[1], keep_curvature)
     settings = max_steps, tolerance, first_damping, keep_curvature
     batch = max(1, _BATCH // starts.shape[1] ** 2)
     for first in range(0, len(rows), batch):
@@ -61,7 +61,7 @@ def _descend(
     keep_curvature: bool,
 ) -> Solution:
     """Settled jobs leave the batch."""
-    out = blank(len(rows), starts.shape[1], keep_curvature)
+    out = Solution.unsolved(len(rows), starts.shape[1], keep_curvature)
     kept = slice(out.curvature.shape[1])
     jobs, x = np.arange(len(rows)), np.clip(starts, problem.lower[rows], problem.upper[rows])
     damping = np.full(len(rows), first_damping)
@@ -85,12 +85,6 @@ def _descend(
         for old, new in zip((x, cost, gradient, curvature), (trial, *tried), strict=True):
             old[better] = new[better]
     return out
-
-
-def blank(jobs: int, size: int, keep_curvature: bool) -> Solution:
-    side = size if keep_curvature else 0
-    curvature = np.empty((jobs, side, side))
-    return Solution(np.empty((jobs, size)), np.empty(jobs), curvature, np.zeros(jobs, dtype=bool))
 
 
 def reach(circuit: Circuit) -> Floats:

@@ -152,8 +152,9 @@ class Solution:
     settled: NDArray[np.bool_]
 
     @classmethod
-    def unsolved(cls, jobs: int, size: int) -> "Solution":
-        coordinates, curvature = np.zeros((jobs, size)), np.zeros((jobs, size, size))
+    def unsolved(cls, jobs: int, size: int, keep_curvature: bool = True) -> "Solution":
+        side = size * keep_curvature
+        coordinates, curvature = np.zeros((jobs, size)), np.zeros((jobs, side, side))
         return cls(coordinates, np.full(jobs, np.nan), curvature, np.zeros(jobs, dtype=bool))
 
     def __getitem__(self, jobs: np.ndarray) -> "Solution":

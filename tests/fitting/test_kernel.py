@@ -10,7 +10,7 @@ import pytest
 from eisdl import Circuit, Spectra
 from eisdl.circuits import elements
 from eisdl.fitting import portable
-from eisdl.fitting.kernel import functions, ir, jit, plan, run
+from eisdl.fitting.kernel import functions, ir, jit, plan, run, variances
 from eisdl.fitting.kernel.stages import BLOCK
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.solver import MEASURE, Effort, solve
@@ -233,7 +233,7 @@ def test_code_for_each_platform_needs_no_outside_symbol(target, monkeypatch):
     for single in False, True:
         plan.plan(Circuit("La1-Wo1"), target, single)
     assert len(sources) >= 8
-    for source in sources:
+    for source in (*sources, variances.inverse_diagonal()):
         assert undefined_symbols(jit.object_code(source, target)) == []
     outside = "declare void @other()\ndefine void @entry() {\ncall void @other()\nret void\n}"
     assert b"other" in b"".join(undefined_symbols(jit.object_code(outside, target)))

@@ -79,7 +79,7 @@ def solve(
 ) -> Solution:
     """As `portable.solve`. In float32, a job that leaves its range ends with a cost of NaN."""
     (count, width), size = problem.z.shape, len(problem.circuit.units)
-    out = portable.blank(len(rows), size, keep_curvature)
+    out = Solution.unsolved(len(rows), size, keep_curvature)
     if not len(rows):
         return out
     used = slice(rows.min(), rows.max() + 1)
