@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from eisdl.analysis.validity import VERDICTS
+    from eisdl.fitting.validity import VERDICTS
     from eisdl.reports.check import check
     from eisdl.tables import check_table_path, write_table
 

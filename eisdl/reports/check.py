@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from eisdl.analysis.validity import LinKK
 from eisdl.files import PathLike
+from eisdl.fitting.validity import LinKK
 from eisdl.spectra import Spectra
 
 

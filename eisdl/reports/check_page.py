@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from eisdl.analysis.validity import VERDICTS, LinKK, paper_errors
 from eisdl.fitting.linkk import MIN_FREQUENCIES, most_elements
+from eisdl.fitting.validity import VERDICTS, LinKK, paper_errors
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.reports.spectra import nyquist, ohm_unit
 from eisdl.spectra import Spectra

@@ -9,10 +9,10 @@ import pandas as pd
 from eisdl.analysis.drt.grid import Counts, tau_s
 from eisdl.analysis.drt.problem import Sweeps, batches
 from eisdl.analysis.drt.solver import Estimate, Solution, first_solution
-from eisdl.analysis.validity import LinKK
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.fitting.linkk import MIN_FREQUENCIES
 from eisdl.fitting.solver import map_chunks
+from eisdl.fitting.validity import LinKK
 from eisdl.spectra import Spectra, residual_pct
 
 Method = Callable[[Sweeps, Solution], Estimate]

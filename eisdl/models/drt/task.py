@@ -8,8 +8,8 @@ from hydra.utils import instantiate
 
 from eisdl.analysis.drt.solver import solver_estimate
 from eisdl.analysis.drt.table import statuses
-from eisdl.analysis.validity import LinKK
 from eisdl.errors import EisdlError
+from eisdl.fitting.validity import LinKK
 from eisdl.models.drt.data import GroupedBatches, grouped, labelled, simulated_sets, thinned
 from eisdl.models.drt.module import DrtModule
 from eisdl.models.drt.report import training_page, training_summary

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.fitting.linkk import MAX_ELEMENTS, LinKKFit
@@ -69,6 +71,26 @@ class LinKK(LinKKFit):
         }
         tested = {name: np.where(elements > 0, value, np.nan) for name, value in figures.items()}
         return pd.DataFrame({"verdict": verdict, "elements": elements, **tested})
+
+
+class Validity(NamedTuple):
+    """(N,) each. `verdict` indexes `VERDICTS`. `floor_pct` is the residual of the Lin-KK fit, about
+    the least that any circuit leaves; it is NaN for a spectrum that cannot be tested.
+    """
+
+    verdict: NDArray[np.int8]
+    floor_pct: Floats
+
+    @property
+    def fails(self) -> NDArray[np.bool_]:
+        return self.verdict == VERDICTS.index("fail")
+
+
+def validity(spectra: Spectra) -> Validity:
+    """What `eisdl check` finds with its default settings."""
+    table = LinKK().table(spectra)
+    verdict = pd.Index(VERDICTS).get_indexer(pd.Index(table["verdict"]))
+    return Validity(verdict.astype(np.int8), table["residual_pct"].to_numpy())
 
 
 def paper_errors(residual: Complexes) -> dict[str, Floats]:
