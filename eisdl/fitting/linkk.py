@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from eisdl.fitting.kernel import kramers_kronig
 from eisdl.spectra import Complexes, Floats, Spectra
 
 # Relative to a unit diagonal. It matters only where close time constants make the fit singular.
@@ -19,7 +20,10 @@ MIN_FREQUENCIES = 5
 MAX_ELEMENTS = 200
 # A residual this small is no reason to add an element.
 _RESIDUAL_FLOOR = 1e-5
-_VALUES_PER_BATCH = 2_000_000
+# The search's time constants reach this factor past each end of the sweep.
+_MARGIN = 2.0
+_POINTS_PER_BATCH = 60_000
+_VALUES_PER_SOLVE = 2_000_000
 
 Counts = NDArray[np.int64]
 
@@ -41,26 +45,52 @@ class LinKKFit:
             elements,
             inductance=self.inductance,
             capacitance=self.capacitance,
-            margin=2.0 if self.elements is None else 1.0,
+            margin=_MARGIN if self.elements is None else 1.0,
         )
 
     def batches(self, spectra: Spectra) -> Iterator[tuple[Floats, Complexes]]:
         """Spectra with their points in ascending frequency, and one grid where they share it."""
-        width = spectra.z_ohm.shape[1]
-        step = max(_VALUES_PER_BATCH // (2 * width * (self.elements or min(width, 30))), 1)
+        step = max(_POINTS_PER_BATCH // spectra.z_ohm.shape[1], 1)
         for start in range(0, len(spectra), step):
             frequency = spectra.frequency_hz[start : start + step]
-            if (frequency == frequency[0]).all():
-                frequency = frequency[:1]
-            order = np.argsort(frequency, axis=1, kind="stable")
-            z = np.take_along_axis(spectra.z_ohm[start : start + step], order, 1)
-            yield np.take_along_axis(frequency, order, 1), z
+            z = spectra.z_ohm[start : start + step]
+            if spectra.shared_grid_hz is not None or (frequency == frequency[0]).all():
+                order = np.argsort(frequency[0], kind="stable")
+                yield frequency[:1, order], z.take(order, axis=1)
+            else:
+                order = np.argsort(frequency, axis=1, kind="stable")
+                yield np.take_along_axis(frequency, order, 1), np.take_along_axis(z, order, 1)
 
     def fit(self, frequency_hz: Floats, z: Complexes) -> tuple[Counts, Complexes]:
         """Each spectrum's number of elements (0 if it cannot be tested) and its residuals."""
         distinct = 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
         most = most_elements(frequency_hz) if self.elements is None else distinct
-        most = np.where((distinct >= MIN_FREQUENCIES) & ~(z == 0).any(axis=1), most, 0)
+        most = np.where(distinct >= MIN_FREQUENCIES, most, 0)
+        found = None
+        if self.elements is None and self.inductance and self.capacitance and most.any():
+            x = _MARGIN * frequency_hz / frequency_hz[:, :1]
+            found = kramers_kronig.search(x, z, most, _MARGIN, _RIDGE, _RESIDUAL_FLOOR)
+        if found is None:
+            chosen, best, left = np.zeros(len(z), np.int64), np.zeros_like(z), np.arange(len(z))
+        else:
+            chosen, best, expected = found
+            # The kernel ranks by a difference of large sums. Where rounding has spoilt that, it
+            # disagrees with the residuals, and NumPy decides.
+            squares = sum_of_squares(best)
+            slack = 1e-3 * (squares + z.shape[1] * _RESIDUAL_FLOOR**2)
+            left = np.flatnonzero(~(np.abs(squares - expected) <= slack) | (chosen == 0))
+        width = z.shape[1]
+        step = max(_VALUES_PER_SOLVE // (2 * width * (self.elements or min(width, 30))), 1)
+        for start in range(0, len(left), step):
+            rows = left[start : start + step]
+            grids = [0] if len(frequency_hz) == 1 else rows
+            chosen[rows], best[rows] = self._try_each(frequency_hz[grids], z[rows], most[grids])
+        return chosen, best
+
+    def _try_each(
+        self, frequency_hz: Floats, z: Complexes, most: Counts
+    ) -> tuple[Counts, Complexes]:
+        most = np.where((z == 0).any(axis=1), 0, most)
         values = 2 * np.count_nonzero(~np.isnan(z), axis=1)
         chosen, best = np.zeros(len(z), dtype=np.int64), np.zeros_like(z)
         least = np.full(len(z), np.inf)
@@ -70,7 +100,7 @@ class LinKKFit:
             grid = frequency_hz if len(frequency_hz) == 1 else frequency_hz[rows]
             residual = self.residuals(grid, z[rows], count)
             n = values[rows]
-            variance = (np.abs(residual) ** 2).sum(axis=1) / n + _RESIDUAL_FLOOR**2
+            variance = sum_of_squares(residual) / n + _RESIDUAL_FLOOR**2
             bic = n * np.log(variance) + count * np.log(n)
             better = bic < least[rows]
             rows = rows[better]
@@ -86,9 +116,14 @@ def floor_pct(spectra: Spectra) -> Floats:
     model, parts = LinKKFit(), []
     for frequency_hz, z in model.batches(spectra):
         elements, residual = model.fit(frequency_hz, z)
-        squares = (np.abs(residual) ** 2).sum(axis=1) / (~np.isnan(z)).sum(axis=1).clip(1)
+        squares = sum_of_squares(residual) / (~np.isnan(z)).sum(axis=1).clip(1)
         parts.append(np.where(elements > 0, 100 * np.sqrt(squares), np.nan))
     return np.concatenate(parts)
+
+
+def sum_of_squares(residual: Complexes) -> Floats:
+    parts = np.ascontiguousarray(residual).view(np.float64)
+    return np.einsum("nf,nf->n", parts, parts)
 
 
 def most_elements(frequency_hz: Floats) -> Counts:

@@ -1,5 +1,6 @@
 """Lin-KK verdicts, which tell a smooth misfit (drift, non-linearity, a wrong sign) from noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import NamedTuple
@@ -9,12 +10,37 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
-from eisdl.fitting.linkk import MAX_ELEMENTS, LinKKFit
+from eisdl.fitting.kernel.kramers_kronig import SERIES
+from eisdl.fitting.linkk import MAX_ELEMENTS, Counts, LinKKFit, sum_of_squares
 from eisdl.spectra import Complexes, Floats, Spectra
 
 VERDICTS = ("pass", "noisy", "fail", "untested")
 # Past this RMS residual a spectrum is useless, whatever the cause.
 _HOPELESS_PCT = 10.0
+
+
+class Validity(NamedTuple):
+    """What the test found, (N,) each. `verdict` indexes `VERDICTS`.
+
+    `floor_pct` is the residual of the Lin-KK fit, about the least that any circuit leaves. It is
+    NaN for a spectrum that cannot be tested. `spare_values` are that fit's degrees of freedom.
+    """
+
+    verdict: NDArray[np.int8]
+    floor_pct: Floats
+    points: Counts
+    spare_values: Counts
+
+    @property
+    def fails(self) -> NDArray[np.bool_]:
+        return self.verdict == VERDICTS.index("fail")
+
+    def take(self, rows: np.ndarray | slice) -> "Validity":
+        return self._make(field[rows] for field in self)
+
+    @classmethod
+    def concat(cls, parts: Sequence["Validity"]) -> "Validity":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -36,61 +62,59 @@ class LinKK(LinKKFit):
 
     def table(self, spectra: Spectra) -> pd.DataFrame:
         """A row a spectrum, without labels: the verdict and the errors behind it."""
-        parts = [self._judge(*batch) for batch in self.batches(spectra)]
+        parts = [self._table(*batch) for batch in self.batches(spectra)]
         return pd.concat(parts, ignore_index=True)
 
-    def _judge(self, frequency_hz: Floats, z: Complexes) -> pd.DataFrame:
-        elements, residual = self.fit(frequency_hz, z)
-        points = np.maximum(np.count_nonzero(~np.isnan(z), axis=1), 1)
-        errors = paper_errors(residual)
-        rms_pct = 100 * errors["error_complex"] / np.sqrt(points)
-        size_pct = 100 * np.maximum(np.abs(residual.real), np.abs(residual.imag))
-        # Noise is independent from point to point, so the mean product of neighbouring
-        # residuals estimates the square of the smooth part alone.
-        shared = (residual[:, 1:] * residual[:, :-1].conj()).real.sum(axis=1)
-        systematic_pct = 100 * np.sqrt(np.maximum(shared, 0) / points)
+    def judge(self, frequency_hz: Floats, elements: Counts, residual: Complexes) -> Validity:
+        """The verdicts on what `fit` gave for one of `batches`."""
+        points = np.count_nonzero(~np.isnan(frequency_hz), axis=1).clip(1)
+        points = np.broadcast_to(points, len(residual))
+        squares, shared = sum_of_squares(residual), _shared_squares(residual)
+        rms_pct = 100 * np.sqrt(squares / points)
         # For pure noise, shared / total has an sd of 1 / sqrt(2 × points) about a negative mean.
-        beyond_chance = shared * np.sqrt(2 * points) > 1.5 * errors["error_complex"] ** 2
-        failed = beyond_chance & (systematic_pct > self.max_systematic_pct)
+        beyond_chance = shared * np.sqrt(2 * points) > 1.5 * squares
+        failed = beyond_chance & (100 * np.sqrt(shared / points) > self.max_systematic_pct)
+        large = np.abs(residual.view(np.float64)) > self.max_residual_pct / 100
         verdict = np.select(
-            [
-                elements == 0,
-                failed | (rms_pct > _HOPELESS_PCT),
-                size_pct.max(axis=1) > self.max_residual_pct,
-            ],
-            ["untested", "fail", "noisy"],
-            "pass",
+            [elements == 0, failed | (rms_pct > _HOPELESS_PCT), large.any(axis=1)],
+            [VERDICTS.index(name) for name in ("untested", "fail", "noisy")],
+            VERDICTS.index("pass"),
         )
+        floor_pct = np.where(elements > 0, rms_pct, np.nan)
+        return Validity(verdict.astype(np.int8), floor_pct, points, 2 * points - elements - SERIES)
+
+    def _table(self, frequency_hz: Floats, z: Complexes) -> pd.DataFrame:
+        elements, residual = self.fit(frequency_hz, z)
+        found = self.judge(frequency_hz, elements, residual)
+        size_pct = 100 * np.maximum(np.abs(residual.real), np.abs(residual.imag))
         worst = size_pct.argmax(axis=1)[:, None]
         figures = {
-            "residual_pct": rms_pct,
-            "systematic_pct": systematic_pct,
+            "residual_pct": found.floor_pct,
+            "systematic_pct": 100 * np.sqrt(_shared_squares(residual) / found.points),
             "max_residual_pct": size_pct.max(axis=1),
             "worst_frequency_hz": np.take_along_axis(frequency_hz, worst, 1)[:, 0],
-            **errors,
+            **paper_errors(residual),
         }
         tested = {name: np.where(elements > 0, value, np.nan) for name, value in figures.items()}
+        verdict = np.array(VERDICTS)[found.verdict]
         return pd.DataFrame({"verdict": verdict, "elements": elements, **tested})
-
-
-class Validity(NamedTuple):
-    """(N,) each. `verdict` indexes `VERDICTS`. `floor_pct` is the residual of the Lin-KK fit, about
-    the least that any circuit leaves; it is NaN for a spectrum that cannot be tested.
-    """
-
-    verdict: NDArray[np.int8]
-    floor_pct: Floats
-
-    @property
-    def fails(self) -> NDArray[np.bool_]:
-        return self.verdict == VERDICTS.index("fail")
 
 
 def validity(spectra: Spectra) -> Validity:
     """What `eisdl check` finds with its default settings."""
-    table = LinKK().table(spectra)
-    verdict = pd.Index(VERDICTS).get_indexer(pd.Index(table["verdict"]))
-    return Validity(verdict.astype(np.int8), table["residual_pct"].to_numpy())
+    test = LinKK()
+    return Validity.concat(
+        [test.judge(grid, *test.fit(grid, z)) for grid, z in test.batches(spectra)]
+    )
+
+
+def _shared_squares(residual: Complexes) -> Floats:
+    """The sum of products of neighbouring residuals.
+
+    Noise is independent from point to point, so this estimates the squares of the smooth part.
+    """
+    parts = residual.view(np.float64)
+    return np.maximum(np.einsum("nf,nf->n", parts[:, 2:], parts[:, :-2]), 0)
 
 
 def paper_errors(residual: Complexes) -> dict[str, Floats]:

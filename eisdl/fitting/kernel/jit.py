@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import sys
+import threading
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from eisdl.files import atomic_path
 from eisdl.fitting.kernel.ir import Vector
 
 _DIGEST_BYTES = 32
+# LLVM takes one thread at a time.
+_lock = threading.Lock()
 
 
 class Target(NamedTuple):
@@ -41,7 +44,8 @@ class Target(NamedTuple):
 
 @cache
 def host() -> Target:
-    llvm = _llvm()
+    with _lock:
+        llvm = _llvm()
     llvm.check_jit_execution()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -53,7 +57,12 @@ def host() -> Target:
 
 
 def address(source: str, target: Target) -> int:
-    """Where the function @entry of `source` can be called. One thread at a time may ask."""
+    """Where the function @entry of `source` can be called."""
+    with _lock:
+        return _address(source, target)
+
+
+def _address(source: str, target: Target) -> int:
     llvm = _llvm()
     key = hashlib.sha256(f"{source}{target}{llvm.llvm_version_info}".encode()).hexdigest()[:32]
     path, name = user_cache_path("eisdl") / "kernels" / f"{key}.bin", f"eisdl_{key}"
