@@ -5,6 +5,7 @@ from .circuits.layer import ImpedanceLayer as ImpedanceLayer
 from .datasets.catalog import load_dataset as load_dataset
 from .datasets.download import download_dataset as download_dataset
 from .errors import EisdlError as EisdlError
+from .fitting.curves import fitted_curves as fitted_curves
 from .fitting.fit import fit as fit
 from .launch.train import train as train
 from .models.drt.invert import drt as drt

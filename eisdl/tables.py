@@ -1,6 +1,7 @@
 """Writing result tables and spectra tables as CSV, TSV, Parquet or xlsx."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ XLSX_MAX_ROWS = 1_048_575
 MAX_WIDE_COLUMNS = 2_000
 _ROWS_PER_CHUNK = 250_000
 
+AddPart = Callable[[pa.Table], None]
+
 # A spreadsheet runs CSV text that starts like this as a formula, so it gets a leading
 # apostrophe. Text that already looks escaped gets one more, which makes the escape reversible.
 _FORMULA = r"'*(?: *[=+\-@]|[\t\r])"
@@ -36,9 +39,11 @@ class ColumnsDiffer(Exception):
     """A later part of a table has a column that the first part's type cannot hold."""
 
 
-def write_tables(frames: Iterable[pd.DataFrame], path: PathLike) -> None:
-    """As `write_table`, from the parts of one table as they come."""
-    _write(map(_to_arrow, frames), 0, path)
+@contextmanager
+def table_writer(path: PathLike) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """As `write_table`, with a function that takes the parts of one table as they come."""
+    with _writer(path) as add:
+        yield lambda frame: add(_to_arrow(frame))
 
 
 def write_spectra(spectra: Spectra, path: PathLike, *, wide: bool = False) -> None:
@@ -61,6 +66,21 @@ def check_table_path(path: PathLike) -> None:
         raise EisdlError(f"{path} is a folder. Give the name of a file to write.")
     if Path(path).suffix.lower() not in (*SEPARATORS, *PARQUET_SUFFIXES, ".xlsx"):
         raise EisdlError(f"{path}: end the name of a table in .csv, .tsv, .parquet or .xlsx.")
+
+
+def check_second_table(path: PathLike, first: PathLike | None) -> None:
+    """As `check_table_path`, for a command that also writes the table `first`."""
+    check_table_path(path)
+    if (
+        first is not None
+        and Path(path).expanduser().resolve() == Path(first).expanduser().resolve()
+    ):
+        raise EisdlError(f"{path} is named for two tables. Give each a file of its own.")
+
+
+def check_row_count(path: PathLike, n_rows: int) -> None:
+    if Path(path).suffix.lower() == ".xlsx" and n_rows > XLSX_MAX_ROWS:
+        raise EisdlError(f"{path}: {n_rows:,} rows do not fit in a sheet. Write .csv or .parquet.")
 
 
 def escape_formulas(text: pa.Array) -> pa.Array:
@@ -137,63 +157,73 @@ def _to_arrow(frame: pd.DataFrame) -> pa.Table:
 
 
 def _write(chunks: Iterable[pa.Table], n_rows: int, path: PathLike) -> None:
+    check_row_count(path, n_rows)
+    with _writer(path) as add:
+        for table in chunks:
+            add(table)
+
+
+@contextmanager
+def _writer(path: PathLike) -> Iterator[AddPart]:
     check_table_path(path)
     suffix = Path(path).suffix.lower()
-    if suffix == ".xlsx" and n_rows > XLSX_MAX_ROWS:
-        raise EisdlError(f"{path}: {n_rows:,} rows do not fit in a sheet. Write .csv or .parquet.")
     with atomic_path(path) as scratch, scratch.open("wb") as file:
-        if suffix in PARQUET_SUFFIXES:
-            _write_parquet(iter(chunks), file)
-        elif suffix == ".xlsx":
-            _write_xlsx(chunks, file)
+        if suffix in SEPARATORS:
+            yield lambda table: _add_csv(table, file, SEPARATORS[suffix])
         else:
-            _write_csv(chunks, file, SEPARATORS[suffix])
+            with (_xlsx_writer if suffix == ".xlsx" else _parquet_writer)(file) as add:
+                yield add
 
 
-def _write_csv(chunks: Iterable[pa.Table], file: Any, separator: str) -> None:
+def _add_csv(table: pa.Table, file: Any, separator: str) -> None:
     # Semicolons are quoted too, since many locales' spreadsheets split on them.
     special = ',;\t"\r\n'
-    for number, table in enumerate(chunks):
-        if number == 0:
-            names = escape_formulas(pa.array(table.column_names, pa.string())).to_pylist()
-            quoted = ['"{}"'.format(name.replace('"', '""')) for name in names]
-            header = [q if set(n) & set(special) else n for n, q in zip(names, quoted, strict=True)]
-            file.write((separator.join(header) + "\n").encode())
-        columns, quote = [], False
-        for column in table.columns:
-            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-                column = escape_formulas(column)
-                needs_quotes = pc.match_substring_regex(
-                    column, rf"[{special}]|^[#\pZ\pC]|[\pZ\pC]$"
-                )
-                quote |= bool(pc.any(needs_quotes).as_py())
-            elif pa.types.is_boolean(column.type):
-                column = pc.if_else(column, "True", "False")
-            columns.append(column)
-        options = pa.csv.WriteOptions(
-            include_header=False, delimiter=separator, quoting_style="needed" if quote else "none"
-        )
-        pa.csv.write_csv(pa.table(columns, names=table.column_names), file, options)
+    if file.tell() == 0:
+        names = escape_formulas(pa.array(table.column_names, pa.string())).to_pylist()
+        quoted = ['"{}"'.format(name.replace('"', '""')) for name in names]
+        header = [q if set(n) & set(special) else n for n, q in zip(names, quoted, strict=True)]
+        file.write((separator.join(header) + "\n").encode())
+    columns, quote = [], False
+    for column in table.columns:
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            column = escape_formulas(column)
+            needs_quotes = pc.match_substring_regex(column, rf"[{special}]|^[#\pZ\pC]|[\pZ\pC]$")
+            quote |= bool(pc.any(needs_quotes).as_py())
+        elif pa.types.is_boolean(column.type):
+            column = pc.if_else(column, "True", "False")
+        columns.append(column)
+    options = pa.csv.WriteOptions(
+        include_header=False, delimiter=separator, quoting_style="needed" if quote else "none"
+    )
+    pa.csv.write_csv(pa.table(columns, names=table.column_names), file, options)
 
 
-def _write_parquet(chunks: Iterator[pa.Table], file: Any) -> None:
+@contextmanager
+def _parquet_writer(file: Any) -> Iterator[AddPart]:
     import pyarrow.parquet as pq
 
-    first = next(chunks)
-    # Measured values hardly repeat, so a dictionary of them only costs time.
-    repeating: Any = [field.name for field in first.schema if not pa.types.is_floating(field.type)]
-    with pq.ParquetWriter(file, first.schema, use_dictionary=[*repeating, "frequency_hz"]) as out:
-        out.write_table(first)
-        for table in chunks:
-            if table.schema != first.schema:
-                try:
-                    table = table.cast(first.schema)
-                except pa.ArrowException as error:
-                    raise ColumnsDiffer from error
-            out.write_table(table)
+    # The first part sets the columns' types, and opens the one writer.
+    writers: list[Any] = []
+
+    def add(table: pa.Table) -> None:
+        if not writers:
+            # Measured values hardly repeat, so a dictionary of them only costs time.
+            repeating: Any = [x.name for x in table.schema if not pa.types.is_floating(x.type)]
+            out = pq.ParquetWriter(file, table.schema, use_dictionary=[*repeating, "frequency_hz"])
+            writers.append(stack.enter_context(out))
+        if table.schema != writers[0].schema:
+            try:
+                table = table.cast(writers[0].schema)
+            except pa.ArrowException as error:
+                raise ColumnsDiffer from error
+        writers[0].write_table(table)
+
+    with ExitStack() as stack:
+        yield add
 
 
-def _write_xlsx(chunks: Iterable[pa.Table], file: Any) -> None:
+@contextmanager
+def _xlsx_writer(file: Any) -> Iterator[AddPart]:
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -209,7 +239,9 @@ def _write_xlsx(chunks: Iterable[pa.Table], file: Any) -> None:
         out.data_type = "n" if is_number else "s"
         return out
 
-    for number, table in enumerate(chunks):
+    tables: list[pa.Table] = []
+    yield tables.append
+    for number, table in enumerate(tables):
         if number == 0:
             sheet.append([cell(name) for name in table.column_names])
         for row in zip(*(column.to_pylist() for column in table.columns), strict=True):

@@ -51,13 +51,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="modulus",
         help="weigh each point by 1/|Z| (the default), or all alike",
     )
+    parser.add_argument("--curves", metavar="OUT", help="also write the fit at each fitted point")
     parser.add_argument("--report", metavar="FILE.html", help="also write plots of the fits")
     add_plugin_argument(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from eisdl.fitting.curves import curve_parts
     from eisdl.fitting.fit import fit, parse_circuits
-    from eisdl.tables import check_table_path, write_table
+    from eisdl.fitting.tally import Tally
+    from eisdl.tables import (
+        check_row_count,
+        check_second_table,
+        check_table_path,
+        table_writer,
+        write_table,
+    )
 
     import_plugins(args)
     circuits = args.circuit or ["best"]
@@ -69,10 +78,14 @@ def run(args: argparse.Namespace) -> None:
     )
     if args.output is not None:
         check_table_path(args.output)
+    if args.curves is not None:
+        check_second_table(args.curves, args.output)
     if args.report is not None and Path(args.report).suffix.lower() not in (".html", ".htm"):
         raise EisdlError(f"{args.report}: the report is a web page, so its name must end in .html.")
-    args.outputs = [args.report]
+    args.outputs = [args.report, args.curves]
     spectra = read_inputs(args)
+    windowed = spectra if window is None else spectra.window(*window)
+    check_row_count(args.curves or "", int(windowed.n_points.sum()))
     table = fit(
         spectra,
         circuits,
@@ -91,15 +104,18 @@ def run(args: argparse.Namespace) -> None:
             f"Wrote {args.output}: {table['converged'].sum():,} of {len(table):,} fits converged, "
             f"with a median residual of {table['residual_pct'].median():.3g}%."
         )
+    for line in Tally().add(table).lines():
+        print(line)
+    named = own[0] if len(own) == 1 and not search else None
+    if args.curves is not None:
+        with table_writer(args.curves) as add:
+            for points in curve_parts(windowed, table, named):
+                add(points)
+        print(f"Wrote {args.curves}.")
     if args.report is not None:
         from eisdl.reports.fits import plot_fits
 
-        plot_fits(
-            spectra.window(*window or ()),
-            table,
-            args.report,
-            own[0] if len(own) == 1 and not search else None,
-        )
+        plot_fits(windowed, table, args.report, named)
         print(f"Wrote {args.report}.")
 
 

@@ -11,6 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     parser.add_argument("-o", "--output", required=True, help="a .csv, .parquet or .xlsx table")
     parser.add_argument(
+        "--curves", metavar="OUT", help="for an ECM model, also write the fit at each point"
+    )
+    parser.add_argument(
         "--no-refine",
         dest="refine",
         action="store_false",
@@ -23,8 +26,13 @@ def run(args: argparse.Namespace) -> None:
     from eisdl.tables import check_table_path
 
     check_table_path(args.output)
+    args.outputs = [args.curves]
     model, options = read_model(args), reading_options(args)
-    counts = predict_files(model, args.paths, args.output, refine=args.refine, **options)
+    counts = predict_files(
+        model, args.paths, args.output, refine=args.refine, curves=args.curves, **options
+    )
     flagged = f", {counts['anomalies']:,} flagged as anomalies" if "anomalies" in counts else ""
     count = "1 spectrum" if counts["spectra"] == 1 else f"{counts['spectra']:,} spectra"
     print(f"Wrote {args.output}: {count}{flagged}.")
+    if args.curves is not None:
+        print(f"Wrote {args.curves}.")

@@ -12,12 +12,14 @@ from eisdl.errors import EisdlError
 from eisdl.fitting import candidates
 from eisdl.fitting.batch import fit_all
 from eisdl.fitting.criteria import bic
-from eisdl.fitting.misfit import misfit_note
+from eisdl.fitting.misfit import advice
 from eisdl.fitting.outliers import find_outliers
 from eisdl.fitting.problem import Bounds, Limits, check_weighting
-from eisdl.fitting.results import fit_columns, warn_unconverged
+from eisdl.fitting.results import Fits, fit_columns, warn_unconverged
 from eisdl.fitting.selection import Contest, best_circuit, circuit_for_each
 from eisdl.fitting.sharing import fit_shared, share_groups
+from eisdl.fitting.time_constants import derived_units
+from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Spectra
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,9 @@ def fit(
     drop_outliers: bool = False,
 ) -> pd.DataFrame:
     """A row a spectrum: labels, each parameter and its `_stderr`, `residual_pct` and flags.
+
+    Each arc also gets its time constant and capacitance, such as `R1_tau_s`. `misfit` marks a fit
+    far above its spectrum's noise, and `lin_kk` is the verdict of `check` on the fitted points.
 
     `circuit` is a string or a preset; "best", for one chosen circuit; or "auto" or a list of
     candidates, for a choice for each spectrum. A choice is named in the column `circuit`.
@@ -58,17 +63,17 @@ def fit(
     dropped: dict[str, Any] = {}
     if drop_outliers:
         spectra, dropped["dropped_hz"] = _without_outliers(spectra)
+    checked = validity(spectra)
     if for_each:
-        columns = _fit_each(spectra, contest)
+        columns = _fit_each(spectra, contest, checked)
     else:
         chosen = best_circuit(spectra, contest) if search else own[0]
         limits = contest.limits(chosen)
         fits = fit_all(spectra, chosen, limits, weighting)
         if groups:
             fits = fit_shared(spectra, chosen, limits, weighting, groups, fits)
-        if note := misfit_note(spectra, chosen, fits.parameters, chosen=bool(search)):
-            log.warning("%s", note)
-        columns = ({"circuit": chosen.text} if search else {}) | fit_columns(chosen, fits)
+        _advise(spectra, chosen, fits, checked, contest)
+        columns = ({"circuit": chosen.text} if search else {}) | fit_columns(chosen, fits, checked)
     table = spectra.with_results(columns | dropped)
     warn_unconverged(table)
     return table
@@ -103,23 +108,32 @@ def _check_names(contest: Contest) -> None:
             raise EisdlError(f"{name} is both fixed and shared. Choose one.")
 
 
-def _fit_each(spectra: Spectra, contest: Contest) -> dict[str, Any]:
+def _advise(
+    spectra: Spectra, circuit: Circuit, fits: Fits, checked: Validity, contest: Contest
+) -> None:
+    fitted = circuit, fits.parameters, fits.residual_pct
+    if note := advice(spectra, *fitted, checked, chosen=contest.built_in):
+        log.warning("%s", note)
+
+
+def _fit_each(spectra: Spectra, contest: Contest, checked: Validity) -> dict[str, Any]:
     """Each spectrum's columns from its own circuit. Parameters that it lacks are NaN."""
-    parts, note = [], None
+    parts = []
     chosen = circuit_for_each(spectra, contest)
     commonest = max(chosen, key=lambda circuit: len(chosen[circuit]))
     for circuit in sorted(chosen, key=lambda circuit: len(circuit.units)):
         own, limits = spectra[chosen[circuit]], contest.limits(circuit)
         fits = fit_all(own, circuit, limits, contest.weighting)
+        own_checked = checked.take(chosen[circuit])
         score = bic(fits.cost, own.n_points, int((~limits.fixed).sum()))
-        columns = {"circuit": circuit.text, **fit_columns(circuit, fits), "bic": score}
+        columns = {"circuit": circuit.text, **fit_columns(circuit, fits, own_checked), "bic": score}
         parts.append(pd.DataFrame(columns).set_axis(chosen[circuit]))
         if circuit is commonest:
-            note = misfit_note(own, circuit, fits.parameters, chosen=contest.built_in)
-    if note:
-        log.warning("%s", note)
+            _advise(own, circuit, fits, own_checked, contest)
     table = pd.concat(parts).sort_index()
-    last = list(parts[0].loc[:, "residual_pct":])
+    derived = {name for circuit in chosen for name in derived_units(circuit)}
+    last = [name for name in table.columns if name.removesuffix("_stderr") in derived]
+    last += list(parts[0].loc[:, "residual_pct":].columns)
     return {name: table[name].array for name in [*table.columns.drop(last), *last]}
 
 

@@ -1,65 +1,94 @@
 """Saying when a circuit is wrong: its residual against the Lin-KK floor, and where it lies."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import leaves
-from eisdl.fitting.linkk import floor_pct
+from eisdl.circuits.parser import Group, Leaf, Node, leaves
 from eisdl.fitting.outliers import find_outliers
-from eisdl.fitting.sample import sample_rows
+from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
 
 SAMPLE = 32
-# A circuit is wrong if its median residual is above both of these.
+_SPIKE_SAMPLE = 8
+# A fit is a misfit if its residual is above both of these.
 FLOOR_MULTIPLE = 2.5
 LEAST_MISFIT_PCT = 0.3
-# A floor this high is no noise: the spectra break the Kramers-Kronig relations.
-_INVALID_PCT = 3.0
+# With few points the floor may be low by luck. This is the most chance that is left for that.
+_CHANCE = 1e-3
 
 
 def tolerated_pct(floor: Floats | float) -> Floats:
     return np.fmax(FLOOR_MULTIPLE * floor, LEAST_MISFIT_PCT)
 
 
+def is_misfit(fit_pct: Floats, checked: Validity) -> NDArray[np.bool_]:
+    """(N,), true where a fit's residual lies far above its own spectrum's floor."""
+    misfit = fit_pct > tolerated_pct(checked.floor_pct)
+    doubted = checked.take(misfit)
+    # Chernoff's bound: χ² with d degrees of freedom is below d p^(2/d) / e with a chance under p.
+    spare = doubted.spare_values.clip(1)
+    least_squares = spare * _CHANCE ** (2 / spare) / np.e
+    most_noise_pct = doubted.floor_pct * np.sqrt(2 * doubted.points / least_squares)
+    misfit[misfit] = fit_pct[misfit] > most_noise_pct
+    return misfit
+
+
+def blamed_rows(fit_pct: Floats, checked: Validity) -> NDArray[np.intp]:
+    """The misfits that another circuit could mend, as their spectra do not fail Lin-KK."""
+    return np.flatnonzero(is_misfit(fit_pct, checked) & ~checked.fails)
+
+
+def evenly(rows: NDArray[np.intp], count: int = SAMPLE) -> NDArray[np.intp]:
+    return rows[:: max(-(-len(rows) // count), 1)]
+
+
 def misfit_note(
     spectra: Spectra, circuit: Circuit, parameters: Floats, *, chosen: bool = False
 ) -> str | None:
-    """A warning if the fits `parameters` (N, P) lie far above the floor, judged on a sample.
+    """`advice` on the fits `parameters` (N, P) of a sample, if most of them are bad."""
+    checked = validity(spectra)
+    fit_pct = residual_pct(circuit.impedance(parameters, spectra.frequency_hz), spectra.z_ohm)
+    if (is_misfit(fit_pct, checked) | checked.fails).mean() < 0.5:
+        return None
+    return advice(spectra, circuit, parameters, fit_pct, checked, chosen=chosen)
+
+
+def advice(
+    spectra: Spectra,
+    circuit: Circuit,
+    parameters: Floats,
+    fit_pct: Floats,
+    checked: Validity,
+    *,
+    chosen: bool,
+) -> str | None:
+    """What to do about the bad fits among `parameters` (N, P), whose residuals are `fit_pct`.
 
     `chosen` says that `best` or `auto` gave the circuit, so that neither is worth suggesting.
     """
-    rows = sample_rows(spectra, SAMPLE)
-    rows = rows[np.isfinite(parameters[rows]).all(axis=1)]
-    if not len(rows):
-        return None
-    sample = spectra[rows]
-    z_fit = circuit.impedance(parameters[rows], sample.frequency_hz)
-    if not np.median(residual_pct(z_fit, sample.z_ohm)) > LEAST_MISFIT_PCT:
-        return None
-    notes = _against_floor(sample, z_fit, circuit, chosen), _spike(sample)
-    return " ".join(filter(None, notes)) or None
-
-
-def _against_floor(sample: Spectra, z_fit: Complexes, circuit: Circuit, chosen: bool) -> str:
-    floors = floor_pct(sample)
-    tested = ~np.isnan(floors)
-    if not tested.any():
-        return ""
-    floor, median = np.median(floors[tested]), np.median(residual_pct(z_fit, sample.z_ohm)[tested])
-    if median > tolerated_pct(floor):
-        low_hz, high_hz, advice = _worst_band(sample, z_fit, circuit)
+    notes = []
+    if len(rows := blamed_rows(fit_pct, checked)):
+        some = evenly(rows)
+        sample = spectra[some]
+        z_fit = circuit.impedance(parameters[some], sample.frequency_hz)
+        low_hz, high_hz, change = _worst_band(sample, z_fit, circuit)
         remedy = "leave that band out with --window" if chosen else "try `eisdl fit --circuit best`"
-        return (
-            f"{circuit} does not follow these spectra: its median residual is {median:.2g}%, "
-            f"where Lin-KK leaves {floor:.2g}%. The misfit is largest from {_hz(low_hz)} to "
-            f"{_hz(high_hz)} Hz. {advice}, or {remedy}."
+        which = "spectra such as" if len(rows) > 1 else "spectrum"
+        notes.append(
+            f"{circuit} does not follow {which} {sample.name(0)}: the median residual there is "
+            f"{np.median(fit_pct[rows]):.2g}%, where Lin-KK leaves "
+            f"{np.median(checked.floor_pct[rows]):.2g}%. The misfit is largest from {_hz(low_hz)} "
+            f"to {_hz(high_hz)} Hz. {change}, or {remedy}."
         )
-    if floor > _INVALID_PCT:
-        return (
-            f"The median residual is {median:.2g}%, and even Lin-KK leaves {floor:.2g}%, so no "
-            "circuit fits these spectra closely. Look for drift or noise with `eisdl check`."
+    if checked.fails.mean() >= 0.5:
+        notes.append(
+            "A spectrum that fails Lin-KK cannot be followed by any circuit, so a closer fit is "
+            "no truer. Look for drift or too large a signal with `eisdl check`."
         )
-    return ""
+    if np.mean(fit_pct > LEAST_MISFIT_PCT) >= 0.5:
+        notes.append(_spike(spectra[evenly(np.flatnonzero(np.isfinite(fit_pct)), _SPIKE_SAMPLE)]))
+    return " ".join(filter(None, notes)) or None
 
 
 def _spike(sample: Spectra) -> str:
@@ -87,21 +116,64 @@ def _worst_band(sample: Spectra, z_fit: Complexes, circuit: Circuit) -> tuple[fl
     starts = np.geomspace(first, max(last / 10, first), 25)
     bands = [(frequency >= 0.999 * start) & (frequency <= 10.01 * start) for start in starts]
     index = int(np.argmax([share[band].mean() if band.any() else 0 for band in bands]))
-    band, kinds = bands[index], {leaf.element.name for leaf in leaves(circuit.tree)}
+    band = bands[index]
     # A loop is inductive, beyond the noise, at lower frequencies than the capacitive apex.
     phase = np.angle(z)
     loop = ((phase > 0.01) & (frequency < frequency[phase.argmin()])).sum() >= 2 * len(sample)
     top_is_inductive = np.median(z.imag[frequency >= last / 1.5]) > 0
+    tails = [leaf.element.name for leaf in _tails(circuit.tree)]
     if index >= 18 and top_is_inductive:
-        advice = (
-            "The inductance there is lossy: use La0 or L0-p(R5,L5) in place of L0"
-            if "La" not in kinds and "L" in kinds
-            else "The cell is inductive there: add La0, or a p(R5,L5)"
-        )
-    elif loop:
-        advice = "There is an inductive loop: add a branch R6-L6 across the slowest arc"
-    elif index <= 3:
-        advice = "Change the diffusion tail (CPE, Wo or Ws)"
+        change = _inductance_advice(circuit)
+    elif loop and not _has_loop(circuit.tree):
+        change = "There is an inductive loop: add a branch of R and L across the slowest arc"
+    elif index <= 3 and (others := [x for x in ("CPE", "Wo", "Ws") if x not in tails]):
+        verb = "Change the" if tails else "Add a"
+        change = f"{verb} diffusion tail (try {' or '.join(others)})"
     else:
-        advice = "Add an arc"
-    return frequency[band].min(), frequency[band].max(), advice
+        change = "Add an arc"
+    return frequency[band].min(), frequency[band].max(), change
+
+
+def _inductance_advice(circuit: Circuit) -> str:
+    kinds = {leaf.element.name for leaf in leaves(circuit.tree)}
+    inductors = [leaf for leaf in leaves(circuit.tree) if leaf.element.name == "L"]
+    plain = [leaf for leaf in inductors if leaf in _series(circuit.tree)]
+    has_pair = any(
+        isinstance(part, Group) and {leaf.element.name for leaf in leaves(part)} == {"R", "L"}
+        for part in _series(circuit.tree)
+    )
+    if plain and "La" not in kinds and not has_pair:
+        return f"The inductance there is lossy: use La0 in place of {plain[0]}"
+    if "La" not in kinds and not has_pair:
+        return "The cell is inductive there: add La0"
+    if not has_pair:
+        return "The leads need more there: add a resistor and an inductor in parallel"
+    if not plain and "La" not in kinds:
+        return "The leads need more there: add an inductor in series"
+    return "Check the leads, whose inductance may be beyond any circuit"
+
+
+def _series(node: Node) -> tuple[Node, ...]:
+    return node.parts if isinstance(node, Group) and not node.parallel else (node,)
+
+
+def _tails(node: Node) -> list[Leaf]:
+    """The elements that can be diffusion: any of its own kinds, and a CPE in series."""
+    if isinstance(node, Leaf):
+        return [node] if node.element.name in ("W", "Wo", "Ws", "G", "Gs", "CPE") else []
+    return [
+        tail
+        for part in node.parts
+        for tail in _tails(part)
+        if not (node.parallel and tail is part and tail.element.name == "CPE")
+    ]
+
+
+def _has_loop(node: Node) -> bool:
+    """Whether an inductor lies across something capacitive."""
+    if isinstance(node, Leaf):
+        return False
+    kinds = {leaf.element.name for leaf in leaves(node)}
+    if node.parallel:
+        return bool(kinds & {"L", "La"} and kinds - {"R", "L", "La"})
+    return any(map(_has_loop, node.parts))

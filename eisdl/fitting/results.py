@@ -10,8 +10,12 @@ from numpy.typing import NDArray
 
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
+from eisdl.fitting.covariance import inverse
+from eisdl.fitting.misfit import is_misfit
 from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates, to_parameters
-from eisdl.fitting.solver import MEASURE, inverse_diagonal, solve
+from eisdl.fitting.solver import MEASURE, solve
+from eisdl.fitting.time_constants import derive, derived_units
+from eisdl.fitting.validity import VERDICTS, Validity
 from eisdl.spectra import Floats
 
 log = logging.getLogger(__name__)
@@ -35,7 +39,10 @@ CAUSES = {
 
 
 class Fits(NamedTuple):
-    """(N, P) or (N,) arrays. `cost` is the weighted sum of squares. `cause` indexes `CAUSES`."""
+    """(N, P) or (N,) arrays. `cost` is the weighted sum of squares. `cause` indexes `CAUSES`.
+
+    `derived` holds each arc's time constant and capacitance, as named by `derived_units`.
+    """
 
     parameters: Floats
     stderr: Floats
@@ -47,6 +54,8 @@ class Fits(NamedTuple):
     chi_squared: Floats
     reduced_chi_squared: Floats
     cause: NDArray[np.int8]
+    derived: Floats
+    derived_stderr: Floats
 
     @classmethod
     def concat(cls, parts: Sequence["Fits"]) -> "Fits":
@@ -54,9 +63,9 @@ class Fits(NamedTuple):
 
 
 def summarise(
-    problem: Problem, solution: Solution, limits: Limits, shared_variance: Floats | None = None
+    problem: Problem, solution: Solution, limits: Limits, batch_covariance: Floats | None = None
 ) -> Fits:
-    """`shared_variance` (N, P), in coordinates, comes from parameters that the batch shares.
+    """`batch_covariance` (N, P, P), in coordinates, comes from parameters that the batch shares.
 
     `limits` marks those as fixed at infinity, and the solution holds their values.
     """
@@ -68,13 +77,14 @@ def summarise(
 
     fitted = free | np.isinf(limits.lower)
     parameters = np.where(fitted, to_parameters(circuit, x), limits.lower)
-    spread = np.zeros(x.shape)
-    curvature = solution.curvature if free.all() else solution.curvature[:, free][:, :, free]
     variance = np.where(spare > 0, cost / spare, np.nan)
-    inverse = inverse_diagonal(circuit, curvature)
-    spread[:, free] = np.sqrt(inverse * variance[:, None])
-    if shared_variance is not None:
-        spread = np.sqrt(spread**2 + shared_variance)
+    covariance = _covariance(solution.curvature, variance, free)
+    if batch_covariance is not None:
+        if batch_covariance.ndim == 2:
+            batch_covariance = batch_covariance[:, :, None] * np.eye(len(free))
+        covariance += batch_covariance
+    spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2), order="C")
+    derived, derived_stderr = derive(circuit, x, covariance)
     stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
     limit = np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
     at_bound = (x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)
@@ -94,6 +104,7 @@ def summarise(
     chi_squared = np.where(usable, relative_cost, np.nan)
 
     parameters[~usable] = stderr[~usable] = residual_pct[~usable] = np.nan
+    derived[~usable] = derived_stderr[~usable] = np.nan
     at_bound[~usable] = False
     unidentifiable = ~(spread <= limit) & fitted
     return Fits(
@@ -107,18 +118,25 @@ def summarise(
         chi_squared,
         chi_squared / np.where(spare > 0, spare, np.nan),
         cause.astype(np.int8),
+        derived,
+        derived_stderr,
     )
 
 
-def fit_columns(circuit: Circuit, fits: Fits) -> dict[str, Any]:
+def fit_columns(circuit: Circuit, fits: Fits, checked: Validity) -> dict[str, Any]:
     names = circuit.parameter_names
     columns: dict[str, Any] = {}
     for index, name in enumerate(names):
         columns[name] = fits.parameters[:, index]
         columns[f"{name}_stderr"] = fits.stderr[:, index]
+    for index, name in enumerate(derived_units(circuit)):
+        columns[name] = fits.derived[:, index]
+        columns[f"{name}_stderr"] = fits.derived_stderr[:, index]
     return columns | {
         "residual_pct": fits.residual_pct,
         "converged": fits.converged,
+        "misfit": is_misfit(fits.residual_pct, checked),
+        "lin_kk": pd.Series(VERDICTS).array.take(checked.verdict),
         "at_bound": _named(fits.at_bound, names),
         "unidentifiable": _named(fits.unidentifiable, names),
         "chi_squared": fits.chi_squared,
@@ -135,6 +153,17 @@ def warn_unconverged(table: pd.DataFrame) -> None:
             for cause, own in failed.groupby("cause", sort=False)["spectrum"]
         ]
         log.warning("%d of %d fits did not converge: %s", len(failed), len(table), " ".join(causes))
+
+
+def _covariance(curvature: Floats, variance: Floats, free: NDArray[np.bool_]) -> Floats:
+    """s² (JᵀJ)⁻¹ in coordinates, (N, P, P), with zeros for the parameters that are not free."""
+    if free.all():
+        covariance = inverse(curvature)
+        covariance *= variance[:, None, None]
+        return covariance
+    covariance, block = np.zeros(curvature.shape), (slice(None), *np.ix_(free, free))
+    covariance[block] = inverse(curvature[block]) * variance[:, None, None]
+    return covariance
 
 
 def _order(problem: Problem, solution: Solution, limits: Limits) -> None:

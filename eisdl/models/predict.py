@@ -2,22 +2,32 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from tqdm import tqdm
 
+from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.files import PathLike
+from eisdl.fitting.curves import curve_parts
+from eisdl.fitting.tally import Tally
 from eisdl.pipeline import prefetched
 from eisdl.readers import read
 from eisdl.readers.options import check_options
 from eisdl.readers.parts import NotInParts, read_parts
 from eisdl.saving.model import Model
-from eisdl.tables import ColumnsDiffer, check_table_path, write_table, write_tables
+from eisdl.spectra import Spectra
+from eisdl.tables import (
+    ColumnsDiffer,
+    check_row_count,
+    check_second_table,
+    check_table_path,
+    table_writer,
+)
 
 log = logging.getLogger(__name__)
 
@@ -31,57 +41,103 @@ def predict_files(
     output: PathLike,
     *,
     refine: bool = True,
+    curves: PathLike | None = None,
     **reading: Any,
 ) -> dict[str, int]:
     """Write `model.predict` of `read(paths, **reading)`, and count `spectra` and any `anomalies`.
 
+    `curves` names a second table, for the `fitted_curves` of an ECM model.
     One large spectra table is read, answered and written in overlapping parts.
     """
     check_table_path(output)
+    if curves is not None:
+        check_second_table(curves, output)
+        _circuit(model)
     given = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
     path = Path(given[0]).expanduser() if len(given) == 1 else Path()
     large = path.is_file() and path.stat().st_size >= STREAMED_BYTES
     needs_all = any(reading.get(name) is not None for name in ("pattern", "labels"))
-    if large and not needs_all and Path(output).suffix.lower() != ".xlsx":
+    sheets = any(Path(out).suffix.lower() == ".xlsx" for out in (output, curves or ""))
+    found = None
+    if large and not needs_all and not sheets:
         with suppress(NotInParts, ColumnsDiffer), _notes_once():
-            return _stream(model, path, output, refine, reading)
-        log.warning("%s is read whole, as its ids recur or its labels change type.", path)
-    table = model.predict(read(paths, **reading), refine=refine)
-    write_table(table, output)
-    return _counts(table)
+            found = _stream(model, path, output, curves, refine, reading)
+        if found is None:
+            log.warning("%s is read whole, as its ids recur or its labels change type.", path)
+    if found is None:
+        spectra = read(paths, **reading)
+        check_row_count(output, len(spectra))
+        check_row_count(curves or "", int(spectra.n_points.sum()))
+        found = _write([(spectra, model.predict(spectra, refine=refine))], model, output, curves)
+    counts, tally = found
+    for line in tally.lines():
+        log.warning("%s", line)
+    return counts
+
+
+def _circuit(model: Model) -> Circuit:
+    from eisdl.models.ecm.model import EcmModel
+
+    if not isinstance(model, EcmModel):
+        raise EisdlError(
+            f"A model of kind {model.kind} fits no circuit, so it has no curves. Leave out "
+            "--curves, or use an ECM model or `eisdl fit`."
+        )
+    return model.circuit
 
 
 def _stream(
-    model: Model, path: Path, output: PathLike, refine: bool, reading: dict[str, Any]
-) -> dict[str, int]:
+    model: Model,
+    path: Path,
+    output: PathLike,
+    curves: PathLike | None,
+    refine: bool,
+    reading: dict[str, Any],
+) -> tuple[dict[str, int], Tally]:
     options = check_options(
         *map(reading.get, ("columns", "unit", "sign", "encoding", "frequencies"))
     )
-    counts: Counter[str] = Counter()
 
-    def answers() -> Iterator[pd.DataFrame]:
+    def answers() -> Iterator[tuple[Spectra, pd.DataFrame]]:
         for part in parts:
             try:
                 table = model.predict(part, refine=refine)
             except EisdlError as error:
                 # A model refuses a batch of which it can answer none, and this is only a part.
                 raise NotInParts from error
-            counts.update(_counts(table))
             bar.update(len(table))
-            yield table
+            yield part, table
 
     with (
         tqdm(desc="Predicting", unit=" spectra", delay=1, mininterval=0.5) as bar,
         closing(read_parts(path, options)) as parts,
-        closing(prefetched(answers())) as tables,
+        closing(prefetched(answers())) as answered,
     ):
-        write_tables(tables, output)
-    return dict(counts)
+        return _write(answered, model, output, curves)
 
 
-def _counts(table: pd.DataFrame) -> dict[str, int]:
-    flagged = {"anomalies": int(table["anomaly"].sum())} if "anomaly" in table else {}
-    return {"spectra": len(table), **flagged}
+def _write(
+    answered: Iterable[tuple[Spectra, pd.DataFrame]],
+    model: Model,
+    output: PathLike,
+    curves: PathLike | None,
+) -> tuple[dict[str, int], Tally]:
+    """Write the parts as they come. After a fault in any of them, neither file is written."""
+    counts: Counter[str] = Counter()
+    tally = Tally()
+    with ExitStack() as stack:
+        add_rows = stack.enter_context(table_writer(output))
+        add_points = None if curves is None else stack.enter_context(table_writer(curves))
+        for spectra, table in answered:
+            add_rows(table)
+            if add_points is not None:
+                for points in curve_parts(spectra, table, _circuit(model)):
+                    add_points(points)
+            tally.add(table)
+            counts["spectra"] += len(table)
+            if "anomaly" in table:
+                counts["anomalies"] += int(table["anomaly"].sum())
+    return dict(counts), tally
 
 
 @contextmanager

@@ -192,7 +192,8 @@ def test_a_printed_table_keeps_small_values(capsys, count):
     eisdl.write_spectra(simulate(circuit, [20, 2e-7, 1e4, 3e-8], count), "in.csv")
     assert main(["fit", "in.csv", "--circuit", circuit]) == 0
     words = capsys.readouterr().out.split()
-    assert words.count("2e-07") == words.count("3e-08") == count
+    # C1 is there twice: as itself, and as the capacitance of its arc.
+    assert (words.count("2e-07"), words.count("3e-08")) == (count, 2 * count)
 
 
 def test_an_unknown_weighting_is_refused():

@@ -8,11 +8,11 @@ import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import search
-from eisdl.fitting.misfit import LEAST_MISFIT_PCT, SAMPLE, misfit_note
+from eisdl.fitting.misfit import advice, blamed_rows, evenly
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
-from eisdl.fitting.sample import sample_rows
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
+from eisdl.fitting.validity import Validity, validity
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.frozen import CORRECTIONS, FrozenNetwork
 from eisdl.saving.model import CForm, Graph, Model, Settings, Tensors, under_prefix, with_prefix
@@ -55,16 +55,19 @@ class EcmModel(Model):
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """The columns of `eisdl.fit`, then `anomaly` and `anomaly_score`."""
         spectra.require_some("predict")
-        table = self.table(spectra, refine=refine)
-        if note := self._misfit(spectra, table, refine):
+        table, fits, checked = self._answer(spectra, refine)
+        if note := self._advice(spectra, fits, checked, refine):
             log.warning("%s", note)
         return table
 
     def table(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """As `predict`, with no verdict on the circuit."""
+        return self._answer(spectra, refine)[0]
+
+    def _answer(self, spectra: Spectra, refine: bool) -> tuple[pd.DataFrame, Fits, Validity]:
         limits = self.network.limits
 
-        def work(chunk: slice) -> tuple[Fits, Floats]:
+        def work(chunk: slice) -> tuple[Fits, Floats, Validity]:
             part = spectra[chunk]
             answers = self.parameters(part)
             start = to_coordinates(self.circuit, answers)
@@ -73,14 +76,17 @@ class EcmModel(Model):
                 solution = search.refine(problem, start, self.alarm.residual_pct)
             else:
                 solution = solve(problem, np.arange(len(part)), start, MEASURE)
-            return summarise(problem, solution, limits), self._anomaly_scores(answers, part)
+            scores = self._anomaly_scores(answers, part)
+            return summarise(problem, solution, limits), scores, validity(part)
 
         size = _CHUNK_POINTS // spectra.z_ohm.shape[1]
-        fits, scores = zip(*map_chunks(work, len(spectra), size, "Predicting"), strict=True)
-        score = np.concatenate(scores)
+        parts, scores, checks = zip(
+            *map_chunks(work, len(spectra), size, "Predicting"), strict=True
+        )
+        fits, score, checked = Fits.concat(parts), np.concatenate(scores), Validity.concat(checks)
         anomaly = ~(score <= 1) | self._short(spectra)
         columns = {"circuit": self.circuit.text} if self.chosen else {}
-        columns |= fit_columns(self.circuit, Fits.concat(fits))
+        columns |= fit_columns(self.circuit, fits, checked)
         table = spectra.with_results(columns | {"anomaly": anomaly, "anomaly_score": score})
         if refine:
             warn_unconverged(table)
@@ -91,7 +97,7 @@ class EcmModel(Model):
                 anomaly.sum(),
                 len(anomaly),
             )
-        return table
+        return table, fits, checked
 
     def state(self) -> tuple[Settings, Tensors]:
         settings = {
@@ -144,23 +150,17 @@ class EcmModel(Model):
         errors = self.network.errors_on_grid(answers, spectra.on_grid(self.grid_hz))
         return self.alarm.score_on_grid(errors)
 
-    def _misfit(self, spectra: Spectra, table: pd.DataFrame, refined: bool) -> str | None:
-        if table["residual_pct"].iloc[:: 1 + len(table) // 1001].median() <= LEAST_MISFIT_PCT:
-            return None
-        rows = sample_rows(spectra, SAMPLE)
-        if not len(rows):
-            return None
-        sample = spectra[rows]
-        parameters = table.iloc[rows][self.circuit.parameter_names].to_numpy(float)
-        note = misfit_note(sample, self.circuit, parameters, chosen=self.chosen)
-        if note is None or refined:
-            return note
-        # The circuit must not be blamed for the network's own error.
-        limits = self.network.limits
-        problem = Problem.of(self.circuit, sample, limits, "modulus")
-        start = to_coordinates(self.circuit, parameters)
-        fits = summarise(problem, search.refine(problem, start, self.alarm.residual_pct), limits)
-        return misfit_note(sample, self.circuit, fits.parameters, chosen=self.chosen)
+    def _advice(self, spectra: Spectra, fits: Fits, checked: Validity, refined: bool) -> str | None:
+        if not refined and len(rows := evenly(blamed_rows(fits.residual_pct, checked))):
+            # The circuit must not be blamed for the network's own error.
+            spectra, checked, limits = spectra[rows], checked.take(rows), self.network.limits
+            problem = Problem.of(self.circuit, spectra, limits, "modulus")
+            start = to_coordinates(self.circuit, fits.parameters[rows])
+            with np.errstate(all="ignore"):
+                solution = search.refine(problem, start, self.alarm.residual_pct)
+                fits = summarise(problem, solution, limits)
+        fitted = self.circuit, fits.parameters, fits.residual_pct
+        return advice(spectra, *fitted, checked, chosen=self.chosen)
 
     def _short(self, spectra: Spectra) -> np.ndarray:
         short = ~spectra.covers(self.grid_hz)
