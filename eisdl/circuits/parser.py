@@ -49,6 +49,11 @@ def leaves(node: Node) -> list[Leaf]:
     return [node] if isinstance(node, Leaf) else [x for part in node.parts for x in leaves(part)]
 
 
+def series_parts(node: Node) -> tuple[Node, ...]:
+    """The parts whose impedances add up to the whole."""
+    return node.parts if isinstance(node, Group) and not node.parallel else (node,)
+
+
 def positions(node: Node) -> list[int]:
     return [position for leaf in leaves(node) for position in leaf.positions]
 

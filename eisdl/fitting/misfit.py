@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import Group, Leaf, Node, leaves
+from eisdl.circuits.parser import Group, Leaf, Node, leaves, series_parts
 from eisdl.fitting.outliers import find_outliers
 from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
@@ -137,10 +137,10 @@ def _worst_band(sample: Spectra, z_fit: Complexes, circuit: Circuit) -> tuple[fl
 def _inductance_advice(circuit: Circuit) -> str:
     kinds = {leaf.element.name for leaf in leaves(circuit.tree)}
     inductors = [leaf for leaf in leaves(circuit.tree) if leaf.element.name == "L"]
-    plain = [leaf for leaf in inductors if leaf in _series(circuit.tree)]
+    plain = [leaf for leaf in inductors if leaf in series_parts(circuit.tree)]
     has_pair = any(
         isinstance(part, Group) and {leaf.element.name for leaf in leaves(part)} == {"R", "L"}
-        for part in _series(circuit.tree)
+        for part in series_parts(circuit.tree)
     )
     if plain and "La" not in kinds and not has_pair:
         return f"The inductance there is lossy: use La0 in place of {plain[0]}"
@@ -151,10 +151,6 @@ def _inductance_advice(circuit: Circuit) -> str:
     if not plain and "La" not in kinds:
         return "The leads need more there: add an inductor in series"
     return "Check the leads, whose inductance may be beyond any circuit"
-
-
-def _series(node: Node) -> tuple[Node, ...]:
-    return node.parts if isinstance(node, Group) and not node.parallel else (node,)
 
 
 def _tails(node: Node) -> list[Leaf]:

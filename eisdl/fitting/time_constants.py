@@ -28,6 +28,10 @@ class Relaxation(NamedTuple):
     exponent: int | None = None
     by_time_constant: bool = False
 
+    @property
+    def positions(self) -> list[int]:
+        return [x for x in (self.resistance, self.storage, self.exponent) if x is not None]
+
 
 def relaxations(circuit: Circuit) -> list[Relaxation]:
     return sorted(_relaxations(circuit.tree), key=lambda arc: arc.resistance)

@@ -16,16 +16,22 @@ from numpy.typing import NDArray
 from plotly.offline import get_plotlyjs
 
 from eisdl.circuits.circuit import Circuit
+from eisdl.circuits.parser import series_parts
+from eisdl.fitting.curves import dropped_points
+from eisdl.fitting.time_constants import QUANTITIES, relaxations
 from eisdl.reports.page import Page
+from eisdl.reports.parts import placed_parts
 from eisdl.reports.schematic import schematic
 from eisdl.reports.spectra import ohm_unit
 from eisdl.spectra import Complexes, Floats, Spectra, natural_key
 
-# These keep the file near 10 MB at most, and a step quick.
+# These keep the file near 15 MB at most, and a step quick.
 MOST_SPECTRA = 2000
 MOST_POINTS = 150_000
 _FEWEST_SPECTRA = 20
 _CURVE_POINTS = 120
+_PART_POINTS = 60
+_LARGEST_SHORT = 2**15 - 1
 _UNIT_NAMES = {
     "s^a/ohm": "sᵅ/Ω", "ohm*s^a": "Ω sᵅ", "ohm/s^0.5": "Ω/√s", "ohm": "Ω", "1": "", "exponent": "",
 }  # fmt: skip
@@ -74,6 +80,7 @@ def add_browser(
         "unit": unit,
         "positions": (rows + 1).tolist(),
         "columns": [_column(name, column) for name, column in fits.items()],
+        "labels": [str(name) for name in spectra.labels],
         "cells": sorted(map(str, cells), key=natural_key),
         "circuits": [_circuit(each) for each in parsed],
         "kinds": kinds.tolist(),
@@ -119,7 +126,7 @@ def _curves(
     """One spectrum's points, its residuals, and a smooth curve for each set of parameters."""
     order = np.argsort(frequency_hz, kind="stable")
     frequency_hz, z_ohm = frequency_hz[order], z_ohm[order]
-    curves = {"data": _packed(frequency_hz, z_ohm / unit_ohm)}
+    curves: dict[str, Any] = {"data": _packed(frequency_hz, z_ohm / unit_ohm)}
     if not len(frequency_hz):
         return curves
     smooth_hz = np.geomspace(frequency_hz[0], frequency_hz[-1], _CURVE_POINTS)
@@ -130,19 +137,21 @@ def _curves(
         error = (z_ohm - circuit.impedance(parameters["fit"], frequency_hz)) / np.abs(z_ohm)
         if "fit" in curves:
             curves["residual"] = _packed(frequency_hz, 100 * error)
-    return curves | {"dropped": _dropped(frequency_hz, np.abs(error), dropped_hz)}
+            part_hz = np.geomspace(frequency_hz[0], frequency_hz[-1], _PART_POINTS)
+            curves["parts"] = _parts(circuit, parameters["fit"], part_hz, unit_ohm)
+    return curves | {"dropped": dropped_points(frequency_hz, np.abs(error), dropped_hz)}
 
 
-def _dropped(frequency_hz: Floats, error: Floats, listed: Any) -> list[int]:
-    """The points at the listed, rounded frequencies. Of repeats, the one furthest from the fit."""
-    points: list[int] = []
-    for word in [] if pd.isna(listed) else str(listed).split():
-        distance = np.abs(frequency_hz / float(word) - 1)
-        distance[points] = np.inf
-        nearest = int(np.lexsort((-error, distance))[0])
-        if distance[nearest] < 0.01:
-            points.append(nearest)
-    return points
+def _parts(circuit: Circuit, values: Floats, frequency_hz: Floats, unit_ohm: float) -> list[Any]:
+    """Each part's size, and its points as 16-bit shares of that, which keeps the file small."""
+    packed = []
+    for z in placed_parts(circuit, values, frequency_hz) / unit_ohm:
+        size = np.abs(z).max()
+        if not 0 < size < np.inf:
+            size, z = 1.0, np.empty(0, complex)
+        shares = np.round(np.array([z.real, z.imag]) / size * _LARGEST_SHORT).astype("<i2")
+        packed.append([float(f"{size / _LARGEST_SHORT:.7g}"), _base64(shares.tobytes())])
+    return packed
 
 
 def _packed(frequency_hz: Floats, z: Complexes) -> str:
@@ -171,6 +180,12 @@ def _circuit(circuit: Circuit) -> dict[str, Any]:
         "parameters": list(
             zip(circuit.parameter_names, map(unit_name, circuit.units), strict=True)
         ),
+        "parts": [str(part) for part in series_parts(circuit.tree)],
+        "derived": [
+            (f"{arc.name}_{end}", unit, [circuit.parameter_names[i] for i in arc.positions])
+            for arc in relaxations(circuit)
+            for end, unit in QUANTITIES.items()
+        ],
     }
 
 

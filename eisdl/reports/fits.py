@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import EisdlError
 from eisdl.files import PathLike
+from eisdl.fitting.curves import circuits_of
+from eisdl.fitting.tally import Tally, flagged
 from eisdl.reports.browser import add_browser, unit_name
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.reports.spectra import bode, nyquist, ohm_unit
@@ -20,39 +21,41 @@ def plot_fits(
 ) -> None:
     """Write an HTML report on `fits`. A table with a `circuit` column needs no `circuit`."""
     spectra.require_some("plot")
-    circuits = _circuits(fits, circuit)
-    if not np.array_equal(fits["spectrum"], spectra.labels["spectrum"]):
-        raise EisdlError("The fits do not belong to these spectra: their ids differ.")
+    circuits = circuits_of(spectra, fits, circuit)
     page = Page("Circuit fits")
     residual = fits["residual_pct"].dropna()
     page.text(
         f"{fits['converged'].sum():,} of {len(fits):,} fits converged. "
         + (f"The median residual is {residual.median():.3g}%." if len(residual) else "")
     )
+    add_verdicts(page, fits)
     if (count := len(set(circuits))) > 1:
         page.text(
             f"They use {count} different circuits. A parameter of one name need not mean the same "
             "in each, so read its trend with care."
         )
     add_browser(page, spectra, fits, circuits)
+    add_bad_fits(page, fits)
     page.heading("Table")
     page.table(fits)
     page.write(path)
 
 
-def _circuits(fits: pd.DataFrame, circuit: str | Circuit | None) -> list[str]:
-    """Each row's circuit."""
-    if circuit is not None and str(circuit).lower() not in ("auto", "best"):
-        circuits = [str(circuit)] * len(fits)
-    elif "circuit" in fits:
-        circuits = fits["circuit"].tolist()
-    else:
-        raise EisdlError("Name the circuit that these fits belong to.")
-    for text in dict.fromkeys(circuits):
-        for name in ("spectrum", *Circuit(text).parameter_names, "residual_pct", "converged"):
-            if name not in fits:
-                raise EisdlError(f"These are not fits of {text}: they have no column {name}.")
-    return circuits
+def add_verdicts(page: Page, fits: pd.DataFrame) -> None:
+    """Count the misfits and the Lin-KK failures. `add_bad_fits` lists them all."""
+    if flagged(fits):
+        for line in Tally().add(fits).lines() or ["No fit is a misfit, and none fails Lin-KK."]:
+            page.text(line)
+
+
+def add_bad_fits(page: Page, fits: pd.DataFrame) -> None:
+    titles = {"misfit": "Misfits, worst first", "lin_kk": "Spectra that fail Lin-KK"}
+    shown = ("spectrum", "cell", "cycle", "soc", "temperature_c", "residual_pct", *titles)
+    for flag, marked in flagged(fits).items():
+        if marked.any():
+            page.heading(titles[flag])
+            own = fits.loc[marked, [name for name in shown if name in fits]]
+            page.table(own.sort_values("residual_pct", ascending=False), in_box=True)
 
 
 def add_overlays(
@@ -93,16 +96,20 @@ def add_parameters(page: Page, fits: pd.DataFrame, circuit: Circuit, caption: st
     cells = fits["cell"].fillna("") if "cell" in fits else pd.Series("", fits.index)
     groups = cells.unique() if cells.nunique() <= 10 else [None]
     doubted = fits["unidentifiable"].str.split()
+    pooled = fits.get("pooled", pd.Series("", fits.index)).str.split()
 
     names = circuit.parameter_names[:_MOST_PANELS]
     lines = -(-len(names) // 4)
     figure = new_figure(11, 2.4 * lines)
     for index, name in enumerate(names):
         ax, y = figure.add_subplot(lines, 4, index + 1), fits[name].to_numpy(float)
-        weak = np.array([name in flagged for flagged in doubted])
+        weak = np.array([name in listed for listed in doubted])
+        lent = np.array([name in listed for listed in pooled]) & ~weak
         for colour, cell in enumerate(groups):
             own = np.ones(len(x), bool) if cell is None else (cells == cell).to_numpy()
-            ax.plot(x[own & ~weak], y[own & ~weak], ".", color=f"C{colour}", alpha=0.7)
+            firm = own & ~weak & ~lent
+            ax.plot(x[firm], y[firm], ".", color=f"C{colour}", alpha=0.7)
+            ax.plot(x[own & lent], y[own & lent], "o", color=f"C{colour}", mfc="none", ms=4)
             ax.plot(x[own & weak], y[own & weak], "x", color=f"C{colour}", alpha=0.4, ms=4)
         unit = circuit.units[index]
         shown = f" ({unit_name(unit)})" if unit_name(unit) else ""
@@ -112,5 +119,8 @@ def add_parameters(page: Page, fits: pd.DataFrame, circuit: Circuit, caption: st
             ax.set_yscale("log")
     if len(groups) > 1:
         labels = [f"cell {plain(str(cell)[:20])}" for cell in groups]
-        figure.legend(figure.axes[0].lines[::2], labels, loc="outside upper center", ncols=5)
-    page.figure("parameters", figure, f"{caption}. A cross marks one that is not identifiable.")
+        figure.legend(figure.axes[0].lines[::3], labels, loc="outside upper center", ncols=5)
+    ring = ", and a ring one that rests mainly on the batch" if "pooled" in fits else ""
+    page.figure(
+        "parameters", figure, f"{caption}. A cross marks one that is not identifiable{ring}."
+    )

@@ -22,6 +22,7 @@ h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee6 }
 img { max-width: 100% } figcaption, .more { color: #566373 }
 figure { display: inline-block; vertical-align: top; margin: .5rem 0 }
 .table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+.box { max-height: 20rem; overflow-y: auto }
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #e6eaef }
 th, td { white-space: nowrap } .text { text-align: left }
 """
@@ -59,7 +60,8 @@ class Page:
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
 
-    def table(self, table: pd.DataFrame, max_rows: int = 200) -> None:
+    def table(self, table: pd.DataFrame, max_rows: int = 200, *, in_box: bool = False) -> None:
+        """A table `in_box` scrolls, so that a long one does not push the rest away."""
         shown = table.head(max_rows)
         kinds = ["" if dtype.kind in "iuf" else ' class="text"' for dtype in shown.dtypes]
 
@@ -68,7 +70,8 @@ class Page:
             return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in cells)}</tr>"
 
         rows = [row("th", shown.columns), *(row("td", x) for x in shown.itertuples(index=False))]
-        self._parts.append(f'<div class="table"><table>{"".join(rows)}</table></div>')
+        kind = "table box" if in_box else "table"
+        self._parts.append(f'<div class="{kind}"><table>{"".join(rows)}</table></div>')
         if len(table) > max_rows:
             self._parts.append(f'<p class="more">The first {max_rows} of {len(table):,} rows.</p>')
 

@@ -7,7 +7,7 @@ import pandas as pd
 from eisdl.circuits.circuit import Circuit
 from eisdl.models.ecm.model import EcmModel
 from eisdl.reports.browser import add_browser
-from eisdl.reports.fits import add_overlays, add_parameters
+from eisdl.reports.fits import add_bad_fits, add_overlays, add_parameters, add_verdicts
 from eisdl.reports.page import Page, new_figure
 from eisdl.spectra import Spectra
 
@@ -51,7 +51,9 @@ def training_page(
     alone = model.predict(test, refine=False)
     page.heading("Fits of the test set")
     page.text("The parameters and residuals are those after refinement.")
+    add_verdicts(page, refined)
     add_browser(page, test, refined, [model.circuit.text] * len(test), network=alone)
+    add_bad_fits(page, refined)
 
     page.heading("Training")
     figure = new_figure(7, 3.2)
