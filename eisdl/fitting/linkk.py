@@ -69,7 +69,7 @@ class LinKKFit:
         found = None
         if self.elements is None and self.inductance and self.capacitance and most.any():
             x = _MARGIN * frequency_hz / frequency_hz[:, :1]
-            found = kramers_kronig.search(x, z, most, _MARGIN, _RIDGE, _RESIDUAL_FLOOR)
+            found = kramers_kronig.search(x, z, most, _MARGIN, _RESIDUAL_FLOOR)
         if found is None:
             chosen, best, left = np.zeros(len(z), np.int64), np.zeros_like(z), np.arange(len(z))
         else:
@@ -166,8 +166,21 @@ def residuals(
     diagonal = np.arange(size)
     normal[:, diagonal, diagonal] *= 1 + _RIDGE
     right = ((weight * target)[:, None, :] @ basis).mT
-    real, imag = np.hsplit(target - weight * (basis @ np.linalg.solve(normal, right))[..., 0], 2)
+    real, imag = np.hsplit(target - weight * (basis @ _solve(normal, right))[..., 0], 2)
     return real + 1j * imag
+
+
+def _solve(normal: Floats, right: Floats) -> np.ndarray:
+    try:
+        return np.linalg.solve(normal, right)
+    except np.linalg.LinAlgError:
+        if len(normal) > 1:
+            return np.concatenate(
+                [_solve(a[None], b[None]) for a, b in zip(normal, right, strict=True)]
+            )
+        # Rounding has cancelled the ridge, as it can where the points crowd into one decade.
+        scale = 1 / np.sqrt(normal[0].diagonal()[:, None] + 1e-300)
+        return (scale * np.linalg.lstsq(scale * normal[0] * scale.T, scale * right[0])[0])[None]
 
 
 def design(

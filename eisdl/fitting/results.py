@@ -161,8 +161,8 @@ def _covariance(curvature: Floats, variance: Floats, free: NDArray[np.bool_]) ->
         covariance = inverse(curvature)
         covariance *= variance[:, None, None]
         return covariance
-    covariance, block = np.zeros(curvature.shape), (slice(None), *np.ix_(free, free))
-    covariance[block] = inverse(curvature[block]) * variance[:, None, None]
+    covariance, (rows, columns) = np.zeros(curvature.shape), np.ix_(free, free)
+    covariance[:, rows, columns] = inverse(curvature[:, rows, columns]) * variance[:, None, None]
     return covariance
 
 

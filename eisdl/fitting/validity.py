@@ -36,7 +36,9 @@ class Validity(NamedTuple):
         return self.verdict == VERDICTS.index("fail")
 
     def take(self, rows: np.ndarray | slice) -> "Validity":
-        return self._make(field[rows] for field in self)
+        return Validity(
+            self.verdict[rows], self.floor_pct[rows], self.points[rows], self.spare_values[rows]
+        )
 
     @classmethod
     def concat(cls, parts: Sequence["Validity"]) -> "Validity":
@@ -103,9 +105,9 @@ class LinKK(LinKKFit):
 def validity(spectra: Spectra) -> Validity:
     """What `eisdl check` finds with its default settings."""
     test = LinKK()
-    return Validity.concat(
-        [test.judge(grid, *test.fit(grid, z)) for grid, z in test.batches(spectra)]
-    )
+    with np.errstate(all="ignore"):
+        parts = [test.judge(grid, *test.fit(grid, z)) for grid, z in test.batches(spectra)]
+    return Validity.concat(parts)
 
 
 def _shared_squares(residual: Complexes) -> Floats:

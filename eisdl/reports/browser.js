@@ -296,7 +296,8 @@ try {
   throw error;
 }
 
-const spread = (name) => new Set(columns.get(name)).size;
+// A thermometer's scatter does not make temperature the best axis.
+const spread = (name) => new Set(name === "temperature_c" ? levels(name) : columns.get(name)).size;
 const sorting = (text, name, sign) => [text, JSON.stringify([name, sign])];
 fill("sort", [
   sorting(POSITION, POSITION, 1),
@@ -304,7 +305,7 @@ fill("sort", [
   ...numbers.filter((name) => name !== "residual_pct").map((name) => sorting(name, name, 1)),
 ], null, sort);
 fill("quantity", [...units.keys(), ...numbers].map((name) => [name]), null, redraw);
-const usual = ["cycle", "soc", "temperature_c"].filter((name) => numbers.includes(name) && spread(name) > 1);
+const usual = ["cycle", "soc", "temperature_c"].filter((name) => numbers.includes(name) && new Set(columns.get(name)).size > 1);
 fill("against", [POSITION, ...numbers].map((name) => [name]), usual.sort((a, b) => spread(b) - spread(a))[0], chooseAxis);
 fill("condition", [["all", ""]], "", redraw);
 byId("rings").hidden = !columns.has("pooled");

@@ -86,5 +86,27 @@ def test_a_late_fault_names_its_line_and_leaves_nothing(model):
     lines[3000] = lines[3000].replace(",", ",-", 1)
     Path("in.csv").write_text("\n".join(lines) + "\n")
     with pytest.raises(EisdlError, match="line 3001: frequency_hz is"):
-        eisdl.predict_files(model, "in.csv", "out.csv")
+        eisdl.predict_files(model, "in.csv", "out.csv", curves="curves.parquet")
     assert [path.name for path in Path().iterdir()] == ["in.csv"]
+
+
+@pytest.mark.parametrize("out", ["curves.csv", "curves.parquet"])
+def test_streamed_curves_and_verdicts_are_those_of_each_spectrum(model, out):
+    write()
+    eisdl.predict_files(model, "in.csv", "out.parquet", curves=out)
+    assert max(model.sizes) < COUNT / 3
+    table = pd.read_parquet("out.parquet")
+    curves = (pd.read_csv if out.endswith(".csv") else pd.read_parquet)(out)
+    z = curves["z_real_ohm"] + 1j * curves["z_imag_ohm"]
+    squares = np.abs((curves["z_real_fit_ohm"] + 1j * curves["z_imag_fit_ohm"]) / z - 1) ** 2
+    residual_pct = 100 * np.sqrt(squares.groupby(curves["spectrum"], sort=False).mean())
+    np.testing.assert_allclose(residual_pct, table["residual_pct"], rtol=1e-5)
+    assert table["lin_kk"].tolist() == eisdl.check(eisdl.read("in.csv"))["verdict"].tolist()
+
+
+def test_a_model_with_no_circuit_refuses_curves():
+    write()
+    with pytest.raises(EisdlError, match="fits no circuit"):
+        eisdl.predict_files(
+            eisdl.load_model(MODELS / "soc_baseline"), "in.csv", "out.csv", curves="curves.csv"
+        )

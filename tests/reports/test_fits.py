@@ -10,6 +10,7 @@ import pytest
 import eisdl
 from eisdl.circuits.elements import ELEMENTS, Element
 from eisdl.reports.browser import MOST_POINTS, MOST_SPECTRA, sample
+from eisdl.reports.parts import placed_parts
 from eisdl.reports.schematic import schematic
 
 MARKUP = "</script><!--<b>$x$ %{y} &amp;</b>"
@@ -61,7 +62,7 @@ def test_a_reader_steps_sorts_and_zooms_offline(batch, page, tmp_path):
         return page.text_content("#name").removeprefix("Spectrum ")
 
     def traces(plot, name):
-        return [x for x in page.evaluate(f"{plot}.data") if x["name"] == name]
+        return [x for x in page.evaluate(f"{plot}.data") if x.get("name") == name]
 
     def span():
         return np.ptp(page.evaluate("nyquist.layout.xaxis.range"))
@@ -158,3 +159,41 @@ def test_the_diagram_places_nested_parts_and_a_users_element(monkeypatch):
     assert x["R0"] < x["R1"] < x["C1"] < x["R2"] < x["Wo3"]
     assert x["R2"] == pytest.approx(x["Mine2"])
     assert y["C1"] < y["R2"] < y["Mine2"] < y["La2"]
+
+
+def test_each_part_starts_where_the_faster_ones_end():
+    circuit = eisdl.Circuit("W0-p(R1,C1)-R0-p(R2,C2)-L0")
+    values = np.array([0.01, 4, 0.025, 1, 2, 5e-5, 1e-7])
+    tail, slow, ohmic, fast, leads = placed_parts(circuit, values, np.geomspace(1e-3, 1e6, 60))
+    np.testing.assert_allclose([ohmic.real, leads.real], 1)
+    ends = [*fast[[-1, 0]].real, *slow[[-1, 0]].real, tail[-1].real]
+    assert ends == pytest.approx([1, 3, 3, 7, 7], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_line_joins_one_cell_at_one_condition(page, tmp_path):
+    index = pd.MultiIndex.from_product([["a", "b"], [30, 10, 20], [20, 80]])
+    labels = index.to_frame(index=False, name=["cell", "cycle", "soc"])
+    labels["temperature_c"] = 25 + np.arange(12) % 5 / 10
+    labels["soh"] = 100 - labels["cycle"] / 10
+    r1 = (labels["cycle"] + labels["soc"] + 100 * (labels["cell"] == "b")).to_numpy()
+    z = 1 + r1[:, None] / (1 + 2j * np.pi * FREQUENCY_HZ * 1e-4 * r1[:, None])
+    spectra = eisdl.Spectra.from_arrays(FREQUENCY_HZ, z, labels)
+    fits = eisdl.fit(spectra, "R0-p(R1,C1)").assign(pooled=["C1"] + [""] * 11)
+    eisdl.plot_fits(spectra, fits, tmp_path / "fits.html", "R0-p(R1,C1)")
+    page.goto((tmp_path / "fits.html").as_uri())
+    page.wait_for_selector("#browser[aria-busy=false]")
+
+    def first_line():
+        return [y and round(1e4 * y) for y in page.evaluate("trend.data[0].y")]
+
+    page.select_option("#quantity", "R1_tau_s")
+    assert first_line() == [30, 40, 50, None, 90, 100, 110, None]
+    assert page.evaluate("trend.data[2].marker.symbol")[:2] == ["circle-open", "circle"]
+    assert "rests on the batch" in page.inner_text("#values")
+    page.select_option("#condition", "soc 80")
+    assert first_line() == [90, 100, 110, None]
+    page.select_option("#against", "soc")
+    assert first_line() == [50, 110, None, 30, 90, None, 40, 100, None]
+    arc = page.evaluate("nyquist.data[1]")
+    assert (arc["name"], max(arc["y"])) == ("p(R1,C1)", pytest.approx(25, rel=0.01))

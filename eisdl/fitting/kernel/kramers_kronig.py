@@ -1,9 +1,10 @@
 """The search of `linkk.LinKKFit` as a function of the kernel, with one spectrum in each lane.
 
 Frequency is x = ωτ of the slowest RC element, and element k has the relative time constant aₖ.
-With weights w = 1/|Z|² and Aₖ = Σ w / (1 + x²aₖ²), the normal matrix follows from the Aₖ alone:
-elements j and k give (aⱼAⱼ + aₖAₖ) / (aⱼ + aₖ). The data are the matrix's last row, so that the
-last pivot of its LDLᵀ is the residual sum of squares. Only the winner's residuals are computed.
+With weights w = 1/|Z|² and Aₖ = Σ w / (1 + x²aₖ²), the normal matrix is of Cauchy's kind: elements
+j and k give (uⱼvₖ + vⱼuₖ) / (aⱼ + aₖ), with u = aA and v = 1. Eliminating an element keeps that
+form, so the matrix is never built, and M elements cost M² steps (Schur's algorithm). The three
+series terms go last, and leave the residual sum of squares. Only the winner gets residuals.
 """
 
 import numpy as np
@@ -13,17 +14,19 @@ from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Ve
 from eisdl.fitting.kernel.lanes import compiled
 from eisdl.spectra import Complexes, Floats
 
-# The series resistance, inductance and capacitance are the first unknowns.
+# The series resistance, inductance and capacitance are unknowns beside the elements.
 SERIES = 3
 # Sums that run side by side, since each must wait for its last addition.
 _ABREAST = 4
 _POINT_PLANES = ("x", "real", "imag", "weight", "weighted_real", "weighted_imag")
-_UNKNOWN_PLANES = ("tau", "total", "reciprocal", "scaled", "best_tau", "best")
+# Each element's products with the series terms and the data. That with the capacitance is u.
+_BORDER = ("with_r", "with_l", "u", "with_z")
+_UNKNOWN_PLANES = (*_BORDER, "v", "tau", "share", "reciprocal", "found", "best_tau", "best")
 _SETTINGS = ("points", "most", "penalty")
 
 
 def search(
-    x: Floats, z: Complexes, most: NDArray[np.int64], margin: float, ridge: float, floor: float
+    x: Floats, z: Complexes, most: NDArray[np.int64], margin: float, floor: float
 ) -> tuple[NDArray[np.int64], Complexes, Floats] | None:
     """Each spectrum's number of elements, its residuals, and the sum of squares that chose it.
 
@@ -31,7 +34,7 @@ def search(
     elements for each of its rows. The answer is None if there is no kernel.
     """
     shared = len(x) == 1
-    function = compiled(source, shared, ridge, floor)
+    function = compiled(source, shared, floor)
     if function is None:
         return None
     (count, width), top = z.shape, int(most.max())
@@ -56,15 +59,15 @@ def search(
     return found[:, 0].astype(np.int64), residual, found[:, 1]
 
 
-def source(vector: Vector, shared: bool, ridge: float, floor: float) -> str:
+def source(vector: Vector, shared: bool, floor: float) -> str:
     """On a `shared` grid, 1 / (1 + x²a²) is read from a table, which spares its division."""
-    return str(_Search(vector, shared, ridge, floor).code)
+    return str(_Search(vector, shared, floor).code)
 
 
 class _Search:
-    def __init__(self, vector: Vector, shared: bool, ridge: float, floor: float) -> None:
+    def __init__(self, vector: Vector, shared: bool, floor: float) -> None:
         self.code = code = Function(*[INTEGER] * 3, *[POINTER] * 8)
-        self.vector, self.shared, self.ridge = vector, shared, ridge
+        self.vector, self.shared = vector, shared
         self.count, self.width, self.top, *pointers = code.arguments
         x, z, settings, steps, self.arcs, residual, found, scratch = (
             Array(pointer, "double") for pointer in pointers
@@ -72,7 +75,7 @@ class _Search:
         self.side = self.top + (SERIES + _ABREAST)
         sizes: dict[str, Value | int] = {"settings": len(_SETTINGS), "steps": self.top}
         sizes |= dict.fromkeys(_POINT_PLANES, self.width)
-        sizes |= dict.fromkeys(_UNKNOWN_PLANES, self.side) | {"matrix": 0}
+        sizes |= dict.fromkeys(_UNKNOWN_PLANES, self.side) | {"multipliers": 0}
         self.planes, free = {}, scratch.of(vector)
         for name, size in sizes.items():
             self.planes[name], free = free, free + size
@@ -95,15 +98,15 @@ class _Search:
             least, factor = self.number(np.inf), self.number(1)
             chosen, squares = self.number(0), self.number(0)
             with code.loop(1, self.top + 1) as elements:
-                self.normal_matrix(elements, sums)
-                own = self.factorise(elements + SERIES)
+                self.products(elements, sums["RR"])
+                own, series = _solve_series(self.eliminate(elements, sums))
                 factor[0] *= penalty
                 score = (own.at_least(0) + points * (2 * floor**2)) * factor[0]
                 number = elements.cast("sitofp", "double").repeat(vector.lanes)
                 better = (score < least[0]) & (number <= most)
                 for kept, new in ((least, score), (chosen, number), (squares, own)):
                     kept[0] = better.where(new, kept[0])
-                self.keep_coefficients(elements, better)
+                self.keep_coefficients(elements, series, better)
             self.residuals()
             planes["settings"][0], planes["settings"][1] = chosen[0], squares[0]
             with code.loop(0, (self.count - first).at_most(vector.lanes)) as lane:
@@ -116,7 +119,7 @@ class _Search:
         return self.code.variable(self.code.constant(self.vector, value))
 
     def row(self, index: Value | int) -> Array:
-        return self.planes["matrix"] + self.side * index
+        return self.planes["multipliers"] + self.side * index
 
     def load(self, lane: Value, name: str, row: Array, count: Value | int, step: int = 1) -> None:
         plane = self.planes[name].of("double") + lane
@@ -150,11 +153,10 @@ class _Search:
             sums["ZZ"][0] += weight * squared
         return {name: total[0] for name, total in sums.items()}
 
-    def normal_matrix(self, elements: Value, sums: dict[str, Value]) -> None:
-        """Its lower triangle."""
+    def products(self, elements: Value, total_weight: Value) -> None:
+        """Fill the planes that stand for the elements' rows of the normal matrix."""
         code, planes = self.code, self.planes
-        tau, total, data = planes["tau"], planes["total"], self.row(elements + SERIES)
-        step = planes["steps"][elements - 1]
+        tau, step = planes["tau"], planes["steps"][elements - 1]
         tau[0] = 1
         with code.loop(1, elements + _ABREAST) as k:
             tau[k] = tau[k - 1] * step
@@ -174,58 +176,60 @@ class _Search:
                     for running, term in zip(own, terms, strict=True):
                         running[0] += arc * term
             for i, (weight, real, imag) in enumerate(totals):
-                total[k + i] = weight[0]
-                data[k + (i + SERIES)] = real[0] - tau[k + i] * imag[0]
-
-        zero = code.constant(self.vector, 0)
-        corner = [[sums["RR"]], [zero, sums["LL"]], [zero, -sums["RR"], sums["CC"]]]
-        for i, name in enumerate(("ZR", "ZL", "ZC")):
-            data[i] = sums[name]
-            for j, value in enumerate(corner[i]):
-                self.row(i)[j] = value
-        data[elements + SERIES] = sums["ZZ"]
-        # The time constants are a geometric series, so aⱼ / (aⱼ + aₖ) depends on k − j alone.
-        share = planes["scaled"]
+                planes["with_r"][k + i] = weight[0]
+                planes["with_z"][k + i] = real[0] - tau[k + i] * imag[0]
         with code.loop(0, elements) as k:
-            share[k] = 1 / (1 + tau[k])
-            row, own = self.row(k + SERIES), total[k]
-            row[0], row[1], row[2] = own, (own - sums["RR"]) / tau[k], own * tau[k]
-            with code.loop(0, k + 1) as j:
-                row[j + SERIES] = own + share[k - j] * (total[j] - own)
+            total = planes["with_r"][k]
+            planes["with_l"][k] = (total - total_weight) / tau[k]
+            planes["u"][k], planes["v"][k] = total * tau[k], 1
+            # The time constants are a geometric series, so aⱼ / (aⱼ + aₖ) depends on k − j alone.
+            planes["share"][k] = 1 / (1 + tau[k])
 
-    def factorise(self, unknowns: Value) -> Value:
-        """Turn the matrix into LD, and give the residual sum of squares."""
-        code, reciprocal, scaled = self.code, self.planes["reciprocal"], self.planes["scaled"]
-        with code.loop(0, unknowns + 1) as j:
-            own = self.row(j)
-            ridge = own[j] * self.ridge
-            with code.loop(0, j) as p:
-                scaled[p] = own[p] * reciprocal[p]
-            with code.loop(j, unknowns + 1, _ABREAST) as i:
-                # Rows past the data's repeat it.
-                rows = [self.row((i + offset).at_most(unknowns)) for offset in range(_ABREAST)]
-                totals = [code.variable(row[j]) for row in rows]
-                with code.loop(0, j) as p:
-                    factor = scaled[p]
-                    for total, row in zip(totals, rows, strict=True):
-                        total[0] -= row[p] * factor
-                for total, row in zip(totals, rows, strict=True):
-                    row[j] = total[0]
-            reciprocal[j] = 1 / (own[j].at_least(0) + ridge)
-        return self.row(unknowns)[unknowns]
+    def eliminate(self, elements: Value, sums: dict[str, Value]) -> list[list[Value]]:
+        """The lower triangle that is left for the series terms and the data."""
+        code, planes = self.code, self.planes
+        zero = code.constant(self.vector, 0)
+        start = [
+            [sums["RR"]],
+            [zero, sums["LL"]],
+            [zero, -sums["RR"], sums["CC"]],
+            [sums["ZR"], sums["ZL"], sums["ZC"], sums["ZZ"]],
+        ]
+        corner = [[code.variable(value) for value in row] for row in start]
+        with code.loop(0, elements) as k:
+            own = {name: planes[name][k] for name in (*_BORDER, "v")}
+            over_uv = 1 / (own["u"] * own["v"])
+            planes["reciprocal"][k] = reciprocal = planes["tau"][k] * over_uv
+            over_u, over_v, multipliers = own["v"] * over_uv, own["u"] * over_uv, self.row(k)
+            with code.loop(k + 1, elements) as j:
+                other = {name: planes[name][j] for name in own}
+                multiplier = (other["u"] * over_u + other["v"] * over_v) * planes["share"][j - k]
+                multipliers[j] = multiplier
+                for name, value in own.items():
+                    planes[name][j] = other[name] - multiplier * value
+            for name, row in zip(_BORDER, corner, strict=True):
+                scaled = own[name] * reciprocal
+                for column, entry in zip(_BORDER, row, strict=False):
+                    entry[0] -= scaled * own[column]
+        return [[entry[0] for entry in row] for row in corner]
 
-    def keep_coefficients(self, elements: Value, better: Value) -> None:
+    def keep_coefficients(self, elements: Value, series: list[Value], better: Value) -> None:
         """Substitute back, and keep the answer in the lanes where it is the best so far."""
         code, planes = self.code, self.planes
-        unknowns, best, best_tau = elements + SERIES, planes["best"], planes["best_tau"]
-        data = self.row(unknowns)
-        with code.loop(0, unknowns) as back:
-            j = unknowns - 1 - back
-            row, coefficient = self.row(j), data[j] * planes["reciprocal"][j]
-            best[j] = better.where(coefficient, best[j])
-            with code.loop(0, j) as p:
-                data[p] -= row[p] * coefficient
-        with code.loop(0, elements) as k:
+        found, best, best_tau = planes["found"], planes["best"], planes["best_tau"]
+        for index, coefficient in enumerate(series):
+            best[index] = better.where(coefficient, best[index])
+        last = elements - 1
+        with code.loop(0, elements) as done:
+            k = last - done
+            rest = planes["with_z"][k]
+            for name, coefficient in zip(_BORDER, series, strict=False):
+                rest -= planes[name][k] * coefficient
+            total, multipliers = code.variable(rest * planes["reciprocal"][k]), self.row(k)
+            with code.loop(0, done) as back:
+                total[0] -= multipliers[last - back] * found[last - back]
+            found[k] = total[0]
+            best[k + SERIES] = better.where(total[0], best[k + SERIES])
             best_tau[k] = better.where(planes["tau"][k], best_tau[k])
 
     def residuals(self) -> None:
@@ -242,3 +246,20 @@ class _Search:
                 imag[0] += arc * omega_tau
             scale = planes["weight"][f].intrinsic("sqrt")
             planes["real"][f], planes["imag"][f] = real[0] * scale, imag[0] * scale
+
+
+def _solve_series(rows: list[list[Value]]) -> tuple[Value, list[Value]]:
+    """The residual sum of squares and the series terms, from what `eliminate` leaves."""
+    reciprocals = []
+    for k in range(SERIES):
+        reciprocals.append(1 / rows[k][k])
+        for i in range(k + 1, SERIES + 1):
+            multiplier = rows[i][k] * reciprocals[k]
+            for j in range(k + 1, i + 1):
+                rows[i][j] -= multiplier * rows[j][k]
+    series = rows[SERIES][:SERIES]
+    for k in reversed(range(SERIES)):
+        series[k] *= reciprocals[k]
+        for j in range(k):
+            series[j] -= rows[k][j] * series[k]
+    return rows[SERIES][SERIES], series
