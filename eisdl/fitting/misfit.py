@@ -50,7 +50,7 @@ def misfit_note(
     checked = validity(spectra)
     fit_pct = residual_pct(circuit.impedance(parameters, spectra.frequency_hz), spectra.z_ohm)
     if (is_misfit(fit_pct, checked) | checked.fails).mean() < 0.5:
-        return None
+        return _spike(spectra, fit_pct) or None
     return advice(spectra, circuit, parameters, fit_pct, checked, chosen=chosen)
 
 
@@ -86,12 +86,14 @@ def advice(
             "A spectrum that fails Lin-KK cannot be followed by any circuit, so a closer fit is "
             "no truer. Look for drift or too large a signal with `eisdl check`."
         )
-    if np.mean(fit_pct > LEAST_MISFIT_PCT) >= 0.5:
-        notes.append(_spike(spectra[evenly(np.flatnonzero(np.isfinite(fit_pct)), _SPIKE_SAMPLE)]))
+    notes.append(_spike(spectra, fit_pct))
     return " ".join(filter(None, notes)) or None
 
 
-def _spike(sample: Spectra) -> str:
+def _spike(spectra: Spectra, fit_pct: Floats) -> str:
+    if np.mean(fit_pct > LEAST_MISFIT_PCT) < 0.5:
+        return ""
+    sample = spectra[evenly(np.flatnonzero(np.isfinite(fit_pct)), _SPIKE_SAMPLE)]
     values, counts = np.unique(sample.frequency_hz[find_outliers(sample)], return_counts=True)
     if counts.max(initial=0) < len(sample) / 2:
         return ""
