@@ -10,10 +10,9 @@ from eisdl.augment.noise import add_noise
 from eisdl.augment.references import References
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.elements import UNITS
-from eisdl.circuits.parser import positions
+from eisdl.circuits.parser import positions, series_parts
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, to_coordinates, to_parameters
-from eisdl.fitting.starts import series_parts
 from eisdl.spectra import Complexes, Floats, residual_pct
 
 MIN_ACCEPTANCE = 0.005
@@ -128,7 +127,7 @@ class JointGenerator(Generator):
         width = self.widening * rng.uniform(0, 2, (count, 1))
         ohm_power = np.array([UNITS[unit][0] for unit in circuit.units])
         log_scale = np.tile(rng.normal(size=(count, 1)), len(ohm_power))
-        for part in series_parts(circuit):
+        for part in series_parts(circuit.tree):
             log_scale[:, positions(part)] += rng.normal(size=(count, 1))
         own = rng.normal(size=x.shape) * np.where(circuit.is_exponent, 0.2, 1.0)
         parameters = to_parameters(circuit, x + width * (log_scale * ohm_power + own))

@@ -40,6 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fit one value of a parameter for all spectra, or with NAME:cell for each cell",
     )
     parser.add_argument(
+        "--pool",
+        action="store_true",
+        help="let the batch inform the weak parameters of a named circuit, as best always does",
+    )
+    parser.add_argument(
         "--drop-outliers",
         action="store_true",
         help="leave out single bad points, such as a mains spike, and list them in dropped_hz",
@@ -95,6 +100,7 @@ def run(args: argparse.Namespace) -> None:
         weighting=args.weighting,
         share=args.share,
         drop_outliers=args.drop_outliers,
+        pool=args.pool,
     )
     if args.output is None:
         print(as_text(table))

@@ -3,10 +3,12 @@
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
+from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.physical import prefer_physical
+from eisdl.fitting.physical_prior import anchors
 from eisdl.fitting.problem import Limits, Problem, Solution
 from eisdl.fitting.results import Fits, summarise
-from eisdl.fitting.search import borrowed, search
+from eisdl.fitting.search import search
 from eisdl.fitting.solver import map_chunks
 from eisdl.spectra import Spectra
 
@@ -16,12 +18,18 @@ _CHUNK_POINTS = 10_000
 _CHUNK_ENTRIES = 100_000
 
 
-def fit_all(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) -> Fits:
+def fit_all(
+    spectra: Spectra,
+    circuit: Circuit,
+    limits: Limits,
+    weighting: str,
+    prior: BatchPrior | None = None,
+) -> Fits:
     """On every core."""
     size = min(chunk_size(spectra), _CHUNK_ENTRIES // len(circuit.units) ** 2)
 
     def work(chunk: slice) -> Fits:
-        return fit_chunk(spectra[chunk], circuit, limits, weighting)
+        return fit_chunk(spectra[chunk], circuit, limits, weighting, prior)
 
     return Fits.concat(map_chunks(work, len(spectra), size, "Fitting"))
 
@@ -31,16 +39,21 @@ def fit_chunk(
     circuit: Circuit,
     limits: Limits,
     weighting: str,
-    *,
-    thorough: bool = True,
-    borrow: bool = False,
+    prior: BatchPrior | None = None,
 ) -> Fits:
     problem = Problem.of(circuit, spectra, limits, weighting)
     best = Solution.unsolved(len(spectra), len(circuit.units))
-    if len(rows := np.flatnonzero(2 * problem.n_points >= (~limits.fixed).sum())):
-        best[rows] = search(problem, rows, thorough=thorough)
-    best = borrowed(problem, best) if borrow else best
-    return summarise(*prefer_physical(problem, best, limits), limits)
+    rows = np.flatnonzero(2 * problem.n_points >= (~limits.fixed).sum())
+    if prior is None:
+        if len(rows):
+            best[rows] = search(problem, rows)
+        return summarise(*prefer_physical(problem, best, limits), limits)
+    problem = prior.on(problem)
+    if len(rows):
+        # Most fits lie near the centre. The search is for the odd spectrum.
+        centres = prior.centre + anchors(problem)[rows]
+        best[rows] = search(problem, rows, thorough=False, first=centres)
+    return summarise(problem, best, limits, prior=prior)
 
 
 def chunk_size(spectra: Spectra) -> int:

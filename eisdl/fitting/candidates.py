@@ -7,71 +7,93 @@ from functools import cache
 from itertools import zip_longest
 from typing import NamedTuple
 
+import numpy as np
+
 from eisdl.circuits.circuit import Circuit
+from eisdl.spectra import Floats
 
 # None, ideal, and three kinds of lossy inductance.
 LEADS = ("", "L0", "La0", "p(R5,L5)", "L0-p(R5,L5)")
-ARCS = (1, 2, 3, 4)
-# None, semi-infinite (ideal, or of any slope), finite, and a slope that ends in a capacitor.
-TAILS = ("", "W0", "CPE0", "Wo0", "Ws0", "CPE0-C0")
-# A branch across the last arc, so that R0 stays the high-frequency resistance.
+ARCS = (0, 1, 2, 3, 4)
+# Semi-infinite (ideal, or of any slope) and finite. These may also stand inside the slowest arc.
+DIFFUSION = ("W0", "CPE0", "Wo0", "Ws0")
+# The others: two slopes that bend, a blocking porous electrode, and a Gerischer element.
+TAILS = ("", *DIFFUSION, "CPE0-C0", "Ws0-CPE0", "TLMQ0", "G0")
+# A branch across the slowest arc, so that R0 stays the high-frequency resistance.
 LOOP = "R6-L6"
 # A flatter CPE is a resistor in disguise, and takes R0's place.
 LEAST_EXPONENT = 0.3
 
 
 class Candidate(NamedTuple):
-    """With `ideal`, the last arc has a capacitor: a small arc seldom shows its exponent."""
+    """Arcs are numbered from the fastest. With `inside`, the tail is in the slowest one, as in
+    Randles' circuit. `ideal` lists the arcs that have a capacitor in place of a CPE.
+    """
 
     lead: str
     arcs: int
     tail: str
-    loop: bool
-    ideal: bool = False
+    loop: bool = False
+    inside: bool = False
+    ideal: tuple[int, ...] = ()
 
     @property
     def text(self) -> str:
-        arcs = [f"R{number},CPE{number}" for number in range(1, self.arcs + 1)]
-        arcs[-1] = arcs[-1].replace("CPE", "C" if self.ideal else "CPE")
-        arcs[-1] += f",{LOOP}" * self.loop
-        return "-".join(filter(None, ["R0", self.lead, *(f"p({arc})" for arc in arcs), self.tail]))
+        arcs = []
+        for number in range(1, self.arcs + 1):
+            branches = [f"R{number}", f"C{number}" if number in self.ideal else f"CPE{number}"]
+            if number == self.arcs and self.inside:
+                branches[0] += f"-{self.tail}"
+            if number == self.arcs and self.loop:
+                branches.append(LOOP)
+            arcs.append(f"p({','.join(branches)})")
+        return "-".join(filter(None, ["R0", self.lead, *arcs, "" if self.inside else self.tail]))
 
     @property
-    def is_lossy(self) -> bool:
-        return self.lead in LEADS[2:]
-
-    @property
-    def handicap(self) -> float:
-        """Added to its count of parameters in BIC, so that a plain arc wins a tie.
-
-        An ideal arc and Ws are each an arc with one parameter fewer.
-        """
-        return 0.6 * self.ideal + 1.5 * (self.tail == "Ws0")
+    def is_possible(self) -> bool:
+        if self.arcs == 0:
+            return not (self.loop or self.inside)
+        return self.arcs in ARCS and (self.tail in DIFFUSION or not self.inside)
 
     def neighbours(self) -> list["Candidate"]:
-        """Those that differ in one choice, or trade arcs for a tail or a lead for a loop."""
-        near = [
-            *(self._replace(lead=lead) for lead in LEADS),
-            *(self._replace(tail=tail) for tail in TAILS),
-            *(self._replace(arcs=self.arcs + step) for step in (-1, 1)),
-            self._replace(loop=not self.loop),
-            self._replace(ideal=not self.ideal),
-            self._replace(arcs=self.arcs + 1, ideal=True),
-            self._replace(arcs=self.arcs - 1, ideal=False),
-            *(self._replace(loop=True, lead=lead) for lead in LEADS[:2] if self.is_lossy),
-            self._replace(arcs=self.arcs + 1, tail=""),
-            *(self._replace(arcs=self.arcs - 1, tail=tail) for tail in TAILS[1:]),
-            *(self._replace(arcs=self.arcs - 2, tail=tail) for tail in ("Wo0", "Ws0")),
+        """Those that differ in one choice, or trade an arc for a tail."""
+        near = [self._replace(lead=lead) for lead in LEADS]
+        near += [self._replace(loop=not self.loop), self._replace(arcs=self.arcs + 1)]
+        near += [self._replace(arcs=self.arcs + 1, tail="", inside=False)]
+        for arcs in self.arcs, self.arcs - 1:
+            for inside in False, True:
+                near += [self._replace(arcs=arcs, tail=tail, inside=inside) for tail in TAILS]
+        return [other for other in near if other.is_possible and other != self]
+
+    def with_ideal_arc(self, number: int, x: Floats) -> tuple["Candidate", Floats]:
+        """And its coordinates, from this one's `x` (N, P): the arc keeps its time constant."""
+        r, q = (circuit_of(self).position(name) for name in (f"R{number}", f"CPE{number}_0"))
+        ideal = np.delete(x, q + 1, axis=1)
+        ideal[:, q] = (x[:, r] + x[:, q]) / x[:, q + 1] - x[:, r]
+        return self._replace(ideal=(*self.ideal, number)), ideal
+
+    def is_in_order(self, x: Floats) -> np.ndarray:
+        """(N,) whether the arcs in the coordinates `x` go from fast to slow, and then diffusion."""
+        own = dict(zip(circuit_of(self).parameter_names, x.T, strict=True))
+        log_times = [
+            own[f"R{n}"] + own[f"C{n}"]
+            if n in self.ideal
+            else (own[f"R{n}"] + own[f"CPE{n}_0"]) / own[f"CPE{n}_1"]
+            for n in range(1, self.arcs + 1)
         ]
-        return [other for other in near if other.arcs in ARCS and other != self]
+        log_times += [own[name] for name in ("Wo0_1", "Ws0_1") if name in own]
+        steps = np.diff(np.reshape(log_times, (len(log_times), len(x))), axis=0)
+        return np.asarray((steps > 0).all(axis=0))
 
 
-# Where the search begins: the simplest circuit, and three that suit many cells.
+# Where the search begins: the simplest circuits, and those that suit many cells.
 FIRST = (
-    Candidate("", 1, "", False),
-    Candidate("L0", 2, "CPE0", False),
-    Candidate("La0", 2, "CPE0", False),
-    Candidate("L0-p(R5,L5)", 2, "CPE0", False, ideal=True),
+    Candidate("", 1, ""),
+    Candidate("", 1, "W0", inside=True),
+    Candidate("L0", 2, "CPE0"),
+    Candidate("L0", 3, "CPE0"),
+    Candidate("La0", 2, "CPE0"),
+    Candidate("L0-p(R5,L5)", 2, "CPE0"),
 )
 
 
@@ -82,8 +104,6 @@ def circuit_of(candidate: Candidate) -> Circuit:
 
 def parameter_names() -> set[str]:
     """Of all the candidates together."""
-    some = [Candidate("", arcs, "", True, ideal) for arcs in ARCS for ideal in (False, True)]
-    some += [
-        Candidate(lead, 1, tail, False) for lead, tail in zip_longest(LEADS, TAILS, fillvalue="")
-    ]
+    some = [Candidate("", ARCS[-1], "", loop=True, ideal=ideal) for ideal in ((), ARCS)]
+    some += [Candidate(lead, 1, tail) for lead, tail in zip_longest(LEADS, TAILS, fillvalue="")]
     return {name for candidate in some for name in circuit_of(candidate).parameter_names}

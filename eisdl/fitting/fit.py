@@ -11,13 +11,16 @@ from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting import candidates
 from eisdl.fitting.batch import fit_all
-from eisdl.fitting.criteria import bic
+from eisdl.fitting.batch_prior import BatchPrior
+from eisdl.fitting.each import fit_each
+from eisdl.fitting.evidence import bic
 from eisdl.fitting.misfit import advice
 from eisdl.fitting.outliers import find_outliers
 from eisdl.fitting.problem import Bounds, Limits, check_weighting
 from eisdl.fitting.results import Fits, fit_columns, warn_unconverged
-from eisdl.fitting.selection import Contest, best_circuit, circuit_for_each
+from eisdl.fitting.selection import choose, learn_prior
 from eisdl.fitting.sharing import fit_shared, share_groups
+from eisdl.fitting.stepwise import SearchSpace
 from eisdl.fitting.time_constants import derived_units
 from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Spectra
@@ -37,6 +40,7 @@ def fit(
     weighting: str = "modulus",
     share: str | Sequence[str] = (),
     drop_outliers: bool = False,
+    pool: bool = False,
 ) -> pd.DataFrame:
     """A row a spectrum: labels, each parameter and its `_stderr`, `residual_pct` and flags.
 
@@ -47,17 +51,20 @@ def fit(
     candidates, for a choice for each spectrum. A choice is named in the column `circuit`.
     `bounds` maps a parameter to (lower, upper), either of which may be None. `share` names
     parameters with one value for the batch ("L0") or for each value of a label ("L0:cell").
-    `drop_outliers` leaves out single bad points, and lists them in `dropped_hz`.
+    `drop_outliers` leaves out single bad points, and lists them in `dropped_hz`. `pool` lets the
+    batch inform the weak parameters of a named circuit, as "best" always does.
     """
     search, own = parse_circuits(circuit)
     check_weighting(weighting)
     spectra.require_some("fit")
     groups = share_groups(spectra, share)
-    contest = Contest(own, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
-    _check_names(contest)
+    space = SearchSpace(own, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
+    _check_names(space)
     for_each = search == "auto" or (not search and len(own) > 1)
     if for_each and groups:
         raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
+    if for_each and pool:
+        raise EisdlError("Pooling needs one circuit for all. Name one, or use best.")
     if window_hz is not None:
         spectra = _window(spectra, *window_hz)
     dropped: dict[str, Any] = {}
@@ -65,14 +72,18 @@ def fit(
         spectra, dropped["dropped_hz"] = _without_outliers(spectra)
     checked = validity(spectra)
     if for_each:
-        columns = _fit_each(spectra, contest, checked)
+        columns = _fit_each(spectra, space, checked)
     else:
-        chosen = best_circuit(spectra, contest) if search else own[0]
-        limits = contest.limits(chosen)
-        fits = fit_all(spectra, chosen, limits, weighting)
+        prior: BatchPrior | None
+        if search:
+            chosen, limits, prior = choose(spectra, space, checked)
+        else:
+            chosen, limits = own[0], space.limits(own[0])
+            prior = learn_prior(spectra, chosen, limits, weighting) if pool else None
+        fits = fit_all(spectra, chosen, limits, weighting, prior)
         if groups:
-            fits = fit_shared(spectra, chosen, limits, weighting, groups, fits)
-        _advise(spectra, chosen, fits, checked, contest)
+            fits = fit_shared(spectra, chosen, limits, weighting, groups, fits, prior)
+        _advise(spectra, chosen, fits, checked, space)
         columns = ({"circuit": chosen.text} if search else {}) | fit_columns(chosen, fits, checked)
     table = spectra.with_results(columns | dropped)
     warn_unconverged(table)
@@ -94,44 +105,41 @@ def parse_circuits(circuit: Circuits) -> tuple[str | None, list[Circuit]]:
     return next(iter(searches), None), list({each.text: each for each in own}.values())
 
 
-def _check_names(contest: Contest) -> None:
-    if len(contest.own) == 1 and not contest.built_in:
-        Limits.of(contest.own[0], contest.fixed, contest.bounds)
-    names = {name for circuit in contest.own for name in circuit.parameter_names}
-    names |= candidates.parameter_names() if contest.built_in else set()
-    for name in (*contest.fixed, *contest.bounds, *contest.required):
+def _check_names(space: SearchSpace) -> None:
+    if len(space.own) == 1 and not space.built_in:
+        Limits.of(space.own[0], space.fixed, space.bounds)
+    names = {name for circuit in space.own for name in circuit.parameter_names}
+    names |= candidates.parameter_names() if space.built_in else set()
+    for name in (*space.fixed, *space.bounds, *space.required):
         if name not in names:
             raise EisdlError(
                 f"There is no parameter {name}. The parameters are {', '.join(sorted(names))}."
             )
-        if name in contest.fixed and name in contest.required:
+        if name in space.fixed and name in space.required:
             raise EisdlError(f"{name} is both fixed and shared. Choose one.")
 
 
 def _advise(
-    spectra: Spectra, circuit: Circuit, fits: Fits, checked: Validity, contest: Contest
+    spectra: Spectra, circuit: Circuit, fits: Fits, checked: Validity, space: SearchSpace
 ) -> None:
     fitted = circuit, fits.parameters, fits.residual_pct
-    if note := advice(spectra, *fitted, checked, chosen=contest.built_in):
+    if note := advice(spectra, *fitted, checked, chosen=space.built_in):
         log.warning("%s", note)
 
 
-def _fit_each(spectra: Spectra, contest: Contest, checked: Validity) -> dict[str, Any]:
+def _fit_each(spectra: Spectra, space: SearchSpace, checked: Validity) -> dict[str, Any]:
     """Each spectrum's columns from its own circuit. Parameters that it lacks are NaN."""
-    parts = []
-    chosen = circuit_for_each(spectra, contest)
-    commonest = max(chosen, key=lambda circuit: len(chosen[circuit]))
-    for circuit in sorted(chosen, key=lambda circuit: len(circuit.units)):
-        own, limits = spectra[chosen[circuit]], contest.limits(circuit)
-        fits = fit_all(own, circuit, limits, contest.weighting)
-        own_checked = checked.take(chosen[circuit])
-        score = bic(fits.cost, own.n_points, int((~limits.fixed).sum()))
+    parts, groups = [], fit_each(spectra, space)
+    commonest = max(groups, key=lambda group: len(group.rows)).circuit
+    for circuit, rows, fits in groups:
+        own, own_checked = spectra[rows], checked.take(rows)
+        score = bic(fits.cost, own.n_points, space.limits(circuit))
         columns = {"circuit": circuit.text, **fit_columns(circuit, fits, own_checked), "bic": score}
-        parts.append(pd.DataFrame(columns).set_axis(chosen[circuit]))
+        parts.append(pd.DataFrame(columns).set_axis(rows))
         if circuit is commonest:
-            _advise(own, circuit, fits, own_checked, contest)
+            _advise(own, circuit, fits, own_checked, space)
     table = pd.concat(parts).sort_index()
-    derived = {name for circuit in chosen for name in derived_units(circuit)}
+    derived = {name for group in groups for name in derived_units(group.circuit)}
     last = [name for name in table.columns if name.removesuffix("_stderr") in derived]
     last += list(parts[0].loc[:, "residual_pct":].columns)
     return {name: table[name].array for name in [*table.columns.drop(last), *last]}

@@ -108,19 +108,6 @@ class LinKKFit:
         return chosen, best
 
 
-def floor_pct(spectra: Spectra) -> Floats:
-    """(N,) the `residual_pct` of the Lin-KK fit, which is about the least that any circuit leaves.
-
-    It is NaN for a spectrum that cannot be tested.
-    """
-    model, parts = LinKKFit(), []
-    for frequency_hz, z in model.batches(spectra):
-        elements, residual = model.fit(frequency_hz, z)
-        squares = sum_of_squares(residual) / (~np.isnan(z)).sum(axis=1).clip(1)
-        parts.append(np.where(elements > 0, 100 * np.sqrt(squares), np.nan))
-    return np.concatenate(parts)
-
-
 def sum_of_squares(residual: Complexes) -> Floats:
     parts = np.ascontiguousarray(residual).view(np.float64)
     return np.einsum("nf,nf->n", parts, parts)

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from eisdl.circuits.arcs import Arc
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import Leaf, Node, leaves, positions
+from eisdl.circuits.parser import Leaf, Node, leaves, positions, series_parts
 from eisdl.fitting.problem import Limits, Problem, Solution, to_parameters
 from eisdl.fitting.search import EXPLORE, hops, polish
 from eisdl.fitting.solver import solve
-from eisdl.fitting.starts import series_parts
 from eisdl.spectra import Floats
 
 # R0 is kept if it is this share of the least Z′.
@@ -71,7 +70,7 @@ def violations(problem: Problem, rows: np.ndarray, coordinates: Floats) -> NDArr
     p, reach = to_parameters(circuit, coordinates).T, REACH_DECADES * np.log(10)
     grids = rows if len(problem.omega) > 1 else [0]
     low, high = (np.log(end(problem.omega, axis=1))[grids] for end in (np.min, np.max))
-    for part in filter(_is_arc, series_parts(circuit)):
+    for part in filter(_is_arc, series_parts(circuit.tree)):
         log_omega = -Arc(part, tuple(positions(part))).log_time_constant(np, p)
         count += (log_omega < low - reach) | (log_omega > high + reach)
     return count
@@ -79,7 +78,7 @@ def violations(problem: Problem, rows: np.ndarray, coordinates: Floats) -> NDArr
 
 def series_resistor(circuit: Circuit) -> int | None:
     """The position of the one resistor in the outer series, if there is just one."""
-    parts = series_parts(circuit)
+    parts = series_parts(circuit.tree)
     found = [x.positions[0] for x in parts if isinstance(x, Leaf) and x.element.units == ("ohm",)]
     return found[0] if len(found) == 1 else None
 
@@ -101,7 +100,7 @@ def _bounded(problem: Problem, limits: Limits) -> Problem:
     if (r0 := series_resistor(circuit)) is not None and np.isnan(limits.lower[r0]):
         lower[:, r0] = _log_least_r0(problem).clip(lower[:, r0], upper[:, r0])
     most = np.log(MOST_ARC_SIZE * np.abs(problem.z).max(axis=1))
-    for part in filter(_is_arc, series_parts(circuit)):
+    for part in filter(_is_arc, series_parts(circuit.tree)):
         r = next(position for position in positions(part) if circuit.units[position] == "ohm")
         if np.isnan(limits.upper[r]):
             upper[:, r] = most.clip(lower[:, r], upper[:, r])

@@ -111,7 +111,7 @@ def _solve_symmetric(matrix: Floats, x: Floats, held: NDArray[np.bool_]) -> Floa
 
 
 def linearise(problem: Problem, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
-    """The cost (J,), Jᵀr (J, P) and JᵀJ (J, P, P) at the coordinates `x`."""
+    """The cost (J,), Jᵀr (J, P) and JᵀJ (J, P, P) at `x`, each with any penalty's share."""
     size, width = x.shape[1], problem.z.shape[1]
     products = np.empty((len(x), size + 1, size + 1))
     block = max(1, _BLOCK // (2 * width * (size + 1)))
@@ -128,7 +128,14 @@ def linearise(problem: Problem, rows: np.ndarray, x: Floats) -> tuple[Floats, Fl
                 np.multiply(value, weight, out=columns[index, side])
         stacked = np.ascontiguousarray(columns.reshape(size + 1, 2 * width, -1).transpose(2, 0, 1))
         np.matmul(stacked, stacked.transpose(0, 2, 1), out=products[part])
-    return products[:, 0, 0], products[:, 0, 1:], products[:, 1:, 1:]
+    cost, gradient, curvature = products[:, 0, 0], products[:, 0, 1:], products[:, 1:, 1:]
+    if problem.penalty is not None:
+        factor, pull, stiffness = problem.penalty.at(rows, x)
+        cost += problem.penalty.floor[rows]
+        gradient += cost[:, None] * pull
+        curvature += cost[:, None, None] * stiffness
+        products *= factor[:, None, None]
+    return cost, gradient, curvature
 
 
 def _propose(
@@ -151,24 +158,3 @@ def _propose(
     promise = (step * (added * step - gradient)).sum(axis=1)
     limit = reach(problem.circuit)
     return np.clip(x + np.clip(step, -limit, limit), lower, upper), promise
-
-
-def inverse_diagonal(curvature: Floats) -> Floats:
-    """The diagonal of each (P, P) inverse, from L⁻¹ of its LDLᵀ, with the batch as the last axis.
-
-    A parameter that has no effect, or whose effect others can cancel, gets a vast value.
-    """
-    matrix = np.ascontiguousarray(curvature.transpose(1, 2, 0))
-    diagonal, inverse = np.zeros(matrix.shape[1:]), np.zeros(matrix.shape)
-    pivots = np.empty_like(diagonal)
-    for k, row in enumerate(matrix):
-        # Row k of L⁻¹ takes from parameter k all that the earlier ones explain.
-        shared = np.einsum("ijn,jn->in", inverse[:k, :k], row[:k])
-        shares = shared / pivots[:k]
-        own = row[k] + 1e-300
-        pivots[k] = np.maximum(
-            own * (1 + 1e-13) - np.einsum("in,in->n", shares, shared), 1e-14 * own
-        )
-        inverse[k, :k], inverse[k, k] = -np.einsum("in,ijn->jn", shares, inverse[:k, :k]), 1
-        diagonal[: k + 1] += inverse[k, : k + 1] ** 2 / pivots[k]
-    return diagonal.T

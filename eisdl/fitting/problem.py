@@ -22,6 +22,11 @@ EXPONENT_RANGE = (0.01, 1.0)
 # Default bounds lie this many decades beyond the data's own impedances and frequencies.
 OHM_MARGIN_DECADES = 7.0
 TIME_MARGIN_DECADES = 5.0
+# A prior is half as strong at this many squared standard deviations a parameter. Saved models
+# rest on it.
+TAIL_WEIGHT = 2.0
+# No instrument is better than this relative error; below it, rounding would pick the circuit.
+LEAST_ERROR = 1e-4
 
 Bounds = Mapping[str, Sequence[float | None]]
 
@@ -86,11 +91,63 @@ class Limits(NamedTuple):
         ]
 
 
+class Penalty(NamedTuple):
+    """A prior, as a factor on the sum of squares: (1 + Σ v²)^power, for v = slopes @ x − targets.
+
+    The first P of the K deviations v make a Student's t. The others are walls, which count only
+    where they are positive. For a spectrum of m independent `numbers` with unknown noise, the
+    product is the posterior density to the power −2 / m. So the prior gives way as the fit gets
+    closer. `slopes` is (N, K, P), `targets` (N, K) and `numbers` (N,).
+    """
+
+    slopes: Floats
+    targets: Floats
+    numbers: Floats
+
+    @classmethod
+    def of(cls, slopes: Floats, targets: Floats, numbers: Floats) -> "Penalty":
+        """From deviations in standard deviations. All spectra may share `slopes`, (1, K, P)."""
+        scale = np.sqrt(TAIL_WEIGHT * slopes.shape[2])
+        each = np.broadcast_to(slopes / scale, (len(targets), *slopes.shape[1:]))
+        return cls(each, targets / scale, numbers)
+
+    @property
+    def floor(self) -> Floats:
+        """Added to the sum of squares, so that even an exact fit has a posterior of some width."""
+        return self.numbers * LEAST_ERROR**2
+
+    @property
+    def power(self) -> Floats:
+        return TAIL_WEIGHT * self.slopes.shape[2] / self.numbers
+
+    def deviations(self, x: Floats, rows: np.ndarray | slice = slice(None)) -> Floats:
+        v = np.einsum("jkp,jp->jk", self.slopes[rows], x) - self.targets[rows]
+        v[:, x.shape[1] :] = np.maximum(v[:, x.shape[1] :], 0)
+        return v
+
+    def weight(self, x: Floats) -> Floats:
+        """(N,) the prior's strength at `x`: near 1 for a usual spectrum, near 0 for an odd one."""
+        return 1 / (1 + (self.deviations(x) ** 2).sum(axis=1))
+
+    def deviance(self, x: Floats) -> Floats:
+        """(N,) −2 ln of the prior's density, over that at its centre."""
+        return -self.power * self.numbers * np.log(self.weight(x))
+
+    def at(self, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """The factor (J,), and half the gradient and curvature of its logarithm."""
+        v, power = self.deviations(x, rows), self.power[rows]
+        acts = (v > 0) | (np.arange(v.shape[1]) < x.shape[1])
+        slopes, base = self.slopes[rows] * acts[..., None], 1 + (v * v).sum(axis=1)
+        weighted = slopes * (power / base)[:, None, None]
+        return base**power, np.einsum("jkp,jk->jp", weighted, v), weighted.mT @ slopes
+
+
 @dataclass(frozen=True)
 class Problem:
     """Minimise Σ |weight (Z_fit − z)|² for each of N spectra, within `lower` and `upper` (N, P).
 
-    `omega` is (N, F), or (1, F) for a shared grid. Padding has a weight of zero.
+    `omega` is (N, F), or (1, F) for a shared grid. Padding has a weight of zero. Where there is a
+    `penalty`, the cost is the sum of squares, plus its floor, times its factor.
     """
 
     circuit: Circuit
@@ -101,6 +158,7 @@ class Problem:
     n_points: NDArray[np.int64]
     lower: Floats
     upper: Floats
+    penalty: Penalty | None = None
 
     @classmethod
     def of(cls, circuit: Circuit, spectra: Spectra, limits: Limits, weighting: str) -> "Problem":
@@ -125,6 +183,13 @@ class Problem:
         return cls(
             circuit, weighting, omega, np.ascontiguousarray(z), weight, n_points, lower, upper
         )
+
+    def sum_of_squares(self, solution: "Solution") -> Floats:
+        """(N,) the cost without the penalty, from one job for each spectrum."""
+        if self.penalty is None:
+            return solution.cost
+        factor = self.penalty.weight(solution.coordinates) ** -self.penalty.power
+        return np.maximum(solution.cost / factor - self.penalty.floor, 0)
 
     def thinned(self, points: int) -> "Problem":
         """With at most this many points of each sweep, evenly spaced and with both ends."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,17 @@ from numpy.typing import NDArray
 
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
+from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.covariance import inverse
 from eisdl.fitting.misfit import is_misfit
-from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates, to_parameters
+from eisdl.fitting.problem import (
+    LEAST_ERROR,
+    Limits,
+    Problem,
+    Solution,
+    to_coordinates,
+    to_parameters,
+)
 from eisdl.fitting.solver import MEASURE, solve
 from eisdl.fitting.time_constants import derive, derived_units
 from eisdl.fitting.validity import VERDICTS, Validity
@@ -26,6 +35,8 @@ HOPELESS_RESIDUAL_PCT = 30.0
 # as wide as its whole range.
 MAX_RELATIVE_ERROR = 0.5
 MAX_EXPONENT_ERROR = 0.25
+# A value is weak in its own spectrum past this share of those errors.
+_WEAK = 0.2
 # Why a fit has not converged, and what to do about it.
 CAUSES = {
     "": "",
@@ -41,7 +52,8 @@ CAUSES = {
 class Fits(NamedTuple):
     """(N, P) or (N,) arrays. `cost` is the weighted sum of squares. `cause` indexes `CAUSES`.
 
-    `derived` holds each arc's time constant and capacitance, as named by `derived_units`.
+    `derived` holds each arc's time constant and capacitance, as named by `derived_units`. A
+    value is `pooled` if it rests more on a prior than on its own spectrum.
     """
 
     parameters: Floats
@@ -56,6 +68,7 @@ class Fits(NamedTuple):
     cause: NDArray[np.int8]
     derived: Floats
     derived_stderr: Floats
+    pooled: NDArray[np.bool_]
 
     @classmethod
     def concat(cls, parts: Sequence["Fits"]) -> "Fits":
@@ -63,30 +76,36 @@ class Fits(NamedTuple):
 
 
 def summarise(
-    problem: Problem, solution: Solution, limits: Limits, batch_covariance: Floats | None = None
+    problem: Problem,
+    solution: Solution,
+    limits: Limits,
+    batch_covariance: Floats | None = None,
+    prior: BatchPrior | None = None,
 ) -> Fits:
     """`batch_covariance` (N, P, P), in coordinates, comes from parameters that the batch shares.
 
-    `limits` marks those as fixed at infinity, and the solution holds their values.
+    `limits` marks those as fixed at infinity, and the solution holds their values. `prior` is
+    the one in the problem's penalty, if that came from a batch.
     """
     circuit, free = problem.circuit, ~limits.fixed
     _order(problem, solution, limits)
-    x, cost = solution.coordinates, solution.cost
+    x, cost = solution.coordinates, problem.sum_of_squares(solution)
     spare = 2 * problem.n_points - free.sum()
     usable = np.isfinite(cost) & (spare >= 0)
 
     fitted = free | np.isinf(limits.lower)
     parameters = np.where(fitted, to_parameters(circuit, x), limits.lower)
     variance = np.where(spare > 0, cost / spare, np.nan)
-    covariance = _covariance(solution.curvature, variance, free)
+    if problem.penalty is None:
+        covariance = _covariance(solution.curvature, variance, free)
+        pooled = np.zeros(x.shape, dtype=bool)
+    else:
+        covariance, pooled = _under_prior(problem, solution, variance, free, prior)
     if batch_covariance is not None:
-        if batch_covariance.ndim == 2:
-            batch_covariance = batch_covariance[:, :, None] * np.eye(len(free))
         covariance += batch_covariance
     spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2), order="C")
     derived, derived_stderr = derive(circuit, x, covariance)
     stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
-    limit = np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
     at_bound = (x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)
     # In log coordinates, a value that belongs at zero or infinity stops once its effect is gone.
     effect = np.diagonal(solution.curvature, axis1=1, axis2=2)
@@ -105,8 +124,8 @@ def summarise(
 
     parameters[~usable] = stderr[~usable] = residual_pct[~usable] = np.nan
     derived[~usable] = derived_stderr[~usable] = np.nan
-    at_bound[~usable] = False
-    unidentifiable = ~(spread <= limit) & fitted
+    at_bound[~usable] = pooled[~usable] = False
+    unidentifiable = ~(spread <= _most_error(circuit)) & fitted
     return Fits(
         parameters,
         stderr,
@@ -120,6 +139,7 @@ def summarise(
         cause.astype(np.int8),
         derived,
         derived_stderr,
+        pooled,
     )
 
 
@@ -139,6 +159,7 @@ def fit_columns(circuit: Circuit, fits: Fits, checked: Validity) -> dict[str, An
         "lin_kk": pd.Series(VERDICTS).array.take(checked.verdict),
         "at_bound": _named(fits.at_bound, names),
         "unidentifiable": _named(fits.unidentifiable, names),
+        "pooled": _named(fits.pooled, names),
         "chi_squared": fits.chi_squared,
         "reduced_chi_squared": fits.reduced_chi_squared,
         "cause": pd.Series(list(CAUSES)).array.take(fits.cause),
@@ -155,6 +176,10 @@ def warn_unconverged(table: pd.DataFrame) -> None:
         log.warning("%d of %d fits did not converge: %s", len(failed), len(table), " ".join(causes))
 
 
+def _most_error(circuit: Circuit) -> Floats:
+    return np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
+
+
 def _covariance(curvature: Floats, variance: Floats, free: NDArray[np.bool_]) -> Floats:
     """s² (JᵀJ)⁻¹ in coordinates, (N, P, P), with zeros for the parameters that are not free."""
     if free.all():
@@ -164,6 +189,28 @@ def _covariance(curvature: Floats, variance: Floats, free: NDArray[np.bool_]) ->
     covariance, (rows, columns) = np.zeros(curvature.shape), np.ix_(free, free)
     covariance[:, rows, columns] = inverse(curvature[:, rows, columns]) * variance[:, None, None]
     return covariance
+
+
+def _under_prior(
+    problem: Problem,
+    solution: Solution,
+    variance: Floats,
+    free: NDArray[np.bool_],
+    prior: BatchPrior | None,
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """The posterior covariance, and which weak values owe most of it to the prior."""
+    assert problem.penalty is not None
+    x, weight = solution.coordinates, problem.penalty.weight(solution.coordinates)
+    # A smooth misfit leaves fewer independent numbers, and so larger errors.
+    variance = variance * 2 * problem.n_points / problem.penalty.numbers + LEAST_ERROR**2
+    covariance = _covariance(solution.curvature, variance / weight**problem.penalty.power, free)
+    if prior is not None:
+        follows = prior.follows(weight, covariance)
+        covariance += follows @ prior.centre_covariance @ follows.mT
+    data = solve(replace(problem, penalty=None), np.arange(len(x)), x, MEASURE)
+    alone = _covariance(data.curvature, variance, free)
+    weak = np.einsum("npp->np", alone) > (_WEAK * _most_error(problem.circuit)) ** 2
+    return covariance, weak & np.einsum("npp->np", 2 * covariance < alone)
 
 
 def _order(problem: Problem, solution: Solution, limits: Limits) -> None:

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from eisdl.circuits.parser import leaves, positions
+from eisdl.circuits.parser import leaves, positions, series_parts
 from eisdl.fitting.problem import Problem, Solution
 from eisdl.fitting.solver import Effort, solve
-from eisdl.fitting.starts import draw_starts, series_parts
+from eisdl.fitting.starts import draw_starts
 from eisdl.spectra import Floats
 
 EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=0.1, single=True, curvature=False)
@@ -27,21 +27,24 @@ SECOND_OPINIONS = 4
 FIRST_STARTS = 32
 FRESH_STARTS = 4
 HOPS = 12
-LENDERS = 5
 MAX_POLISHES = 6
 # Costs this close belong to one minimum.
 SAME = 2e-3
 _SINGLE_ROUNDING = 1e-10
 
 
-def search(problem: Problem, rows: np.ndarray, *, thorough: bool = True) -> Solution:
-    """The best fit found for each of `rows`.
+def search(
+    problem: Problem, rows: np.ndarray, *, thorough: bool = True, first: Floats | None = None
+) -> Solution:
+    """The best fit found for each of `rows`. `first` (rows, P) are likely starts, if known.
 
     Races of hops go on until two in a row bring nothing. A `thorough` search then lets every hop
     run to its end on all the points, for the minima that are slow to reach, until that does not.
     """
     few = problem.thinned(max(HEAT_POINTS, 3 * len(problem.circuit.units) // 2))
     best = _race(problem, few, rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
+    if first is not None:
+        best = _best_of(problem, rows, np.stack([first, best.coordinates], axis=1), EXPLORE)
     race = partial(_race, problem, few)
     in_full = partial(_best_of, problem, effort=EXPLORE._replace(first_damping=1.0))
     for rounds, patience, run in (range(1, 9), 2, race), (range(20, 24), int(thorough), in_full):
@@ -57,19 +60,6 @@ def search(problem: Problem, rows: np.ndarray, *, thorough: bool = True) -> Solu
             better = found.cost < best.cost[unsure]
             best[unsure[better]] = found[better]
     return polish(problem, rows, best.coordinates)
-
-
-def borrowed(problem: Problem, best: Solution) -> Solution:
-    """Also start each spectrum from a few others' fits, so that it depends on its batch."""
-    rows = np.flatnonzero(np.isfinite(best.cost))
-    if len(rows) > 1:
-        closest = rows[np.argsort(best.cost[rows] / problem.n_points[rows])]
-        lenders = np.unique(closest[np.linspace(0, len(rows) // 2, LENDERS).astype(int)])
-        starts = np.tile(best.coordinates[lenders], (len(rows), 1, 1))
-        found = _best_of(problem, rows, starts, EXPLORE)
-        better = found.cost < best.cost[rows] * (1 - SAME)
-        best[rows[better]] = polish(problem, rows[better], found.coordinates[better])
-    return best
 
 
 def polish(problem: Problem, rows: np.ndarray, starts: Floats) -> Solution:
@@ -92,7 +82,7 @@ def hops(
     starts = draw_starts(problem, rows, count + fresh, seed)
     rng = np.random.default_rng(seed)
     elements = [positions(leaf) for leaf in leaves(problem.circuit.tree)]
-    parts = [own for own in map(positions, series_parts(problem.circuit)) if len(own) > 1]
+    parts = [own for own in map(positions, series_parts(problem.circuit.tree)) if len(own) > 1]
     for hop in range(count):
         groups = parts if hop % 2 and len(parts) > 1 else elements
         kept = np.ones(best.shape[1], dtype=bool)

@@ -1,226 +1,124 @@
-"""Choosing a circuit, for a batch or for each spectrum, by a stepwise search of the candidates."""
+"""Choosing one circuit for a batch, by its Bayesian evidence, and learning the batch's prior."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
-from eisdl.fitting.batch import chunk_size, fit_chunk
-from eisdl.fitting.candidates import FIRST, LEAST_EXPONENT, Candidate, circuit_of
-from eisdl.fitting.criteria import LOOP_PENALTY, Evidence, shows_inductance, target_pct
-from eisdl.fitting.linkk import floor_pct
-from eisdl.fitting.problem import Bounds, Limits
+from eisdl.fitting.batch_prior import BatchPrior
+from eisdl.fitting.candidates import Candidate
+from eisdl.fitting.evidence import Noise, circuit_deviance, fit_alone, has_enough_points
+from eisdl.fitting.physical_prior import anchors
+from eisdl.fitting.pooling import Pooled, pool, witnesses
+from eisdl.fitting.problem import Limits, Problem
+from eisdl.fitting.ranking import Ranked, doubt_note, ranking_text
 from eisdl.fitting.sample import sample_rows, thinned
 from eisdl.fitting.solver import map_chunks
+from eisdl.fitting.stepwise import Option, Score, SearchSpace, Trial, as_circuit, ranking, stepwise
+from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Floats, Spectra
 
 log = logging.getLogger(__name__)
 
-# The search fits the first sample. Its best few candidates are then ranked on the second.
-SEARCH_SAMPLE = 20
-FINAL_SAMPLE = 120
-FINALISTS = 6
-# The search ends when this many of the best candidates have had their neighbours tried.
-BEAM = 2
-_MOST_ROUNDS = 8
-_SHOWN = 8
-# With fewer spectra the time is Python's own, and threads only wait for its lock.
-_WORTH_THREADS = 6
-
-Option = Candidate | Circuit
+# Fewer cannot show even one arc.
+_LEAST_POINTS = 3
+# Spectra that are fitted from nothing, to give seeds.
+SEED_SAMPLE = 4
+# Spectra, and rounds of pooling: to rank the circuits, and to learn the winner's prior.
+RANKING_SAMPLE, _RANKING_ROUNDS = 48, 5
+PRIOR_SAMPLE, _PRIOR_ROUNDS = 400, 10
 
 
-@dataclass(frozen=True)
-class Contest:
-    """The user's settings. A fixed value or a bound binds the candidates that have its parameter.
-
-    `own` circuits compete with the built-in candidates, or alone if not `built_in`. A winner must
-    have every parameter in `required`.
-    """
-
-    own: Sequence[Circuit] = ()
-    built_in: bool = True
-    fixed: Mapping[str, float] = field(default_factory=dict)
-    bounds: Bounds = field(default_factory=dict)
-    weighting: str = "modulus"
-    required: Sequence[str] = ()
-
-    def limits(self, circuit: Circuit) -> Limits:
-        names = circuit.parameter_names
-        fixed = {name: value for name, value in self.fixed.items() if name in names}
-        limits = Limits.of(circuit, fixed, {k: v for k, v in self.bounds.items() if k in names})
-        if self.built_in:
-            limits.lower[circuit.is_exponent & np.isnan(limits).all(axis=0)] = LEAST_EXPONENT
-        return limits
-
-    def evidence(self, spectra: Spectra, option: Option, *, together: bool = False) -> Evidence:
-        """Spectra that are judged `together` lend each other starts, which mends missed minima."""
-        circuit = _circuit(option)
-        limits = self.limits(circuit)
-        fits = fit_chunk(
-            spectra, circuit, limits, self.weighting, thorough=not self.built_in, borrow=together
-        )
-        evidence = Evidence.of(spectra, circuit, limits, fits)
-        handicap = option.handicap if isinstance(option, Candidate) else 0
-        return evidence._replace(bic=evidence.bic + handicap * np.log(evidence.values.clip(1)))
-
-    def lacks(self, option: Option) -> int:
-        return len({*self.required} - {*_circuit(option).parameter_names})
-
-    def penalty(self, option: Option) -> float:
-        loop = isinstance(option, Candidate) and option.loop
-        return LOOP_PENALTY * loop + 1e3 * self.lacks(option)
+class Choice(NamedTuple):
+    circuit: Circuit
+    limits: Limits
+    prior: BatchPrior
 
 
-def best_circuit(spectra: Spectra, contest: Contest | None = None) -> Circuit:
-    """The simplest circuit that reaches the batch's noise with identifiable parameters.
+def choose(
+    spectra: Spectra, space: SearchSpace | None = None, checked: Validity | None = None
+) -> Choice:
+    """The most probable circuit for the whole batch. The ranking and any doubt are logged."""
+    space = space or SearchSpace()
+    sample = _sample(spectra, RANKING_SAMPLE)
+    noise = Noise.of(sample, space.weighting)
+    pooled: dict[Option, Pooled] = {}
 
-    It is chosen on a sample, and the ranking and the reason are logged.
-    """
-    contest = contest or Contest()
-    final = thinned(spectra[sample_rows(spectra, FINAL_SAMPLE)])
-    if not len(final):
+    def score(trial: Trial) -> Score:
+        circuit = as_circuit(trial.option)
+        limits = space.limits(circuit)
+        if has_enough_points(np.median(sample.n_points), limits):
+            seeds = trial.starts
+            if seeds is None:
+                seeds = _seeds(trial.option, sample, limits, space.weighting, noise)
+            problem = Problem.of(circuit, sample, limits, space.weighting)
+            if found := pool(problem, limits, noise, seeds, _RANKING_ROUNDS):
+                pooled[trial.option] = found
+                deviance = found.deviance + witnesses(len(sample)) * circuit_deviance(limits)
+                return Score(np.array([deviance]), found.prior.centre[None])
+        return Score(np.array([np.inf]), np.ones((1, len(circuit.units))))
+
+    def judge(trials: list[Trial]) -> list[Score]:
+        return map_chunks(lambda chunk: score(trials[chunk.start]), len(trials), 1, None)
+
+    [winner], scores = stepwise(space, 1, judge)
+    if winner not in pooled or np.median(sample.n_points) < _LEAST_POINTS:
         raise EisdlError(
-            "No circuit can be chosen: every spectrum holds an impedance of zero, or one too "
-            "large to square. Check that the right columns were read."
-        )
-    floors = floor_pct(final)
-    floor = np.nan if np.isnan(floors).all() else float(np.nanmedian(floors))
-    sample, tried = final[sample_rows(final, SEARCH_SAMPLE)], dict[Option, Evidence]()
-
-    def score(option: Option) -> float:
-        return tried[option].pooled(floor) + contest.penalty(option)
-
-    def judge(wanted: Mapping[Option, object]) -> list[Floats]:
-        options = list(wanted)
-
-        def work(chunk: slice) -> list[Evidence]:
-            return [contest.evidence(sample, option, together=True) for option in options[chunk]]
-
-        if len(sample) < _WORTH_THREADS:
-            with np.errstate(all="ignore"):
-                found = work(slice(None))
-        else:
-            found = [one for [one] in map_chunks(work, len(options), 1, None)]
-        tried.update(zip(options, found, strict=True))
-        return [np.array([[score(x)], [tried[x].pooled(floor, doubt=False)]]) for x in options]
-
-    _stepwise(contest, np.array([shows_inductance(final).mean() >= 0.25]), judge)
-    count, ranked = len(tried), sorted(tried, key=score)
-    if len(final) > len(sample):
-        sample, ranked = final, ranked[:FINALISTS]
-        judge(dict.fromkeys(ranked))
-        ranked.sort(key=score)
-    if contest.lacks(ranked[0]):
-        raise EisdlError(f"No candidate has all of {', '.join(contest.required)}. Name a circuit.")
-    if not np.isfinite(score(ranked[0])):
-        raise EisdlError(
-            f"No circuit can be chosen from {np.median(final.n_points):g} points a spectrum. "
+            f"No circuit can be chosen from {np.median(sample.n_points):g} points a spectrum. "
             "Measure more frequencies, or name a small circuit such as R0-C1."
         )
-    shown = [option for option in ranked[:_SHOWN] if np.isfinite(score(option))]
-    header = f"Ranked on {len(sample)} of {len(spectra):,} spectra, from {count} candidates:"
-    table = _ranking({_circuit(option): tried[option] for option in shown})
-    log.info(
-        "%s", "\n".join([header, *table, _reason(_circuit(ranked[0]), tried[ranked[0]], floor)])
-    )
-    return _circuit(ranked[0])
+    if space.lacks(winner):
+        raise EisdlError(f"No candidate has all of {', '.join(space.required)}. Name a circuit.")
+    options, ranks = ranking(space, scores)
+    ranked = [
+        Ranked(as_circuit(option), float(scores[option].deviance[0]), pooled[option])
+        for option in (options[index] for index in ranks[:, 0])
+        if option in pooled and space.faults(option, scores[option].coordinates) == 0
+    ] or [Ranked(as_circuit(winner), 0.0, pooled[winner])]
+    log.info("%s", ranking_text(ranked, len(scores), checked or validity(spectra)))
+    if note := doubt_note(ranked):
+        log.warning("%s", note)
+    circuit, seeds = as_circuit(winner), scores[winner].coordinates
+    limits = space.limits(circuit)
+    return Choice(circuit, limits, learn_prior(spectra, circuit, limits, space.weighting, seeds))
 
 
-def circuit_for_each(spectra: Spectra, contest: Contest) -> dict[Circuit, np.ndarray]:
-    """The rows that each circuit suits best. The user's own list is ranked by BIC alone."""
-
-    def work(chunk: slice) -> list[Option]:
-        part = thinned(spectra[chunk]) if contest.built_in else spectra[chunk]
-        floors = floor_pct(part) if contest.built_in else None
-
-        def judge(wanted: Mapping[Option, np.ndarray]) -> Iterator[Floats]:
-            for option, rows in wanted.items():
-                evidence = contest.evidence(part[rows], option)
-                score = evidence.bic if floors is None else evidence.each(floors[rows])
-                yield np.array([score + contest.penalty(option), evidence.bic])
-
-        return _stepwise(contest, shows_inductance(part), lambda wanted: list(judge(wanted)))
-
-    parts = map_chunks(work, len(spectra), chunk_size(spectra) // 2, "Choosing")
-    texts = pd.Series([_circuit(option).text for part in parts for option in part])
-    wins = [f"{count:9,d}  {text}" for text, count in texts.value_counts().head(_SHOWN).items()]
-    log.info("%s", "\n".join([" best for  circuit", *wins]))
-    return {Circuit(text): np.flatnonzero(texts == text) for text in texts.unique()}
-
-
-def _stepwise(
-    contest: Contest,
-    inductive: np.ndarray,
-    judge: Callable[[dict[Option, np.ndarray]], list[Floats]],
-) -> list[Option]:
-    """The winners of several searches at once. `judge` scores each option for some of them.
-
-    It gives (2, searches): the score, then one that ignores doubt, whose leader is followed too,
-    since the way to a sound circuit may lead through doubtful ones. Lossy inductance is tried only
-    where the sweep is `inductive`: elsewhere it would stand in for an arc.
-    """
-    count = len(inductive)
-    scores: dict[Option, Floats] = {}
-    first: list[Option] = [*contest.own, *FIRST * contest.built_in]
-    wanted = dict.fromkeys(first, np.ones(count, dtype=bool))
-    for _ in range(_MOST_ROUNDS):
-        new = {}
-        for option, asked in wanted.items():
-            untried = np.isnan(scores.setdefault(option, np.full((2, count), np.nan))[0])
-            if isinstance(option, Candidate) and option.is_lossy and not contest.required:
-                untried &= inductive
-            if (asked & untried).any():
-                new[option] = np.flatnonzero(asked & untried)
-        if not new:
-            break
-        for (option, rows), found in zip(new.items(), judge(new), strict=True):
-            scores[option][:, rows] = found
-        # In a fixed order, so that a tie does not depend on the other searches.
-        options = sorted(scores, key=lambda x: (len(_circuit(x).units), _circuit(x).text))
-        table = np.array([scores[option] for option in options])
-        ranks = table.argsort(axis=0, kind="stable")
-        leaders = np.vstack([ranks[:BEAM, 0], ranks[:1, 1]])
-        wanted = {}
-        for index in np.unique(leaders):
-            leads = (leaders == index).any(axis=0) & np.isfinite(table[index, 0])
-            leader = options[index]
-            for other in leader.neighbours() if isinstance(leader, Candidate) else ():
-                wanted[other] = wanted.get(other, False) | leads
-    return [options[index] for index in leaders[0]]
-
-
-def _circuit(option: Option) -> Circuit:
-    return circuit_of(option) if isinstance(option, Candidate) else option
-
-
-def _ranking(evidence: Mapping[Circuit, Evidence]) -> list[str]:
-    first = next(iter(evidence.values()))
-    lines = ["  parameters  residual, %  doubtful fits    ΔBIC  circuit"]
-    for circuit, own in evidence.items():
-        both = np.isfinite(own.bic) & np.isfinite(first.bic)
-        excess = np.mean(own.bic[both] - first.bic[both])
-        lines.append(
-            f"{len(circuit.units):12d} {np.nanmedian(own.residual_pct):12.3g} "
-            f"{own.doubtful_share:14.0%} {excess:7.1f}  {circuit}"
+def learn_prior(
+    spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str, seeds: Floats | None = None
+) -> BatchPrior:
+    """From a sample of the batch. `seeds` (S, P) are likely centres, if any are known."""
+    sample = _sample(spectra, PRIOR_SAMPLE)
+    noise = Noise.of(sample, weighting)
+    with np.errstate(all="ignore"):
+        if seeds is None:
+            seeds = _seeds(circuit, sample, limits, weighting, noise)
+        problem = Problem.of(circuit, sample, limits, weighting)
+        found = pool(problem, limits, noise, seeds, _PRIOR_ROUNDS)
+    if found is None:
+        raise EisdlError(
+            f"The fits of {circuit} cannot be pooled, as some are not finite. Name a circuit and "
+            "fit it without pooling, to see which."
         )
-    return lines
+    return found.prior
 
 
-def _reason(circuit: Circuit, evidence: Evidence, floor: float) -> str:
-    residual = np.nanmedian(evidence.residual_pct)
-    if np.isnan(floor):
-        fit = f"There are too few points to judge the noise; its median residual is {residual:.2g}%"
-    else:
-        verb = "reaches" if residual <= target_pct(floor) else "comes near to"
-        verb = "does not reach" if residual > 2 * target_pct(floor) else verb
-        fit = f"It {verb} the noise, at {residual:.2g}% where Lin-KK leaves {floor:.2g}%"
-    return (
-        f"Chose {circuit}. {fit}, and {1 - evidence.doubtful_share:.0%} of its fits keep R0 and "
-        "have every parameter identifiable. The others fit worse, gain too little for their "
-        "extra parameters, or leave more fits in doubt."
-    )
+def _sample(spectra: Spectra, count: int) -> Spectra:
+    rows = sample_rows(spectra, count)
+    if not len(rows):
+        raise EisdlError(
+            "No circuit can be fitted: every spectrum holds an impedance of zero, or one too "
+            "large to square. Check that the right columns were read."
+        )
+    return thinned(spectra[rows])
+
+
+def _seeds(option: Option, sample: Spectra, limits: Limits, weighting: str, noise: Noise) -> Floats:
+    """A few spectra's own fits, less their anchors. Those in order are preferred."""
+    rows = sample_rows(sample, SEED_SAMPLE)
+    problem = Problem.of(as_circuit(option), sample[rows], limits, weighting)
+    seeds = fit_alone(problem, limits, noise.take(rows))[1].coordinates - anchors(problem)
+    if isinstance(option, Candidate) and (in_order := option.is_in_order(seeds)).any():
+        return seeds[in_order]
+    return seeds

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
+from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.portable import linearise
 from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates
 from eisdl.fitting.results import Fits, summarise
@@ -55,7 +56,13 @@ def share_groups(spectra: Spectra, share: str | Sequence[str]) -> Groups:
 
 
 def fit_shared(
-    spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str, groups: Groups, alone: Fits
+    spectra: Spectra,
+    circuit: Circuit,
+    limits: Limits,
+    weighting: str,
+    groups: Groups,
+    alone: Fits,
+    prior: BatchPrior | None = None,
 ) -> Fits:
     """Go on from the independent fits `alone`, whose order of arcs the shared names refer to."""
     columns = [circuit.position(name) for name in groups]
@@ -63,6 +70,8 @@ def fit_shared(
     if not len(rows):
         return alone
     problem = Problem.of(circuit, spectra[rows], limits, weighting)
+    if prior is not None:
+        problem = prior.on(problem)
     # (rows, shared names): which of the unknowns each spectrum takes.
     keys = np.column_stack([own[rows] + i * len(spectra) for i, own in enumerate(groups.values())])
     index = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
@@ -104,14 +113,13 @@ def fit_shared(
                 break
         _, curvature, slopes = _reduced(held, best, columns, index, points)
         covariance = _inverse(curvature)[index[:, :, None], index[:, None, :]]
-        variance = np.einsum("nps,nst,npt->np", slopes, covariance, slopes)
         best.settled &= settled
         marked = np.array(limits)
         marked[:, columns] = np.inf
-        shared = summarise(held, best, Limits(*marked), variance)
+        shared = summarise(held, best, Limits(*marked), slopes @ covariance @ slopes.mT, prior)
     shared.at_bound[:, columns] = ((values <= lower + 1e-9) | (values >= upper - 1e-9))[index]
-    for whole, part in zip(alone, shared, strict=True):
-        whole[rows] = part
+    for name in Fits._fields:
+        getattr(alone, name)[rows] = getattr(shared, name)
     return alone
 
 

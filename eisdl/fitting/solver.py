@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import portable
 from eisdl.fitting.kernel import run
 from eisdl.fitting.problem import Problem, Solution
@@ -41,12 +40,6 @@ def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) ->
     if effort.single and len(broken := np.flatnonzero(~np.isfinite(found.cost))):
         found[broken] = solve(problem, rows[broken], starts[broken], effort._replace(single=False))
     return found
-
-
-def inverse_diagonal(circuit: Circuit, curvature: Floats) -> Floats:
-    """The diagonal of the inverse of each JᵀJ, (N, P, P) to (N, P)."""
-    compiled = run.plan_for(circuit, single=False) is not None
-    return (run if compiled else portable).inverse_diagonal(curvature)
 
 
 def map_chunks(

@@ -7,20 +7,15 @@ numbers are the same for every spectrum, so a fit does not depend on the rest of
 
 import numpy as np
 
-from eisdl.circuits.circuit import Circuit, impedance_of, program_of
+from eisdl.circuits.circuit import impedance_of, program_of
 from eisdl.circuits.elements import UNITS
-from eisdl.circuits.parser import Group, Leaf, Node, leaves, positions
+from eisdl.circuits.parser import Leaf, Node, leaves, positions, series_parts
 from eisdl.fitting.problem import Problem, to_parameters
 from eisdl.spectra import Floats
 
 _DECADE = float(np.log(10))
 # Points of a sweep on which sizes are compared.
 _PROBES = 8
-
-
-def series_parts(circuit: Circuit) -> tuple[Node, ...]:
-    tree = circuit.tree
-    return tree.parts if isinstance(tree, Group) and not tree.parallel else (tree,)
 
 
 def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Floats:
@@ -36,7 +31,7 @@ def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Fl
     draw = _Shapes(np.random.default_rng(seed), low, high, count, len(circuit.units))
     starts = np.empty((len(rows), count, len(circuit.units)))
     ohm_power = np.array([UNITS[unit][0] for unit in circuit.units])
-    for part in series_parts(circuit):
+    for part in series_parts(circuit.tree):
         draw.place(part, np.zeros(count), draw.log_omega(_skew(part)))
         shape = impedance_of(program_of(part), to_parameters(circuit, draw.x), frequency_hz)
         room = (log_size - np.log(np.abs(shape))).min(axis=2)

@@ -6,13 +6,14 @@ from dataclasses import replace
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from eisdl import Circuit, Spectra
 from eisdl.circuits import elements
-from eisdl.fitting import portable
-from eisdl.fitting.kernel import functions, ir, jit, plan, run, variances
+from eisdl.fitting import covariance, portable
+from eisdl.fitting.kernel import functions, ir, jit, kramers_kronig, plan, run, variances
 from eisdl.fitting.kernel.stages import BLOCK
-from eisdl.fitting.problem import Limits, Problem, to_coordinates
+from eisdl.fitting.problem import Limits, Penalty, Problem, to_coordinates, to_parameters
 from eisdl.fitting.solver import MEASURE, Effort, solve
 
 BUILT_IN = [
@@ -82,6 +83,41 @@ def test_a_users_element_steps_like_numpy(single, monkeypatch):
     monkeypatch.setitem(elements.ELEMENTS, "Odd", element)
     problem, truth = simulate("R1-Odd1")
     assert_steps_like_numpy(problem, truth + 0.1, single)
+
+
+def penalised(walls):
+    problem, truth = simulate("two_arc", TWO_ARC)
+    rng = np.random.default_rng(1)
+    slopes = 3 * rng.normal(size=(5, 10 + walls, 10))
+    targets = np.einsum("nkp,np->nk", slopes, truth) + rng.normal(size=(5, 10 + walls))
+    return replace(problem, penalty=Penalty.of(slopes, targets, rng.uniform(20, 70, 5))), truth
+
+
+@both_precisions
+@pytest.mark.parametrize("walls", [0, 7])
+def test_a_step_under_a_prior_is_numpys(single, walls):
+    problem, truth = penalised(walls)
+    assert_steps_like_numpy(problem, truth + 0.1, single)
+
+
+def test_a_fit_under_a_prior_is_scipys_most_probable_point():
+    problem, truth = penalised(walls=7)
+    found = solve(problem, np.arange(5), truth, FINISH._replace(tolerance=1e-12))
+    slopes, targets, numbers = (array[0] for array in problem.penalty)
+
+    def deviance(x):
+        z = problem.circuit.impedance(
+            to_parameters(problem.circuit, x), problem.omega[0] / 2 / np.pi
+        )
+        v = slopes @ x - targets
+        squares = (v[:10] ** 2).sum() + (v[10:].clip(0) ** 2).sum()
+        misfit = (abs(z / problem.z[0] - 1) ** 2).sum() + numbers * 1e-8
+        return numbers * np.log(misfit) + 20 * np.log1p(squares)
+
+    bounds = list(zip(problem.lower[0], problem.upper[0], strict=True))
+    best = minimize(deviance, truth[0], method="SLSQP", bounds=bounds, tol=1e-12)
+    np.testing.assert_allclose(found.coordinates[0], best.x, atol=5e-3)
+    assert deviance(found.coordinates[0]) < deviance(truth[0]) - 1
 
 
 @pytest.mark.parametrize("points", [1, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK])
@@ -233,7 +269,10 @@ def test_code_for_each_platform_needs_no_outside_symbol(target, monkeypatch):
     for single in False, True:
         plan.plan(Circuit("La1-Wo1"), target, single)
     assert len(sources) >= 8
-    for source in (*sources, variances.inverse_diagonal()):
+    vector = target.vector(False)
+    others = [kramers_kronig.source(vector, shared, 1e-5) for shared in (False, True)]
+    others.append(variances.inverse(vector))
+    for source in (*sources, *others):
         assert undefined_symbols(jit.object_code(source, target)) == []
     outside = "declare void @other()\ndefine void @entry() {\ncall void @other()\nret void\n}"
     assert b"other" in b"".join(undefined_symbols(jit.object_code(outside, target)))
@@ -299,10 +338,12 @@ def test_the_threads_floating_point_mode_is_put_back():
 
 
 @pytest.mark.parametrize("size", [1, 7, 30])
-def test_the_inverse_diagonal_matches_lapack(size):
+def test_the_inverse_matches_lapack(size, monkeypatch):
     rng = np.random.default_rng(0)
     jacobian = rng.normal(size=(9, 2 * size + 3, size)) * 10 ** rng.uniform(-4, 4, size)
     curvature = jacobian.mT @ jacobian
     expected = np.linalg.inv(curvature).diagonal(axis1=1, axis2=2)
-    for solver in (run, portable):
-        np.testing.assert_allclose(solver.inverse_diagonal(curvature), expected, rtol=1e-6)
+    for compile_ in "10":
+        monkeypatch.setenv("EISDL_COMPILE", compile_)
+        found = covariance.inverse(curvature).diagonal(axis1=1, axis2=2)
+        np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -8,24 +8,30 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from eisdl.fitting.kernel import stages
+from eisdl.fitting.kernel import functions, stages
 from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Vector
 from eisdl.fitting.kernel.stages import ABREAST, BLOCK, POINT_PLANES
 from eisdl.fitting.portable import CONSTANTS
 
 # The function takes three tables, with these entries in this order.
-COUNTS = "jobs", "size", "width", "grid_stride", "max_steps", "stages", "stride", "keep_curvature"
+SIZES = "jobs", "size", "width", "grid_stride", "max_steps", "stages", "stride"
+COUNTS = *SIZES, "keep_curvature", "deviations"
 REALS = "tolerance", "first_damping"
 INPUTS = "rows", "starts", "omega", "log_omega", "z", "weight", "lower_of", "upper_of", "reach"
+PENALTY = "slopes_of", "targets_of", "power_of", "floor_of"
 OUTPUTS = "coordinates", "cost", "curvature", "settled"
 # Vectors: one for each parameter; the upper triangle of a Gram matrix of [r J]; the spectrum.
 COLUMNS = "trial", "x", "lower", "upper", "added", "step", "inverse"
 MATRICES = "tried", "best", "factor"
-ARRAYS = *INPUTS, *OUTPUTS, "plan", "memory", *COLUMNS, *MATRICES, "lanes", "points"
+# And for each of a penalty's deviations: its P slopes, its target and its value.
+PENALTY_VECTORS = "slopes", "targets", "deviations"
+VECTORS = *COLUMNS, *MATRICES, *PENALTY_VECTORS, "lanes", "points"
+ARRAYS = *INPUTS, *PENALTY, *OUTPUTS, "plan", "memory", *VECTORS
 # A stage in the plan is a function's address and then its operands.
 STAGE_LENGTH = 32
 # Vectors in `lanes`. Each lane's job and row follow them as integers.
-_DAMPING, _STEPS, _PROMISE, _STATUS, _JOB, _ROW, LANE_VECTORS = 0, 1, 2, 3, 4, 6, 8
+_DAMPING, _STEPS, _PROMISE, _STATUS, _POWER, _FLOOR = range(6)
+_JOB, _ROW, LANE_VECTORS = 6, 8, 10
 _BROKEN, _STOPPED, _SETTLED, _RUNNING = range(4)
 
 _SINGLE = {"RIDGE": 1e-6, "EXACT_COST": 1e-10}
@@ -55,6 +61,8 @@ class _Driver:
                 self.refill()
                 with code.when(self.active[0] > 0):
                     self.linearise()
+                    with code.when(self.count("deviations") > 0):
+                        self.penalise()
                     self.accept()
                     self.judge(self.propose())
 
@@ -139,6 +147,8 @@ class _Driver:
             lows, highs = (self.array(name) + row * size for name in ("lower_of", "upper_of"))
             with code.loop(0, size) as i:
                 lower[i * lanes], upper[i * lanes] = self.narrow(lows[i]), self.narrow(highs[i])
+            with code.when(self.count("deviations") > 0):
+                self.load_penalty(row, lane)
         start = self.array("starts") + job * size
         with code.loop(0, size) as i:
             low, high = lower[i * lanes], upper[i * lanes]
@@ -170,6 +180,15 @@ class _Driver:
                 weight = ((weight > 0) & (weight < low) | (weight > high)).where(math.nan, weight)
             put(f, {stages.WEIGHT: weight, stages.TARGET_REAL: real, stages.TARGET_IMAG: imag})
 
+    def load_penalty(self, row: Value, lane: Value) -> None:
+        code, count, lanes = self.code, self.count("deviations"), self.vector.lanes
+        self.lane("lanes", _POWER, lane)[0] = self.narrow(self.array("power_of")[row])
+        self.lane("lanes", _FLOOR, lane)[0] = self.narrow(self.array("floor_of")[row])
+        for name, length in ("slopes", count * self.size), ("targets", count):
+            own, given = self.lane(name, 0, lane), self.array(f"{name}_of") + row * length
+            with code.loop(0, length) as i:
+                own[i * lanes] = self.narrow(given[i])
+
     def linearise(self) -> None:
         code, width = self.code, self.count("width")
         memory, points = self.vectors("memory", "points")
@@ -180,6 +199,33 @@ class _Driver:
             with code.loop(0, length, STAGE_LENGTH) as at:
                 function, operands = plan[at].cast("inttoptr", POINTER), plan + at + 1
                 code.call(function, memory.pointer, operands.pointer, block.pointer, count, first)
+
+    def penalise(self) -> None:
+        """Add the penalty to the trial's Gram matrix, as `portable.linearise` does."""
+        code, size, stride, count = self.code, self.size, self.stride, self.count("deviations")
+        lanes, trial, tried = self.vectors("lanes", "trial", "tried")
+        slopes, targets, deviations = self.vectors("slopes", "targets", "deviations")
+        tried[0] += lanes[_FLOOR]
+        cost, power = tried[0], lanes[_POWER]
+        base, v = code.variable(cost.like(1)), code.variable(cost.like(0))
+        with code.loop(0, count) as k:
+            v[0] = 0 - targets[k]
+            with code.loop(0, size) as i:
+                v[0] += slopes[k * size + i] * trial[i]
+            deviations[k] = kept = (k < size).where(v[0], v[0].at_least(0))
+            base[0] += kept * kept
+        weight = cost * power / base[0]
+        with code.loop(0, count) as k:
+            own, wall = slopes + k * size, (deviations[k] > 0).where(weight, 0)
+            strength = (k < size).where(weight, wall)
+            with code.loop(0, size) as i:
+                pull, row = strength * own[i], tried + (i + 1) * stride + 1
+                tried[i + 1] += pull * deviations[k]
+                with code.loop(i, size) as j:
+                    row[j] += pull * own[j]
+        factor = functions.exp(power * functions.log(base[0]))
+        with code.loop(0, size + 1) as i, code.loop(i, size + 1) as j:
+            tried[i * stride + j] *= factor
 
     def accept(self) -> None:
         """Keep the trial where it is better, and adjust the damping."""

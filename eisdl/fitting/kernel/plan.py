@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import Group, Leaf, Node, leaves, positions
+from eisdl.circuits.parser import Group, Leaf, Node, leaves, positions, series_parts
 from eisdl.fitting.kernel import driver, jit, stages
 from eisdl.fitting.kernel.ir import Vector
 from eisdl.fitting.kernel.jit import Target
@@ -40,7 +40,7 @@ def plan(circuit: Circuit, target: Target, single: bool) -> Plan:
     # For the real and the imaginary side: the plane of each column of [r J] that is not zero.
     sides = {0: residual}, {0: residual + BLOCK}
     calls: list[tuple[str, list[int]]] = []
-    for node in _series(circuit.tree):
+    for node in series_parts(circuit.tree):
         first = positions(node)[0]
         part = _part(_shape(node, first), vector)
         slots, planes = free, free + part.slots
@@ -61,10 +61,6 @@ def plan(circuit: Circuit, target: Target, single: bool) -> Plan:
 
 
 _address, _driver, _tile = cache(jit.address), cache(driver.driver), cache(stages.tile)
-
-
-def _series(node: Node) -> tuple[Node, ...]:
-    return node.parts if isinstance(node, Group) and not node.parallel else (node,)
 
 
 def _shape(node: Node, first: int) -> Node:

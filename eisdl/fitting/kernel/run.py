@@ -5,14 +5,13 @@ import logging
 import os
 import threading
 from functools import cache
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import portable
-from eisdl.fitting.kernel import driver, jit, variances
+from eisdl.fitting.kernel import driver, jit
 from eisdl.fitting.kernel.plan import Plan, plan
 from eisdl.fitting.kernel.stages import BLOCK, POINT_PLANES
 from eisdl.fitting.problem import Problem, Solution
@@ -49,22 +48,6 @@ def _advise(cause: str) -> None:
         "%s. Set EISDL_COMPILE=0 to hide this note.",
         cause,
     )
-
-
-def inverse_diagonal(curvature: Floats) -> Floats:
-    count, size, _ = curvature.shape
-    matrices, diagonals = np.ascontiguousarray(curvature, np.float64), np.empty((count, size))
-    arrays = matrices, diagonals, np.empty(size * (size + 2))
-    with _lock:
-        function = _inverse_diagonal()
-    function(count, size, *(array.ctypes.data for array in arrays))
-    return diagonals
-
-
-@cache
-def _inverse_diagonal() -> Any:
-    kind = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
-    return kind(jit.address(variances.inverse_diagonal(), jit.host()))
 
 
 def solve(
@@ -109,10 +92,20 @@ def solve(
         "plan": plan.stages,
     }
     vectors = plan.offsets["points"] + (width // BLOCK + 2) * BLOCK * len(POINT_PLANES)
+    offsets, deviations = dict(plan.offsets), 0
+    if (penalty := problem.penalty) is not None:
+        deviations = penalty.targets.shape[1]
+        arrays["slopes_of"] = doubles(penalty.slopes[used], spanned, deviations, size)
+        arrays["targets_of"] = doubles(penalty.targets[used], spanned, deviations)
+        arrays["power_of"] = doubles(penalty.power[used], spanned)
+        arrays["floor_of"] = doubles(penalty.floor[used], spanned)
+    for name, length in zip(driver.PENALTY_VECTORS, (size, 1, 1), strict=True):
+        offsets[name], vectors = vectors, vectors + length * deviations
     memory = np.zeros(vectors * plan.vector.bytes + _CACHE_LINE, np.uint8)
     base = -(-memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
-    addresses = {name: array.ctypes.data for name, array in arrays.items()}
-    addresses |= {name: base + at * plan.vector.bytes for name, at in plan.offsets.items()}
+    addresses = dict.fromkeys(driver.PENALTY, 0)
+    addresses |= {name: array.ctypes.data for name, array in arrays.items()}
+    addresses |= {name: base + at * plan.vector.bytes for name, at in offsets.items()}
     counts = {
         "jobs": len(rows),
         "size": size,
@@ -122,6 +115,7 @@ def solve(
         "stages": len(plan.stages),
         "stride": plan.stride,
         "keep_curvature": keep_curvature,
+        "deviations": deviations,
     }
     _Driver(plan.driver)(
         (ctypes.c_int64 * len(counts))(*(counts[name] for name in driver.COUNTS)),

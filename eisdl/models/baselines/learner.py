@@ -11,7 +11,8 @@ from tqdm import tqdm
 
 from eisdl.analysis.features import CircuitFit, Features
 from eisdl.errors import EisdlError
-from eisdl.fitting.selection import Contest, best_circuit
+from eisdl.fitting.selection import choose
+from eisdl.fitting.stepwise import SearchSpace
 from eisdl.models.baselines.estimators import Indices
 from eisdl.models.baselines.model import SocBaseline, joined, temperatures_of
 from eisdl.models.baselines.recipe import Recipe
@@ -109,8 +110,10 @@ class Baseline(Learner):
     def _circuit_fit(self, spectra: Spectra) -> CircuitFit:
         if self.named or not any("circuit" in recipe.features for recipe in self.recipes):
             return self.fit
-        contest = Contest(bounds=self.bounds, weighting=self.weighting, required=list(self.bounds))
-        return CircuitFit(best_circuit(spectra, contest).text, self.weighting, self.bounds)
+        space = SearchSpace(
+            bounds=self.bounds, weighting=self.weighting, required=list(self.bounds)
+        )
+        return CircuitFit(choose(spectra, space).circuit.text, self.weighting, self.bounds)
 
     def _grid(self) -> list[Recipe]:
         if not isinstance(self.settings, dict):

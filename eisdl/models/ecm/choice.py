@@ -11,7 +11,8 @@ from eisdl.fitting.batch import fit_all
 from eisdl.fitting.misfit import SAMPLE, misfit_note
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.fitting.sample import sample_rows
-from eisdl.fitting.selection import Contest, best_circuit
+from eisdl.fitting.selection import choose
+from eisdl.fitting.stepwise import SearchSpace
 from eisdl.spectra import Spectra
 
 # Another circuit is worth naming if it leaves at most this share of the residual.
@@ -24,15 +25,15 @@ def chosen_circuit(
     """The best circuit that has the parameters in `ranges`. A resumed run keeps its choice."""
     if not isinstance(ranges, dict | None):
         raise EisdlError("Give task.ranges by name, such as {R1: [0.01, 0.1]}.")
-    contest = Contest(bounds=ranges or {}, required=list(ranges or ()))
+    space = SearchSpace(bounds=ranges or {}, required=list(ranges or ()))
     path = folder / "circuit.txt"
     if not path.is_file():
-        write_text(path, f"{best_circuit(training, contest)}\n")
+        write_text(path, f"{choose(training, space).circuit}\n")
     try:
         circuit = Circuit(path.read_text(encoding="utf-8", errors="replace").strip())
     except EisdlError as error:
         raise EisdlError(f"{path} is damaged. Delete it to choose again. {error}") from error
-    return circuit, contest.limits(circuit)
+    return circuit, space.limits(circuit)
 
 
 def circuit_advice(training: Spectra, circuit: Circuit, limits: Limits, chosen: bool) -> list[str]:
@@ -45,10 +46,10 @@ def circuit_advice(training: Spectra, circuit: Circuit, limits: Limits, chosen: 
     if note is None or chosen:
         return [note] if note else []
     try:
-        better = best_circuit(training)
+        better = choose(training).circuit
     except EisdlError:
         return [note]
-    other = fit_all(sample, better, Contest().limits(better), "modulus")
+    other = fit_all(sample, better, SearchSpace().limits(better), "modulus")
     own_pct, other_pct = np.nanmedian(fits.residual_pct), np.nanmedian(other.residual_pct)
     if not other_pct < _CLEARLY_BETTER * own_pct:
         return [note]

@@ -5,8 +5,7 @@ from torch import Tensor, nn
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.layer import ImpedanceLayer
-from eisdl.circuits.parser import positions
-from eisdl.fitting.starts import series_parts
+from eisdl.circuits.parser import positions, series_parts
 
 # An arc that makes up less than this share of |Z| is off.
 OFF = 1e-3
@@ -17,7 +16,7 @@ class ArcShares(nn.Module):
 
     def __init__(self, circuit: Circuit) -> None:
         super().__init__()
-        arcs = [part for part in series_parts(circuit) if len(positions(part)) > 1]
+        arcs = [part for part in series_parts(circuit.tree) if len(positions(part)) > 1]
         self.names = [str(arc) for arc in arcs]
         self.columns = [positions(arc) for arc in arcs]
         self.layers = nn.ModuleList(map(ImpedanceLayer, self.names))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from eisdl.augment.variation import Augmentation, Variation, observed_directions
 from eisdl.errors import EisdlError
-from eisdl.fitting.selection import best_circuit
+from eisdl.fitting.selection import choose
 from eisdl.models.resnet.model import Memory, SocResnet, as_tensors
 from eisdl.models.resnet.module import Classifier, Pretrainer, RateFinder, Schedule
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
@@ -79,7 +79,7 @@ class ResnetLearner(Learner):
         training, validation, note = self._split(lesson)
         z, data = scope.z_ohm(training[0]), _tensors(lesson, training)
         directions = observed_directions(z, _conditions(training[0], data["weights"]))
-        circuit = one_circuit(self.circuit or "two_arc") or best_circuit(training[0])
+        circuit = one_circuit(self.circuit or "two_arc") or choose(training[0]).circuit
         variation = Variation(settings, scope.grid_hz, directions, circuit.text)
         if settings.circuit_spread or self.pretrain_epochs:
             data["parameters"] = variation.fit_circuits(z)
