@@ -51,14 +51,16 @@ class Candidate(NamedTuple):
 
     @property
     def is_possible(self) -> bool:
-        if self.arcs == 0:
-            return not (self.loop or self.inside)
-        return self.arcs in ARCS and (self.tail in DIFFUSION or not self.inside)
+        if self.inside and (self.tail not in DIFFUSION or self.loop):
+            # A loop across the diffusion would serve as a bend in the tail.
+            return False
+        return self.arcs in ARCS and (self.arcs > 0 or not (self.loop or self.inside))
 
     def neighbours(self) -> list["Candidate"]:
         """Those that differ in one choice, or trade an arc for a tail."""
         near = [self._replace(lead=lead) for lead in LEADS]
-        near += [self._replace(loop=not self.loop), self._replace(arcs=self.arcs + 1)]
+        near += [self._replace(loop=not self.loop, inside=False)]
+        near += [self._replace(arcs=self.arcs + 1)]
         near += [self._replace(arcs=self.arcs + 1, tail="", inside=False)]
         for arcs in self.arcs, self.arcs - 1:
             for inside in False, True:

@@ -25,6 +25,8 @@ MOST_WITNESSES = 16
 _USUAL_SD, _USUAL_EXPONENT_SD = 0.15, 0.02
 # The usual spread counts as this many spectra more, for the sake of small batches.
 _USUAL_SPECTRA = 3
+# The worst fits, up to this share of them, have no say in the evidence.
+_ODD_SHARE = 0.2
 # Of the centre's Newton step, as a share of the prior's precision.
 _DAMPING = 0.02
 # The longest step of the centre, in ln p and in an exponent.
@@ -78,7 +80,7 @@ def pool(
     except np.linalg.LinAlgError:
         return None
     # Laplace's approximation again, now over the centre.
-    deviance = batch.witnesses * fits.deviance.mean() + batch.centre_deviance(prior.centre)
+    deviance = batch.witnesses * batch.usual_deviance(fits) + batch.centre_deviance(prior.centre)
     deviance += batch.log_determinant(information)
     if not np.isfinite(deviance):
         return None
@@ -125,6 +127,15 @@ class _Batch:
         deviance = self.noise.deviance(squares) + penalty.deviance(x) + occam
         follows = prior.follows(weight, covariance)
         return _Posterior(x, squares, weight, covariance, follows, deviance)
+
+    def usual_deviance(self, fits: _Posterior) -> float:
+        """The mean over all but the worst fits, so that a few odd spectra do not pick the circuit.
+
+        Each is counted from its Lin-KK fit's, which makes spectra comparable.
+        """
+        least = self.noise.deviance(np.nan_to_num(self.noise.floor))
+        kept = len(self.rows) - int(_ODD_SHARE * len(self.rows))
+        return float(np.sort(fits.deviance - least)[:kept].mean())
 
     def log_determinant(self, matrices: Floats) -> Floats:
         """Over the free parameters."""

@@ -42,7 +42,10 @@ class SearchSpace:
         return limits
 
     def lacks(self, option: Option) -> int:
-        return len({*self.required} - {*as_circuit(option).parameter_names})
+        """How many required parameters it lacks. An ideal arc is reached through its resistor."""
+        resistors = {f"R{number}" for number in ARCS[1:] if f"C{number}" in self.required}
+        wanted = {*self.required, *(resistors if isinstance(option, Candidate) else ())}
+        return len(wanted - {*as_circuit(option).parameter_names})
 
     def faults(self, option: Option, x: Floats) -> np.ndarray:
         """(N,) two for each parameter that it lacks, and one if its parts are out of order."""

@@ -63,6 +63,19 @@ def test_a_fast_ideal_arc_is_always_the_first(search):
     np.testing.assert_allclose(fits[["R1", "R2"]], [[2, 1], [2, 6], [2, 11]], rtol=1e-3)
 
 
+def test_one_spectrum_with_a_further_arc_is_named_and_does_not_pick_the_circuit():
+    usual = exact(ONE_ARC, [[0.01, r, 1, 0.85] for r in np.linspace(0.02, 0.028, 5)])
+    odd = exact("R0-p(R1,CPE1)-p(R2,CPE2)", [0.01, 0.008, 0.08, 0.9, 0.02, 1, 0.85])
+    z = add_noise(np.vstack([usual.z_ohm, odd.z_ohm]), np.random.default_rng(0), relative=0.001)
+    fits = eisdl.fit(Spectra.from_arrays(FREQUENCY_HZ, z))
+    assert set(fits["circuit"]) == {ONE_ARC}
+    assert fits["misfit"].tolist() == [False] * 5 + [True]
+
+
+def test_a_shared_capacitor_gives_a_circuit_that_has_it():
+    assert eisdl.fit(batch(ONE_ARC), share="C3")["C3"].nunique() == 1
+
+
 def ranked(circuit, deviance, resistances):
     circuit = Circuit(circuit)
     x = np.log([[resistances.get(name, 1) for name in circuit.parameter_names]])
