@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: null
   - augment: null
+  - network: null
   - trainer: cpu
   - logger: wandb
   - callbacks: default

@@ -1,11 +1,15 @@
-"""Importing the user's own code, which registers model kinds, file formats or circuit elements."""
+"""Importing the user's own code, with its networks, model kinds, file formats or elements."""
 
 import importlib
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 
 from eisdl.errors import EisdlError
+
+# The modules that the user has named so far.
+PLUGINS: list[ModuleType] = []
 
 
 def load_plugins(plugins: Iterable[str]) -> None:
@@ -27,3 +31,5 @@ def load_plugins(plugins: Iterable[str]) -> None:
             ) from error
         if path and Path(module.__file__ or "").resolve() != path:
             raise EisdlError(f"The plugin {plugin} has the name of another module. Rename it.")
+        if module not in PLUGINS:
+            PLUGINS.append(module)
