@@ -5,6 +5,7 @@ task:
   max_references: 200 # training spectra that are fitted, to draw synthetic ones around
   references: null # instead of those fits: a list of {R0: 0.08, R1: 0.02, ...}
   ranges: null # bounds on fits, draws and answers: "task.ranges={R1:[0.01,0.1]}"
+  pool: false # let the training cells inform weak parameters, as circuit=best always does
 
 model:
   architecture: whitened # or staged, or paper

@@ -10,7 +10,8 @@ from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.elements import UNITS
 from eisdl.errors import EisdlError
-from eisdl.fitting.fit import fit_all
+from eisdl.fitting.batch import fit_all
+from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.problem import Limits, Problem, to_coordinates, to_parameters
 from eisdl.fitting.solver import Effort, solve
 from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
@@ -26,6 +27,7 @@ class References:
     """`parameters` (R, P), and the spectra (R, F) on `grid_hz` that they stand for.
 
     `sweeps` holds the same spectra as they were measured, where that was on differing points.
+    `prior` is that of the training cells, if their fits are pooled.
     """
 
     circuit: Circuit
@@ -35,6 +37,7 @@ class References:
     limits: Limits
     sweeps: Spectra | None = None
     one_family: bool = False
+    prior: BatchPrior | None = None
 
     @classmethod
     def given(
@@ -64,20 +67,24 @@ class References:
         z_ohm: Complexes,
         limits: Limits,
         sweeps: Spectra | None = None,
+        prior: BatchPrior | None = None,
     ) -> "References":
         """From multi-start fits of measured spectra. Those that no fit follows are left out."""
         spectra = sweeps or Spectra.from_arrays(grid_hz, z_ohm)
-        fits = fit_all(spectra, circuit, limits, "modulus")
+        fits = fit_all(spectra, circuit, limits, "modulus", prior)
         good = fits.converged
         if not good.any():
             raise EisdlError(
                 f"{circuit} fits none of {len(spectra)} training spectra of {len(grid_hz)} points. "
                 "Check the sign of Z″, or find a better circuit with `eisdl fit --circuit best`."
             )
-        problem = Problem.of(circuit, spectra[good], limits, "modulus")
-        x = _one_family(problem, to_coordinates(circuit, fits.parameters[good]), fits.cost[good])
+        x = to_coordinates(circuit, fits.parameters[good])
+        if prior is None:
+            problem = Problem.of(circuit, spectra[good], limits, "modulus")
+            x = _one_family(problem, x, fits.cost[good])
         parameters = order_arcs(limits.twins(circuit), np, to_parameters(circuit, x))
-        return cls(circuit, grid_hz, parameters, z_ohm[good], limits, sweeps and sweeps[good])
+        sweeps = sweeps and sweeps[good]
+        return cls(circuit, grid_hz, parameters, z_ohm[good], limits, sweeps, prior=prior)
 
     def families(self, most: int) -> np.ndarray:
         """A number for each reference, from 0: k-means of the parameters, whatever the scale."""
@@ -92,8 +99,13 @@ class References:
         x = (x - np.median(x, axis=0)).clip(-4, 4).round(3)
         residual = residual_pct(circuit.impedance(self.parameters, self.grid_hz), self.z_ohm)
         sound = x[is_sound(residual)]
-        count = 1 if self.one_family else min(most, len(np.unique(sound, axis=0)))
+        count = 1 if self.is_one_family else min(most, len(np.unique(sound, axis=0)))
         return KMeans(count, n_init=5, random_state=0).fit(sound).predict(x).astype(np.int64)
+
+    @property
+    def is_one_family(self) -> bool:
+        """A prior holds all the fits in one family of solutions."""
+        return self.one_family or self.prior is not None
 
     @property
     def ranges(self) -> tuple[Floats, Floats]:

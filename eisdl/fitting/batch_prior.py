@@ -1,7 +1,9 @@
 """What a batch says of each of its spectra's parameters: a prior that can be saved and reused."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +26,27 @@ class BatchPrior:
     centre_covariance: Floats
     walls: Floats
     independent_share: float
+
+    def state(self) -> dict[str, Any]:
+        """Plain lists and numbers, for JSON."""
+        return {x.name: np.asarray(getattr(self, x.name)).tolist() for x in fields(self)}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any], size: int) -> Self:
+        """For a circuit of `size` parameters. Damage raises ValueError, TypeError or KeyError."""
+        shapes = {
+            "centre": (size,),
+            "covariance": (size, size),
+            "centre_covariance": (size, size),
+            "walls": (len(state["walls"]), size + 1),
+        }
+        arrays = {name: np.array(state[name], float).reshape(to) for name, to in shapes.items()}
+        share = float(state["independent_share"])
+        if not (0 < share < np.inf and all(np.isfinite(x).all() for x in arrays.values())):
+            raise ValueError("the prior has a value out of range")
+        if np.linalg.eigvalsh(arrays["covariance"]).min() <= 0:
+            raise ValueError("the prior's covariance is not positive definite")
+        return cls(**arrays, independent_share=share)
 
     @cached_property
     def precision(self) -> np.ndarray:

@@ -115,14 +115,15 @@ def refine(problem: Problem, starts: Floats, doubt_pct: float) -> Solution:
     whole search would be wasted.
     """
     best = solve(problem, np.arange(len(starts)), starts, REFINE)
-    good = best.settled & (best.cost <= problem.n_points * (doubt_pct / 100) ** 2)
-    rows = np.flatnonzero(~good)
+    close = problem.sum_of_squares(best) <= problem.n_points * (doubt_pct / 100) ** 2
+    rows = np.flatnonzero(~(best.settled & close))
     if len(rows):
         found = _best_of(problem, rows, draw_starts(problem, rows, SECOND_OPINIONS, 0), EXPLORE)
         confirmed = np.abs(found.cost - best.cost[rows]) <= 5 * SAME * best.cost[rows]
         rows = rows[~(confirmed & best.settled[rows])]
     if len(rows):
-        found = search(problem, rows)
+        # A prior leaves few minima, and a batch's own fit is no more thorough under one.
+        found = search(problem, rows, thorough=problem.penalty is None)
         better = ~(best.cost[rows] <= found.cost)
         best.settled[rows] |= found.settled
         best[rows[better]] = found[better]

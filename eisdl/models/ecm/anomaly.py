@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from eisdl.fitting.results import HOPELESS_RESIDUAL_PCT
 from eisdl.spectra import Complexes, Floats, Spectra
 
 # Noise-free training data must not make every real measurement an anomaly.
@@ -35,23 +36,29 @@ class Alarm:
         """Both hold errors. The size's limit comes from `validation`.
 
         So does the distance's, unless there are cells to leave out in turn: later spectra of a
-        known cell understate how far a new cell lies.
+        known cell understate how far a new cell lies. A hopeless answer sets neither limit, or a
+        few wild spectra in training would make all the others pass.
         """
-        size_pct = max(_limit(_size_pct(validation.within(grid_hz))), 100 * _LEAST_ERROR)
         both = Spectra.concat([training, validation])
         parts, sizes = _parts(both.on_grid(grid_hz)), _size_pct(both.within(grid_hz))
+        sound = sizes < HOPELESS_RESIDUAL_PCT
+        unseen = np.arange(len(both)) >= len(training)
+        if not (sound & unseen).any():
+            sound[:] = True
+        size_pct = max(_limit(sizes[sound & unseen]), 100 * _LEAST_ERROR)
         ordinary = sizes <= size_pct
         cells = both.labels.get("cell", pd.Series([None] * len(both)))
         if cells.notna().all() and cells[ordinary].nunique() > 1:
             groups = pd.factorize(cells)[0] % _FOLDS
             held_out = [groups == group for group in np.unique(groups)]
         else:
-            held_out = [np.arange(len(both)) >= len(training)]
+            held_out = [unseen]
         distances = []
         for held in held_out:
             rest = ordinary & ~held if (ordinary & ~held).any() else ~held
-            distances.append(cls._around(parts[rest]).distances(parts[held]))
+            distances.append(cls._around(parts[rest]).distances(parts[held & sound]))
         distance = max(_limit(np.concatenate(distances)), parts.shape[1] ** 0.5)
+        size_pct = min(size_pct, HOPELESS_RESIDUAL_PCT)
         return replace(cls._around(parts[ordinary]), residual_pct=size_pct, distance=distance)
 
     @classmethod

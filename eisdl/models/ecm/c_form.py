@@ -8,6 +8,7 @@ from eisdl.circuits.evaluate import evaluate
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, Problem
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.c_networks import Tables, network_code
+from eisdl.models.ecm.fallback import LEAST_OVERLAP, Fallback
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
 from eisdl.saving.c_trace import Row, Trace, text
@@ -33,7 +34,7 @@ static void misfit(const float *p, const float *real, const float *imag, float *
     }}
 }}
 """
-_ESTIMATE = """
+_CHECKS = """
 /* Within the bounds of a fit: far beyond the spectrum's own sizes, or where the user set them. */
 static void bound(const float *real, const float *imag, float *p)
 {
@@ -71,7 +72,31 @@ static int is_anomaly(const float *p, const float *real, const float *imag, floa
     distance += sum_of_squares(error, 2 * POINTS) * alarm_precision[AXES];
     return *residual_pct > alarm_residual_pct || distance > 1.0f;
 }
-
+"""
+_FALLBACK = """
+/* An ordinary cell's circuit, resized by least squares, replaces an answer that fits worse. */
+static void tame(const float *real, const float *imag, float *out)
+{
+    float error[2 * POINTS], p[PARAMETERS], overlap = 0.0f, square = 0.0f;
+    for (int i = 0; i < POINTS; i++) {
+        const float x = typical_real[i], y = typical_imag[i];
+        const float squares = real[i] * real[i] + imag[i] * imag[i];
+        overlap += (x * real[i] + y * imag[i]) / squares / POINTS;
+        square += (x * x + y * y) / squares / POINTS;
+    }
+    const float log_size = logf(clip(overlap, least_overlap * sqrtf(square), 3e38f) / square);
+    for (int i = 0; i < PARAMETERS; i++)
+        p[i] = typical[i] * expf(clip(log_size * size_power[i], -80.0f, 80.0f));
+    bound(real, imag, p);
+    misfit(p, real, imag, error);
+    const float residual_pct = 100.0f * sqrtf(sum_of_squares(error, 2 * POINTS) / POINTS);
+    if (residual_pct < out[OUT_RESIDUAL_PCT]) {
+        order(p, out);
+        out[OUT_RESIDUAL_PCT] = residual_pct;
+    }
+}
+"""
+_ESTIMATE = """
 static int estimate(const float *real, const float *imag, float temperature_c, int doubted,
     float *out)
 {
@@ -81,7 +106,8 @@ static int estimate(const float *real, const float *imag, float temperature_c, i
     network(real, imag, p);
     bound(real, imag, p);
     order(p, out);
-    return is_anomaly(out, real, imag, out + OUT_RESIDUAL_PCT);
+    const int anomaly = is_anomaly(out, real, imag, out + OUT_RESIDUAL_PCT);
+TAME    return anomaly;
 }
 """
 
@@ -90,6 +116,12 @@ def ecm_form(model: EcmModel) -> CForm:
     net, circuit, grid_hz = model.network, model.circuit, model.grid_hz
     names = circuit.parameter_names
     tables, code = network_code(net)
+    code += _CHECKS
+    if model.fallback is None:
+        code += _ESTIMATE.replace("TAME", "")
+    else:
+        code += _FALLBACK + _ESTIMATE.replace("TAME", "    if (anomaly) tame(real, imag, out);\n")
+        tables |= _fallback(model.fallback, grid_hz)
     omega = 2 * np.pi * grid_hz
     shared = {"PARAMETERS": len(names), "omega": omega, "log_omega": np.log(omega)}
     about = [
@@ -115,7 +147,7 @@ def ecm_form(model: EcmModel) -> CForm:
         grid_hz,
         tuple(outputs),
         shared | tables | _bounds(net) | _alarm(model.alarm),
-        _circuit(net) + code + _ESTIMATE,
+        _circuit(net) + code,
         answers,
         real + 1j * imag,
     )
@@ -160,6 +192,17 @@ def _bounds(net: FrozenNetwork) -> Tables:
         "log_highest": np.where(np.isnan(high), highest, 1e3),
         "own_lowest": np.where(np.isnan(low), 0, low),
         "own_highest": np.where(np.isnan(high), np.inf, high),
+    }
+
+
+def _fallback(fallback: Fallback, grid_hz: Floats) -> Tables:
+    z = fallback.circuit.impedance(fallback.typical, grid_hz)
+    return {
+        "typical": fallback.typical,
+        "typical_real": z.real,
+        "typical_imag": z.imag,
+        "size_power": fallback.powers,
+        "least_overlap": LEAST_OVERLAP,
     }
 
 

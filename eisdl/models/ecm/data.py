@@ -6,13 +6,16 @@ import torch
 from eisdl.augment.references import References
 from eisdl.augment.resample import as_measured
 from eisdl.augment.synthetic import Generator, Samples
+from eisdl.models.ecm.prior_factor import prior_arrays
 from eisdl.models.ecm.sweeps import Sweeps
+from eisdl.spectra import Spectra
 from eisdl.training.data import Batch, TensorBatches
 
 
 class SyntheticSpectra(TensorBatches):
     """Batches of `real`, `imag`, `parameters` and `reference`, with `sweep_*` if the references
-    have sweeps of their own. Each set has a random stream of its own.
+    have sweeps of their own, and `prior_*` if they have a prior. Each set has a random
+    stream of its own.
     """
 
     def __init__(
@@ -36,9 +39,12 @@ def sweeps_of(batch: Batch) -> Sweeps | None:
 
 def _batch(references: References, samples: Samples, rng: np.random.Generator) -> Batch:
     z, batch = samples.z_ohm, {"reference": torch.tensor(samples.reference)}
-    if references.sweeps is not None:
+    if references.sweeps is None:
+        measured = Spectra.from_arrays(references.grid_hz, z)
+    else:
         measured = as_measured(references, samples, rng)
         z = measured.on_grid(references.grid_hz)
         batch |= {f"sweep_{name}": x for name, x in Sweeps.of(measured)._asdict().items()}
     arrays = {"real": z.real, "imag": z.imag, "parameters": samples.parameters}
+    arrays |= prior_arrays(references, measured)
     return batch | {name: torch.tensor(x, dtype=torch.float32) for name, x in arrays.items()}

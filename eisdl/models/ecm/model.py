@@ -8,12 +8,14 @@ import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import search
+from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.misfit import advice, blamed_rows, evenly
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.fitting.validity import Validity, validity
 from eisdl.models.ecm.anomaly import Alarm
+from eisdl.models.ecm.fallback import Fallback
 from eisdl.models.ecm.frozen import CORRECTIONS, FrozenNetwork
 from eisdl.saving.model import CForm, Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
@@ -27,30 +29,44 @@ _MANY_FLAGS = 0.25, 5
 
 
 class EcmModel(Model):
-    """`chosen` says that `circuit=best` gave the circuit, which predictions then name."""
+    """`chosen` says that `circuit=best` gave the circuit, which predictions then name.
+
+    `prior` is that of the training cells, if they were pooled. Refinement works under it.
+    Models saved by earlier releases have no `fallback`.
+    """
 
     kind = "ecm"
     framework = "numpy"
 
-    def __init__(self, network: FrozenNetwork, alarm: Alarm, chosen: bool = False) -> None:
+    def __init__(
+        self,
+        network: FrozenNetwork,
+        alarm: Alarm,
+        chosen: bool = False,
+        prior: BatchPrior | None = None,
+        fallback: Fallback | None = None,
+    ) -> None:
         self.network = network
         self.circuit = network.circuit
         self.grid_hz = network.grid_hz
         self.alarm = alarm
         self.chosen = chosen
+        self.prior = prior
+        self.fallback = fallback
 
     @classmethod
     def with_alarm(cls, network: FrozenNetwork, training: Spectra, validation: Spectra) -> Self:
-        """Learn the anomaly thresholds from spectra that span the grid."""
-        usual, unseen = (
-            _errors(network.circuit, network(part), part)
-            for part in (x[:: 1 + len(x) // _MOST_FOR_ALARM] for x in (training, validation))
-        )
-        return cls(network, Alarm.learn(usual, unseen, network.grid_hz))
+        """Learn the anomaly thresholds and the fallback from spectra that span the grid."""
+        training, validation = (x[:: 1 + len(x) // _MOST_FOR_ALARM] for x in (training, validation))
+        circuit, answers = network.circuit, network(training)
+        usual = _errors(circuit, answers, training)
+        unseen = _errors(circuit, network(validation), validation)
+        alarm = Alarm.learn(usual, unseen, network.grid_hz)
+        return cls(network, alarm, fallback=Fallback.among(circuit, network.limits, answers))
 
     def parameters(self, spectra: Spectra) -> Floats:
         """The network's own answer, (N, P). A short sweep's end values are held."""
-        return self.network(spectra)
+        return self._scored(spectra)[0]
 
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """The columns of `eisdl.fit`, then `anomaly` and `anomaly_score`."""
@@ -65,19 +81,10 @@ class EcmModel(Model):
         return self._answer(spectra, refine)[0]
 
     def _answer(self, spectra: Spectra, refine: bool) -> tuple[pd.DataFrame, Fits, Validity]:
-        limits = self.network.limits
-
         def work(chunk: slice) -> tuple[Fits, Floats, Validity]:
             part = spectra[chunk]
-            answers = self.parameters(part)
-            start = to_coordinates(self.circuit, answers)
-            problem = Problem.of(self.circuit, part, limits, "modulus")
-            if refine:
-                solution = search.refine(problem, start, self.alarm.residual_pct)
-            else:
-                solution = solve(problem, np.arange(len(part)), start, MEASURE)
-            scores = self._anomaly_scores(answers, part)
-            return summarise(problem, solution, limits), scores, validity(part)
+            answers, scores = self._scored(part)
+            return self._fits(part, answers, refine), scores, validity(part)
 
         size = _CHUNK_POINTS // spectra.z_ohm.shape[1]
         parts, scores, checks = zip(
@@ -99,6 +106,26 @@ class EcmModel(Model):
             )
         return table, fits, checked
 
+    def _scored(self, spectra: Spectra) -> tuple[Floats, Floats]:
+        """The answers and their anomaly scores, which the fallback does not lower."""
+        answers = self.network(spectra)
+        with np.errstate(all="ignore"):
+            scores = self._anomaly_scores(answers, spectra)
+        if self.fallback is not None and len(rows := np.flatnonzero(scores > 1)):
+            answers[rows] = self.fallback.tamed(answers[rows], spectra[rows])
+        return answers, scores
+
+    def _fits(self, spectra: Spectra, answers: Floats, refine: bool) -> Fits:
+        limits, start = self.network.limits, to_coordinates(self.circuit, answers)
+        problem = Problem.of(self.circuit, spectra, limits, "modulus")
+        if self.prior is not None:
+            problem = self.prior.on(problem)
+        if refine:
+            solution = search.refine(problem, start, self.alarm.residual_pct)
+        else:
+            solution = solve(problem, np.arange(len(spectra)), start, MEASURE)
+        return summarise(problem, solution, limits, prior=self.prior)
+
     def state(self) -> tuple[Settings, Tensors]:
         settings = {
             "circuit": self.circuit.text,
@@ -110,6 +137,8 @@ class EcmModel(Model):
             "anomaly_distance": self.alarm.distance,
             "corrections": self.network.corrections,
             "chosen": self.chosen,
+            "prior": self.prior and self.prior.state(),
+            "typical": self.fallback and self.fallback.typical.tolist(),
         }
         pattern = {name: getattr(self.alarm, name) for name in ("mean", "whitener")}
         network = with_prefix("network.", self.network.weights)
@@ -131,12 +160,16 @@ class EcmModel(Model):
             tensors["alarm.mean"],
             tensors["alarm.whitener"],
         )
-        return cls(network, alarm, bool(settings.get("chosen", False)))
+        pooled = settings.get("prior") is not None
+        prior = BatchPrior.restore(settings["prior"], len(circuit.units)) if pooled else None
+        typical = settings.get("typical")
+        fallback = None if typical is None else Fallback(circuit, limits, np.array(typical, float))
+        return cls(network, alarm, bool(settings.get("chosen", False)), prior, fallback)
 
     def graph(self) -> Graph:
         from eisdl.models.ecm.graph import ecm_graph
 
-        return ecm_graph(self.network, self.alarm)
+        return ecm_graph(self.network, self.alarm, self.fallback)
 
     def c_form(self) -> CForm:
         from eisdl.models.ecm.c_form import ecm_form
@@ -153,12 +186,9 @@ class EcmModel(Model):
     def _advice(self, spectra: Spectra, fits: Fits, checked: Validity, refined: bool) -> str | None:
         if not refined and len(rows := evenly(blamed_rows(fits.residual_pct, checked))):
             # The circuit must not be blamed for the network's own error.
-            spectra, checked, limits = spectra[rows], checked.take(rows), self.network.limits
-            problem = Problem.of(self.circuit, spectra, limits, "modulus")
-            start = to_coordinates(self.circuit, fits.parameters[rows])
+            spectra, checked = spectra[rows], checked.take(rows)
             with np.errstate(all="ignore"):
-                solution = search.refine(problem, start, self.alarm.residual_pct)
-                fits = summarise(problem, solution, limits)
+                fits = self._fits(spectra, fits.parameters[rows], refine=True)
         fitted = self.circuit, fits.parameters, fits.residual_pct
         return advice(spectra, *fitted, checked, chosen=self.chosen)
 

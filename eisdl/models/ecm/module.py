@@ -16,6 +16,7 @@ from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.errors import EisdlError, require_choice
 from eisdl.models.ecm.data import sweeps_of
 from eisdl.models.ecm.network import Attempt, EcmNetwork
+from eisdl.models.ecm.prior_factor import PriorFactor
 from eisdl.models.ecm.sparsity import ArcShares
 from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.training.data import Batch, TensorBatches
@@ -52,6 +53,8 @@ class EcmModule(LightningModule):
         self.network = kind(circuit, references.limits, len(grid_hz), hidden)
         self.network.adapt(references, samples)
         self.layer = ImpedanceLayer(circuit)
+        self.prior_factor = PriorFactor(references)
+        self.has_families = references.prior is None
         self.usual_pct = float(np.median(samples.floors_pct(references, 1000))) + _NEGLIGIBLE_PCT
         self.grid_hz: Tensor
         self.register_buffer("grid_hz", torch.tensor(grid_hz, dtype=torch.float32))
@@ -60,22 +63,24 @@ class EcmModule(LightningModule):
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         """`parameters` are not yet ordered, so that a penalty on an arc stays with its outputs."""
 
-    def relative_loss(self, errors: Tensor, batch: Batch) -> Tensor:
+    def relative_loss(self, parameters: Tensor, errors: Tensor, batch: Batch) -> Tensor:
         """The mean log residual, scaled to move point for point with a usual spectrum's."""
         residual_pct = self.sweeps(batch).residual_pct(errors)
+        residual_pct = residual_pct * self.prior_factor(parameters, batch).sqrt()
         return self.usual_pct * (residual_pct / _NEGLIGIBLE_PCT).log1p().mean()
 
     def sweeps(self, batch: Batch) -> Sweeps:
         return sweeps_of(batch) or Sweeps.on_grid(self.grid_hz, batch["real"], batch["imag"])
 
     def on_train_epoch_start(self) -> None:
-        self.network.contested = self.current_epoch >= (self.trainer.max_epochs or 0) / 4
+        under_way = self.current_epoch >= (self.trainer.max_epochs or 0) / 4
+        self.network.contested = self.has_families and under_way
 
     def training_step(self, batch: Batch) -> Tensor:
         attempt = self._attempt(batch, batch["reference"])
         loss = self._logged("train_loss", attempt, batch)
-        for errors in attempt.drafts:
-            loss = loss + _DRAFTS * self.relative_loss(errors, batch)
+        for parameters, errors in attempt.drafts:
+            loss = loss + _DRAFTS * self.relative_loss(parameters, errors, batch)
         if attempt.routing is not None:
             loss = loss + _ROUTING * self.usual_pct * attempt.routing
         return loss
@@ -117,7 +122,8 @@ class UnsupervisedEcm(EcmModule):
 
     The loss `residual` is the mean `residual_pct`. `log_residual` is the mean of its logarithm, so
     that each spectrum counts against its own floor. `mse` is the paper's squared error of min-max
-    scaled parts. `l1` and `l2` weigh the penalties of `ArcShares`.
+    scaled parts. `l1` and `l2` weigh the penalties of `ArcShares`. A prior multiplies each
+    spectrum's squared error by its `PriorFactor`, as it does in the solver.
     """
 
     def __init__(
@@ -145,15 +151,17 @@ class UnsupervisedEcm(EcmModule):
         if self.kind == "log_residual":
             sweeps = self.sweeps(batch)
             fitted = self.layer(parameters, sweeps.frequency_hz)
-            loss = self.relative_loss(sweeps.errors(*fitted), batch)
+            loss = self.relative_loss(parameters, sweeps.errors(*fitted), batch)
         else:
             real, imag = self.layer(parameters, self.grid_hz)
             errors = real - batch["real"], imag - batch["imag"]
+            factor = self.prior_factor(parameters, batch)
             if self.kind == "residual":
                 mean_square = ((errors[0] ** 2 + errors[1] ** 2) / squares).mean(dim=1)
-                loss = 100 * (mean_square + 1e-14).sqrt().mean()
+                loss = 100 * (factor * mean_square + 1e-14).sqrt().mean()
             else:
-                loss = ((errors[0] / self.spans[0]) ** 2 + (errors[1] / self.spans[1]) ** 2).mean()
+                scaled = (errors[0] / self.spans[0]) ** 2 + (errors[1] / self.spans[1]) ** 2
+                loss = (factor[:, None] * scaled).mean()
         if (self.l1 or self.l2) and self.shares.names:
             shares = self.shares(parameters, self.grid_hz, squares)
             loss = loss + self.shares.penalty(shares, self.l1, self.l2)

@@ -26,11 +26,11 @@ MAX_DEPTH = 32
 class Attempt(NamedTuple):
     """A network's unordered answer, with what training needs from the stages before it.
 
-    `drafts` are the errors of earlier answers, and `routing` is the loss of a choice of family.
+    `drafts` are earlier answers with their errors, and `routing` is the loss of a choice of family.
     """
 
     parameters: Tensor
-    drafts: Sequence[Tensor] = ()
+    drafts: Sequence[tuple[Tensor, Tensor]] = ()
     routing: Tensor | None = None
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from eisdl.fitting.fit import fit_all
+from eisdl.fitting.batch import fit_all
 from eisdl.models.ecm.model import EcmModel
 from eisdl.models.ecm.sparsity import OFF, ArcShares
 from eisdl.spectra import Floats, Spectra, residual_pct
@@ -42,7 +42,7 @@ def held_out_scores(model: EcmModel, test: Spectra) -> tuple[pd.DataFrame, dict[
     truth = numbers[columns].to_numpy(float) if labelled else None
     table = model.table(test)
     some = test[:: -(-len(test) // _MOST_FITTED)]
-    best = fit_all(some, model.circuit, model.network.limits, "modulus")
+    best = fit_all(some, model.circuit, model.network.limits, "modulus", model.prior)
     best_pct = float(np.nanmedian(best.residual_pct))
     alone_pct = network_scores("some", model, some)["some_median_residual_pct"]
     return table, network_scores("test", model, test, truth) | {

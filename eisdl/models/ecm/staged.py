@@ -146,8 +146,9 @@ class StagedNetwork(EcmNetwork):
         y, drafts = (firsts * family[..., None]).sum(dim=1), []
         for _ in range(self.corrections):
             draft = self._parameters_of(centre + spread * y, log_scale)
-            drafts.append(sweeps.errors(*self.layer(draft, sweeps.frequency_hz)))
-            error = (drafts[-1] @ pooling).flatten(1) / self.error_size
+            errors = sweeps.errors(*self.layer(draft, sweeps.frequency_hz))
+            drafts.append((draft, errors))
+            error = (errors @ pooling).flatten(1) / self.error_size
             error = error / (1 + error.square().mean(dim=1, keepdim=True) / CLIP**2).sqrt()
             gains = gate + self.answer_gate(y.clamp(-CLIP, CLIP))
             y = y + (0.1 * own(self.correction(gains * self.error(error)))).tanh()

@@ -1,6 +1,7 @@
 """From measured spectra to a scored ECM model: split, fit references, synthesise, train."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from eisdl.augment.references import References
 from eisdl.augment.synthetic import Generator, ReferencesOnly
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
-from eisdl.models.ecm.choice import chosen_circuit, circuit_advice
+from eisdl.fitting.tally import Tally
+from eisdl.models.ecm.choice import chosen_circuit, circuit_advice, pooled_prior
 from eisdl.models.ecm.data import SyntheticSpectra
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
@@ -39,6 +41,7 @@ def train_ecm(
     max_references: int,
     references: Any,
     ranges: Bounds | None,
+    pool: bool = False,
 ) -> Outcome:
     cfg = run.cfg
     named = one_circuit(cfg.data.get("circuit", "two_arc") if cfg.circuit is None else cfg.circuit)
@@ -49,23 +52,26 @@ def train_ecm(
         log.warning("target is for SOC models. An ECM model learns no label.")
     if max_references < 1:
         raise EisdlError(f"task.max_references is {max_references}, but must be at least 1.")
+    if not isinstance(pool, bool):
+        raise EisdlError(f"task.pool is {pool}, but must be true or false.")
 
     split = hold_out(spectra, cfg.split.test_cells, fraction=cfg.split.test_fraction, seed=run.seed)
     grid_hz = spectra[split.kept].common_grid_hz()
     known, test = _covering(spectra[split.kept], grid_hz), _covering(spectra[split.held], grid_hz)
     train, valid = _spare_validation(known, run.seed)
     if named is None:
-        circuit, limits = chosen_circuit(run.folder, known, ranges)
+        circuit, limits, prior = chosen_circuit(run.folder, known, ranges)
     else:
         circuit, limits = named, Limits.of(named, None, ranges)
+        prior = pooled_prior(run.folder, known, circuit, limits) if pool else None
     if references:
         given = instantiate(references) if "_target_" in references else references
-        anchors = References.given(circuit, grid_hz, given, limits)
+        anchors = replace(References.given(circuit, grid_hz, given, limits), prior=prior)
     else:
         rows = np.sort(np.random.default_rng(run.seed).permutation(len(train))[:max_references])
         some = train[rows]
         sweeps = some if _own_points_matter(some, grid_hz, cfg.model) else None
-        anchors = References.fitted(circuit, grid_hz, some.on_grid(grid_hz), limits, sweeps)
+        anchors = References.fitted(circuit, grid_hz, some.on_grid(grid_hz), limits, sweeps, prior)
 
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
     with run.stage() as stage:
@@ -82,7 +88,7 @@ def train_ecm(
     valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
     network = FrozenNetwork.of(module.network, grid_hz).pruned(valid[:: 1 + len(valid) // 2000])
     model = EcmModel.with_alarm(network, train, valid)
-    model.chosen = named is None
+    model.chosen, model.prior = named is None, prior
     table, metrics = held_out_scores(model, test)
     metrics |= network_scores("val", model, valid)
     drawn = Spectra.from_arrays(grid_hz, data.test_set.z_ohm)
@@ -96,8 +102,10 @@ def train_ecm(
     source = f"{cfg.data.get('name', 'data')}{' (simulated)' if run.simulated else ''}"
     summary = training_summary(circuit, source, split.description, split.by_cell, metrics, shares)
     summary.insert(2, _medians(metrics))
-    summary += circuit_advice(known, circuit, limits, model.chosen)
+    summary += circuit_advice(known, model)
     page = training_page(source, summary, metrics, history, shares, model, test, table)
+    # Only now, as the page counts the bad fits beside their plots.
+    summary += Tally().add(table).lines()
     return Outcome(model, metrics, page, table, summary)
 
 

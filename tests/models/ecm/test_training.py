@@ -9,6 +9,7 @@ import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
+from eisdl.fitting.selection import Choice, learn_prior
 from eisdl.models.ecm.choice import chosen_circuit
 
 pytestmark = pytest.mark.slow
@@ -112,15 +113,21 @@ def test_the_model_depends_on_the_seed_and_not_on_the_test_cell(tmp_path):
 def test_best_is_chosen_on_training_cells_and_named_in_predictions(tmp_path, monkeypatch):
     seen = []
 
-    def choose(spectra, contest):
+    def choose(spectra, space):
         seen.append(set(spectra.labels["cell"]))
-        return ARC
+        limits = space.limits(ARC)
+        return Choice(ARC, limits, learn_prior(spectra, ARC, limits, "modulus"))
 
-    monkeypatch.setattr("eisdl.models.ecm.choice.best_circuit", choose)
+    monkeypatch.setattr("eisdl.models.ecm.choice.choose", choose)
     train(tmp_path / "run", *TINY, spectra=cells(), circuit="Best")
     table = eisdl.load_model(tmp_path / "run").predict(cells()[:2])
     assert table["circuit"].tolist() == [ARC.text] * 2
-    assert chosen_circuit(tmp_path / "run", cells(), None)[0].text == ARC.text
+    circuit, _, prior = chosen_circuit(tmp_path / "run", cells(), None)
+    assert circuit.text == ARC.text
+    assert prior.state() == eisdl.load_model(tmp_path / "run").prior.state()
+    # A run that began before pooling has its circuit alone.
+    (tmp_path / "run" / "prior.json").unlink()
+    assert chosen_circuit(tmp_path / "run", cells(), None)[2] is None
     assert seen == [set("abc")]
 
 
@@ -193,6 +200,7 @@ def test_given_references_and_ranges_bind_the_answers(tmp_path):
     [
         ("circuit='R0-p(R1'", "closing parenthesis"),
         ("circuit=auto", "Use circuit=best"),
+        ("task.pool=3", "true or false"),
         ("model.lr=1e30", "diverged"),
         ("model.architecture=resnet", "Choose from whitened, paper, staged"),
         ("task.references=[{R0:1}]", "must give exactly R0, R1"),
