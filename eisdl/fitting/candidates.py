@@ -3,6 +3,7 @@
 A part has one name in all of them, so that a fixed value or a bound can refer to it.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from itertools import zip_longest
 from typing import NamedTuple
@@ -66,6 +67,20 @@ class Candidate(NamedTuple):
             for inside in False, True:
                 near += [self._replace(arcs=arcs, tail=tail, inside=inside) for tail in TAILS]
         return [other for other in near if other.is_possible and other != self]
+
+    def with_a_part_less(self, x: Floats) -> Iterator[tuple["Candidate", Floats]]:
+        """Each such circuit, with the coordinates that it keeps of this one's `x` (N, P)."""
+        names = circuit_of(self).parameter_names
+        no_tail = self._replace(tail="", inside=False)
+        for other in self._replace(lead=""), self._replace(loop=False), no_tail:
+            if other != self:
+                yield other, x[:, [names.index(name) for name in circuit_of(other).parameter_names]]
+        # The slowest arc stays if it holds the diffusion or the loop.
+        for number in range(1, self.arcs + 1 - (self.inside or self.loop)):
+            ideal = tuple(n - (n > number) for n in self.ideal if n != number)
+            first, size = names.index(f"R{number}"), 2 if number in self.ideal else 3
+            kept = np.delete(x, range(first, first + size), axis=1)
+            yield self._replace(arcs=self.arcs - 1, ideal=ideal), kept
 
     def with_ideal_arc(self, number: int, x: Floats) -> tuple["Candidate", Floats]:
         """And its coordinates, from this one's `x` (N, P): the arc keeps its time constant."""

@@ -44,7 +44,8 @@ def choose(
     space = space or SearchSpace()
     sample = _sample(spectra, RANKING_SAMPLE)
     noise = Noise.of(sample, space.weighting)
-    pooled: dict[Option, Pooled] = {}
+    # A circuit may be tried more than once, so its fits are kept by their score.
+    pooled: dict[tuple[Option, float], Pooled] = {}
 
     def score(trial: Trial) -> Score:
         circuit = as_circuit(trial.option)
@@ -55,8 +56,8 @@ def choose(
                 seeds = _seeds(trial.option, sample, limits, space.weighting, noise)
             problem = Problem.of(circuit, sample, limits, space.weighting)
             if found := pool(problem, limits, noise, seeds, _RANKING_ROUNDS):
-                pooled[trial.option] = found
                 deviance = found.deviance + witnesses(len(sample)) * circuit_deviance(limits)
+                pooled[trial.option, deviance] = found
                 return Score(np.array([deviance]), found.prior.centre[None])
         return Score(np.array([np.inf]), np.ones((1, len(circuit.units))))
 
@@ -64,7 +65,7 @@ def choose(
         return map_chunks(lambda chunk: score(trials[chunk.start]), len(trials), 1, None)
 
     [winner], scores = stepwise(space, 1, judge)
-    if winner not in pooled or np.median(sample.n_points) < _LEAST_POINTS:
+    if np.isinf(scores[winner].deviance[0]) or np.median(sample.n_points) < _LEAST_POINTS:
         raise EisdlError(
             f"No circuit can be chosen from {np.median(sample.n_points):g} points a spectrum. "
             "Measure more frequencies, or name a small circuit such as R0-C1."
@@ -72,11 +73,11 @@ def choose(
     if space.lacks(winner):
         raise EisdlError(f"No candidate has all of {', '.join(space.required)}. Name a circuit.")
     options, ranks = ranking(space, scores)
-    ranked = [
-        Ranked(as_circuit(option), float(scores[option].deviance[0]), pooled[option])
-        for option in (options[index] for index in ranks[:, 0])
-        if option in pooled and space.faults(option, scores[option].coordinates) == 0
-    ] or [Ranked(as_circuit(winner), 0.0, pooled[winner])]
+    ranked = []
+    for option in (options[index] for index in ranks[:, 0]):
+        [deviance], centre = scores[option]
+        if option == winner or (np.isfinite(deviance) and space.faults(option, centre) == 0):
+            ranked.append(Ranked(as_circuit(option), deviance, pooled[option, deviance]))
     log.info("%s", ranking_text(ranked, len(scores), checked or validity(spectra)))
     if note := doubt_note(ranked):
         log.warning("%s", note)

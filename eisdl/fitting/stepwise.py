@@ -74,7 +74,7 @@ def stepwise(
     """The winners of `count` searches at once, and every score; NaN where an option was not tried.
 
     The shape is found first, with a CPE in every arc. Each arc is then tried as an ideal one, from
-    that fit, so that it stays the same process.
+    that fit, so that it stays the same process. Last, the winner is tried with each part less.
     """
     scores: dict[Option, Score] = {}
 
@@ -82,20 +82,37 @@ def stepwise(
         for (option, rows, _), found in zip(trials, judge(trials) if trials else [], strict=True):
             size = found.coordinates.shape[1]
             own = scores.setdefault(option, Score(np.full(count, np.nan), np.ones((count, size))))
-            own.deviance[rows], own.coordinates[rows] = found
+            better = ~(own.deviance[rows] <= found.deviance)
+            own.deviance[rows[better]] = found.deviance[better]
+            own.coordinates[rows[better]] = found.coordinates[better]
+
+    def simpler(leader: Option, leads: np.ndarray) -> list[Trial]:
+        if not isinstance(leader, Candidate):
+            return []
+        others = leader.with_a_part_less(scores[leader].coordinates[leads])
+        return [Trial(other, np.flatnonzero(leads), starts) for other, starts in others]
 
     first: list[Option] = [*space.own, *FIRST] if space.built_in else [*space.own]
-    wanted = dict.fromkeys(first, np.ones(count, dtype=bool))
+    attempt([Trial(option, np.arange(count)) for option in first])
+    # For each option, the searches in which it has led.
+    led: dict[Option, np.ndarray] = {}
     for _ in range(_MOST_ROUNDS):
-        for option in wanted.keys() & scores.keys():
-            wanted[option] = wanted[option] & np.isnan(scores[option].deviance)
-        attempt([Trial(x, np.flatnonzero(rows)) for x, rows in wanted.items() if rows.any()])
-        wanted = {}
+        trials, wanted = [], dict[Option, np.ndarray]()
         # The way to a sound circuit may lead through some with faults.
         sound, closest = _leaders(space, scores, 1), _leaders(space, scores, 1, strict=False)
         for leader, leads in *sound.items(), *closest.items():
-            for other in leader.neighbours() if isinstance(leader, Candidate) else ():
-                wanted[other] = wanted.get(other, False) | leads
+            new = leads & ~led.setdefault(leader, np.zeros(count, dtype=bool))
+            led[leader] |= new
+            if isinstance(leader, Candidate) and new.any():
+                for other in leader.neighbours():
+                    wanted[other] = new | wanted.get(other, False)
+                # A search from nothing can miss a minimum, and must not leave a spare part in.
+                trials += simpler(leader, new)
+        for option, rows in wanted.items():
+            untried = rows & np.isnan(scores[option].deviance) if option in scores else rows
+            if untried.any():
+                trials.append(Trial(option, np.flatnonzero(untried)))
+        attempt(trials)
     for number in ARCS[1:]:
         trials = []
         for leader, leads in _leaders(space, scores, _FINALISTS).items():
@@ -103,6 +120,8 @@ def stepwise(
                 ideal, starts = leader.with_ideal_arc(number, scores[leader].coordinates[leads])
                 trials.append(Trial(ideal, np.flatnonzero(leads), starts))
         attempt(trials)
+    for leader, leads in _leaders(space, scores, 1).items():
+        attempt(simpler(leader, leads))
     options, ranks = ranking(space, scores)
     return [options[index] for index in ranks[0]], scores
 
