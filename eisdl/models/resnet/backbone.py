@@ -24,6 +24,11 @@ def make_backbone(name: str, size: int, weights: str | None = None) -> tuple[nn.
         close = difflib.get_close_matches(str(name), timm.list_models())
         hint = f"Did you mean {' or '.join(close)}?" if close else "See timm.list_models()."
         raise EisdlError(f"timm has no backbone {name!r}. {hint}")
+    if weights == "hub" and not timm.list_pretrained([name, f"{name}.*"]):
+        raise EisdlError(
+            f"timm has no published weights for {name}. Choose a backbone from "
+            "timm.list_pretrained(), give a file with model.weights=FILE, or leave it unset."
+        )
     example = torch.zeros(1, 3, size, size)
     try:
         backbone = _create(name, size, pretrained=weights == "hub")

@@ -114,6 +114,9 @@ def test_hub_weights_are_asked_of_timm_and_a_failure_says_what_to_do(monkeypatch
     monkeypatch.setattr(timm, "create_model", offline)
     with pytest.raises(EisdlError, match=r"ConnectionError.*model\.weights=FILE"):
         make_backbone("resnet18", 32, "hub")
+    for name in "cspresnet50d", "resnet18.no_such_tag":
+        with pytest.raises(EisdlError, match=f"no published weights for {name}"):
+            make_backbone(name, 32, "hub")
 
 
 @pytest.mark.parametrize("backbone", ["test_vit", "test_efficientnet", "test_convnext"])
