@@ -4,6 +4,8 @@ defaults:
   - data: null
   - augment: null
   - network: null
+  - optimizer: null
+  - scheduler: null
   - trainer: cpu
   - logger: wandb
   - callbacks: default

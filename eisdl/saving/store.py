@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import json
+import os
 import shutil
 import uuid
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.saving.model import Model
 
@@ -22,6 +23,7 @@ WEIGHTS = "weights.safetensors"
 _MODULES = {
     "drt": "eisdl.models.drt.model",
     "ecm": "eisdl.models.ecm.model",
+    "network": "eisdl.models.network.model",
     "soc_baseline": "eisdl.models.baselines.model",
     "soc_ensemble": "eisdl.supervised.ensemble",
     "soc_physics": "eisdl.models.physics.model",
@@ -33,6 +35,8 @@ _MODULES = {
 
 def save_model(model: Model, folder: PathLike) -> None:
     """Write `model` to a folder that appears whole or not at all."""
+    require_type("model", model, Model)
+    require_type("folder", folder, os.PathLike)
     target = Path(folder).resolve()
     if target.exists() and not _holds_only_a_model(target):
         raise EisdlError(f"{folder} exists and is not a saved model. Give a new folder.")
@@ -64,6 +68,7 @@ def save_model(model: Model, folder: PathLike) -> None:
 
 def load_model(folder: PathLike) -> Model:
     """Load the model in a run folder, or in its model/ folder wherever that has been moved."""
+    require_type("folder", folder, os.PathLike)
     found = model_folder(folder)
     description = _read_description(found / DESCRIPTION)
     kind = description["kind"]

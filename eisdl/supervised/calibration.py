@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.saving.model import Model
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import SocModel
@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> SocModel:
     """A copy of `model`, adapted to labelled spectra of a new cell, such as one discharge."""
+    require_type("model", model, Model)
+    require_type("spectra", spectra, Spectra)
     if not isinstance(model, SocModel):
         raise EisdlError(f"Only an SOC model can be calibrated, and this one is {model.kind}.")
     if not 0 <= seed < 2**32:

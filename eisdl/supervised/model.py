@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
@@ -101,6 +101,7 @@ class SocModel(Model):
         return {"classes": target.shown(target.classes).tolist()}
 
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
+        require_type("spectra", spectra, Spectra)
         spectra.require_some("predict")
         self._note_short_sweeps(spectra)
         return self.table(spectra, self.estimate(self.scope.blind(spectra)))

@@ -40,7 +40,7 @@ def train_supervised(
     if not isinstance(refit, bool):
         raise EisdlError(f"task.refit is {refit}, but must be true or false.")
     learner: Learner = instantiate(run.cfg.model, _convert_="all")
-    for key in ("circuit", "augment"):
+    for key in ("circuit", "augment", "network", "optimizer", "scheduler"):
         if run.cfg.get(key) and key not in run.cfg.model:
             log.warning("This model takes no %s, so that setting has no effect.", key)
     name = str(run.cfg.target)

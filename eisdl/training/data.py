@@ -19,7 +19,8 @@ class TensorBatches(LightningDataModule):
 
     The order depends only on `seed` and the epoch, so a resumed run sees the same batches. Their
     sizes differ by at most one and never exceed `batch_size`. DDP processes share out each
-    training batch, and each sees all of `valid`, so both match a single process.
+    training batch, and each sees all of `valid`, so both match a single process. With
+    `epoch_size`, each epoch draws at most that many of the rows.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class TensorBatches(LightningDataModule):
         valid: Mapping[str, torch.Tensor] | None,
         batch_size: int,
         seed: int,
+        epoch_size: int | None = None,
     ) -> None:
         super().__init__()
         if type(batch_size) is not int or batch_size < 1:
@@ -38,6 +40,7 @@ class TensorBatches(LightningDataModule):
         self.valid = dict(valid) if valid and _length(valid) else None
         self.batch_size = batch_size
         self.seed = seed
+        self.epoch_size = min(epoch_size or _length(train), _length(train))
 
     def train_dataloader(self) -> "_Shuffled":
         return _Shuffled(self)
@@ -51,14 +54,14 @@ class _Shuffled:
         self.data = data
 
     def __len__(self) -> int:
-        return math.ceil(_length(self.data.train) / self.data.batch_size)
+        return math.ceil(self.data.epoch_size / self.data.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
         data, trainer = self.data, self.data.trainer
         epoch = trainer.current_epoch if trainer else 0
         rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         generator = torch.Generator().manual_seed(data.seed * 1_000_003 + epoch)
-        order = torch.randperm(_length(data.train), generator=generator)
+        order = torch.randperm(_length(data.train), generator=generator)[: data.epoch_size]
         for rows in order.tensor_split(len(self)):
             # A batch too small to give each process two rows, as batch norm needs, goes to all.
             own = rows[rank::world] if len(rows) >= 2 * world else rows

@@ -13,7 +13,9 @@ from eisdl.models.physics.blend import COVERAGE, conformal_quantile
 from eisdl.models.state.members import FORESTS
 from eisdl.models.state.network import Blend, interquartile_mean
 from eisdl.spectra import Floats
+from eisdl.supervised.learner import Lesson
 from eisdl.supervised.target import Target
+from eisdl.training.splits import Split
 
 # A member's weight is its prior one, over its MAE to one of these powers. A few cells rank the
 # members almost at random, so a higher power must win by a factor of 1 + its handicap ÷ cells.
@@ -35,10 +37,12 @@ def fit_blend(
 ) -> Blend:
     """`answers` (N, M) end with the atlas's, whose `probabilities` count for a discrete label.
 
-    `cell` (N,) numbers the independent groups. The answers' models saw `share` of them.
+    A single answer has all the weight. `cell` (N,) numbers the independent groups. The answers'
+    models saw `share` of them.
     """
     y, cells = torch.from_numpy(truth)[:, None], len(np.unique(cell))
-    weights = _weights(answers, y, cell, target.discrete)
+    alone = answers.shape[1] == 1
+    weights = y.new_ones(1) if alone else _weights(answers, y, cell, target.discrete)
     middle = interquartile_mean(answers, weights) - y.mean()
     # Half of the slope is still information. With none, as on shuffled labels, the mean is best.
     slope = (middle * (y - y.mean())).sum() / (middle * middle).sum().clamp(min=1e-300)
@@ -63,7 +67,9 @@ def fit_blend(
         for pooling in poolings:
             blend.pooling = pooling
             errors.append(blend(answers, probabilities)[1][:, 1:2] - y)
-        blend.pooling = poolings[_winner(errors, cell, [0.0, POOLING_HANDICAP])].clone()
+        # Words have no order, so their distance from an estimate means nothing.
+        winner = 0 if target.names else _winner(errors, cell, [0.0, POOLING_HANDICAP])
+        blend.pooling = poolings[winner].clone()
         pooled = blend(answers, probabilities)[0].numpy()
         blend.reach = zero + conformal_quantile(pooled, levels, share)
     else:
@@ -72,6 +78,14 @@ def fit_blend(
         rank = math.ceil(COVERAGE * (len(scores) + 1))
         blend.reach = scores[min(rank, len(scores)) - 1].clone()
     return blend
+
+
+def held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:
+    """A number for the cell of each held row, or for its fold if the folds are within a cell."""
+    if not splits[0].by_cell:
+        return np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
+    held = np.concatenate([split.held for split in splits])
+    return pd.factorize(lesson.spectra.labels["cell"].iloc[held])[0]
 
 
 def lasting_share(residuals: Floats, cell: np.ndarray) -> float:

@@ -52,11 +52,18 @@ class Features(Fitted):
     guess: Tensor
 
     @classmethod
-    def learn(cls, real: Tensor, imag: Tensor, labels: Tensor, inputs: list[Input]) -> Self:
+    def learn(
+        cls,
+        real: Tensor,
+        imag: Tensor,
+        labels: Tensor,
+        inputs: list[Input],
+        bands: tuple[int, int] = (COARSE, FINE),
+    ) -> Self:
         size_ohm = torch.hypot(real, imag).median()
         pairs = [(i, w) for i, one in enumerate(inputs) for w in range(len(one.words)) or [-1]]
         source, word = torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T
-        coarse, fine = (_averaging(real.shape[1], count) / size_ohm for count in (COARSE, FINE))
+        coarse, fine = (_averaging(real.shape[1], count) / size_ohm for count in bands)
         self = cls(coarse=coarse, fine=fine, source=source, word=word.double())
 
         raw = torch.cat(list(self._blocks(real, imag).values()), dim=1)

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
+from eisdl.models.physics.model import TEMPERATURE
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.target import Target, is_text, label_column
 
 log = logging.getLogger(__name__)
 
 MOST_WORDS = 100
+LEAST_SPAN_C = 2.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,27 @@ class Input:
                 *(spectra.name(row), self.name, spectra.labels[self.name].iloc[row]),
                 *(outside.sum(), len(spectra)),
             )
+
+
+def input_names(option: object, target: str | None = None) -> list[str]:
+    """The labels in `model.inputs`, each once."""
+    names = [option] if isinstance(option, str) else option
+    if not isinstance(names, list) or not all(type(name) is str for name in names):
+        raise EisdlError(f"model.inputs is {option}, but must list labels, as in [soc].")
+    for name in names:
+        if target is not None and name in (target, "cell", "spectrum"):
+            what = "the target" if name == target else "an id that no new cell shares"
+            raise EisdlError(f"model.inputs names {name}, which is {what}. Take it out.")
+    return list(dict.fromkeys(names))
+
+
+def learn_thermometer(spectra: Spectra) -> Input | None:
+    """The temperature as an input, if most spectra have it and it varies."""
+    values = Input(TEMPERATURE, 0, 0).values(spectra)
+    known = values[~np.isnan(values)]
+    if len(known) <= len(spectra) / 2 or np.ptp(known) < LEAST_SPAN_C:
+        return None
+    return Input.learn(spectra, TEMPERATURE, least_margin=LEAST_SPAN_C)
 
 
 def input_values(inputs: list[Input], spectra: Spectra) -> Floats:

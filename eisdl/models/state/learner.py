@@ -13,13 +13,13 @@ from eisdl.errors import EisdlError
 from eisdl.models.physics.examples import drop_outliers
 from eisdl.models.physics.learner import PhysicsLearner
 from eisdl.models.physics.model import TEMPERATURE, SocPhysics
-from eisdl.models.state.blend import fit_blend, lasting_share
-from eisdl.models.state.inputs import Input, input_values
-from eisdl.models.state.model import Errors, State, as_tensors, level_scope
+from eisdl.models.state.blend import fit_blend, held_cells, lasting_share
+from eisdl.models.state.blended import Errors, as_tensors
+from eisdl.models.state.inputs import Input, input_names, input_values
+from eisdl.models.state.model import State, level_scope
 from eisdl.models.state.network import StateNetwork
 from eisdl.models.state.regressions import Options, fit_regressions
 from eisdl.models.state.report import add_frequencies, add_members
-from eisdl.models.state.widening import measure_shifts
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
 from eisdl.supervised.band import usual_grid_hz
@@ -32,7 +32,6 @@ log = logging.getLogger(__name__)
 LEAST_SHARE = 0.5
 # The atlas of a continuous label is slow, and gains little from more. They also set the blend.
 ATLAS_SPECTRA = 2048
-SHIFT_SPECTRA = 100
 
 
 @dataclass(frozen=True)
@@ -49,8 +48,7 @@ class StateLearner(Options, Learner):
         require_number("trees", self.trees, 1, 2000, whole=True)
         require_number("kernel_points", self.kernel_points, 2, 10_000, whole=True)
         require_number("noise", self.noise, 0, 10)
-        if not isinstance(self.inputs, str | list) or not all(type(n) is str for n in self.inputs):
-            raise EisdlError(f"model.inputs is {self.inputs}, but must list labels, as in [soc].")
+        input_names(self.inputs)
         self._physics()
 
     def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
@@ -86,7 +84,7 @@ class StateLearner(Options, Learner):
         regressions, answers, history = fit_regressions(lesson, given, inputs, splits, self)
         answers = torch.cat([answers, torch.from_numpy(atlas.value)[:, None]], dim=1)
         probabilities = torch.tensor(atlas.probabilities if target.discrete else np.empty(0))
-        cell = _held_cells(lesson, splits)
+        cell = held_cells(lesson, splits)
         share = 1 - 1 / max(len(splits), 2)
         blend = fit_blend(answers, probabilities, truth, cell, target, share)
         errors = Errors(
@@ -96,11 +94,7 @@ class StateLearner(Options, Learner):
             by_input=[],
         )
         model = State(scope, StateNetwork(regressions, physics, blend), inputs, errors)
-        rows = np.random.default_rng(lesson.seed).permutation(len(z_ohm))[:SHIFT_SPECTRA]
-        by_band, by_input = measure_shifts(
-            lambda *given: model.answer(*given).value, scope, z_ohm[rows], labels[rows]
-        )
-        model.errors = replace(errors, by_band=by_band.tolist(), by_input=by_input.tolist())
+        model.measure_widening(z_ohm, labels, lesson.seed)
         read = ", ".join(["the spectrum", *(one.name for one in inputs)])
         validation = truth, model.as_estimate(*blend(answers, probabilities))
         return Learned(model, validation, history, (f"The model reads: {read}.", first.notes[-1]))
@@ -116,11 +110,7 @@ class StateLearner(Options, Learner):
 
     def _named_inputs(self, lesson: Lesson) -> list[Input]:
         target = lesson.scope.target
-        names = [self.inputs] if isinstance(self.inputs, str) else list(dict.fromkeys(self.inputs))
-        for name in names:
-            if name in (target.name, "cell", "spectrum"):
-                what = "the target" if name == target.name else "an id that no new cell shares"
-                raise EisdlError(f"model.inputs names {name}, which is {what}. Take it out.")
+        names = input_names(self.inputs, target.name)
         if names and target.names:
             raise EisdlError(f"model.inputs needs a numeric target, and {target.name} is text.")
         return [Input.learn(lesson.spectra, name) for name in names]
@@ -144,11 +134,3 @@ def _sampled(splits: list[Split], rows: Rows) -> tuple[list[Split], list[Split]]
             outer.append(replace(split, held=rows[held]))
             inner.append(replace(split, kept=kept, held=held))
     return outer, inner
-
-
-def _held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:
-    """A number for the cell of each held row, or for its fold if the folds are within a cell."""
-    if not splits[0].by_cell:
-        return np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
-    held = np.concatenate([split.held for split in splits])
-    return pd.factorize(lesson.spectra.labels["cell"].iloc[held])[0]

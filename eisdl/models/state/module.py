@@ -20,6 +20,12 @@ from eisdl.training.data import Batch
 CONTACTS, LEADS = 0.01, 0.01
 
 
+def fixture_spread(grid_hz: Tensor, modulus_ohm: Tensor) -> Tensor:
+    """(2,) the standard deviations of R0 and L0 between fixtures, from a usual |Z| (F,)."""
+    inductance = LEADS * modulus_ohm[-1] / (2 * math.pi * grid_hz[-1])
+    return torch.stack([CONTACTS * modulus_ohm.min(), inductance])
+
+
 class StateModule(LightningModule):
     """Trains all networks in one pass, each on the rows that `batch["member"]` gives it.
 
@@ -45,8 +51,7 @@ class StateModule(LightningModule):
         super().__init__()
         self.features, self.perceptrons = copy.deepcopy(features).float(), perceptrons
         self.layer = ImpedanceLayer("R0-L0")
-        inductance = LEADS * modulus_ohm[-1] / (2 * math.pi * grid_hz[-1])
-        fixture = variation * torch.stack([CONTACTS * modulus_ohm.min(), inductance])
+        fixture = variation * fixture_spread(grid_hz, modulus_ohm)
         self.register_buffer("grid_hz", grid_hz.float())
         self.register_buffer("fixture", fixture.float())
         self.noise, self.lr, self.weight_decay = noise, lr, weight_decay

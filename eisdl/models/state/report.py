@@ -8,6 +8,7 @@ import torch
 
 from eisdl.models.physics.model import SocPhysics
 from eisdl.models.physics.relaxation import RelaxationCircuit
+from eisdl.models.state.blended import Blended
 from eisdl.models.state.inputs import input_values
 from eisdl.models.state.members import FORESTS, KERNELS
 from eisdl.models.state.model import State
@@ -50,7 +51,7 @@ def add_members(page: Page, model: State) -> None:
         )
 
 
-def add_frequencies(page: Page, model: State | SocPhysics, spectra: Spectra) -> None:
+def add_frequencies(page: Page, model: Blended | SocPhysics, spectra: Spectra) -> None:
     spectra = model.scope.blind(spectra[model.scope.answers(spectra)])
     if len(spectra) < 2:
         return
@@ -69,14 +70,14 @@ def add_frequencies(page: Page, model: State | SocPhysics, spectra: Spectra) -> 
     page.figure("frequency_importance", figure, caption)
 
 
-def frequency_importance(model: State | SocPhysics, spectra: Spectra) -> dict[str, float]:
+def frequency_importance(model: Blended | SocPhysics, spectra: Spectra) -> dict[str, float]:
     """Permutation importance by decade. Swapping relaxations, not points, keeps a curve valid."""
     scope = model.scope
     spectra = spectra[np.random.default_rng(0).permutation(len(spectra))[:MOST_SPECTRA]]
     z_ohm = scope.z_ohm(spectra)
 
     def answer(z_ohm: Complexes) -> Floats:
-        if isinstance(model, State):
+        if isinstance(model, Blended) and not scope.target.names:
             return model.answer(z_ohm, input_values(model.inputs, spectra)).value
         changed = Spectra.from_arrays(scope.grid_hz, z_ohm, spectra.labels)
         return scope.target.ranking(model.estimate(changed))[:, 0]

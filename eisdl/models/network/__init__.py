@@ -1,0 +1,1 @@
+"""`model=network`: any label from any architecture."""

@@ -1,0 +1,76 @@
+"""The trained `network` model."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from eisdl.errors import EisdlError
+from eisdl.models.network.channels import Channels
+from eisdl.models.network.network import Committee, Head
+from eisdl.models.physics.model import LASTING, TEMPERATURE
+from eisdl.models.state.blended import Blended, as_tensors
+from eisdl.models.state.inputs import input_values
+from eisdl.models.state.network import Blend
+from eisdl.networks.architecture import Architecture
+from eisdl.saving.model import Settings, Tensors, under_prefix
+from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.model import Scope
+
+
+class NetworkModel(Blended):
+    kind = "network"
+    network: Committee
+
+    @property
+    def reads_temperature(self) -> bool:
+        return bool(self.inputs) and self.inputs[0].name == TEMPERATURE
+
+    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "NetworkModel":
+        """Take away the part of the cell's departure that should last.
+
+        With set levels that is its channels' departure from the usual ones, and else its error.
+        """
+        network, target = copy.deepcopy(self.network), self.scope.target
+        x = network.read(*as_tensors(self.scope.z_ohm(spectra), input_values(self.inputs, spectra)))
+        if target.discrete:
+            weights = torch.tensor(target.weights(values)).float()
+            departure = (x - torch.tensordot(weights, network.templates, dims=1)).mean(dim=0)
+            own = network.channels.count - len(network.channels.source)
+            network.shift[:own] += LASTING * departure[:own]
+        else:
+            residuals = values - network.answers(x)[0][:, 0].numpy()
+            network.head.mean += self.errors.lasting * float(np.median(residuals))
+        return NetworkModel(self.scope, network, self.inputs, self.errors)
+
+    def metadata(self) -> dict[str, Any]:
+        return super().metadata() | {"network": self.network.architecture.settings()}
+
+    def own_state(self) -> tuple[Settings, Tensors]:
+        network = self.network
+        settings = {"network": network.architecture.settings(), "members": len(network.members)}
+        return self.shared_settings() | settings, dict(network.state_dict())
+
+    @classmethod
+    def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
+        architecture = Architecture.from_settings(settings["network"])
+        channels = Channels(**under_prefix("channels.", tensors))
+        head = Head(**under_prefix("head.", tensors))
+        members = nn.ModuleList()
+        for index in range(settings["members"]):
+            member = architecture.build(channels.count, channels.points, len(head.levels) or 1)
+            try:
+                member.load_state_dict(under_prefix(f"members.{index}.", tensors))
+            except RuntimeError as error:
+                cause = str(error).splitlines()[-1].strip().rstrip(".")
+                raise EisdlError(
+                    f"The saved weights do not fit {architecture.target} ({cause}). Use the class "
+                    "as it was in training, or train again."
+                ) from error
+            members.append(member)
+        blend = Blend(**under_prefix("blend.", tensors))
+        network = Committee(architecture, channels, members, head, blend, tensors["templates"])
+        network.shift.copy_(tensors["shift"])
+        return cls.restored(scope, network, settings)
