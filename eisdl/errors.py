@@ -1,11 +1,35 @@
 """The one exception that eisdl raises for a fault that the user can mend."""
 
 import difflib
+import os
 from collections.abc import Collection, Sequence
+
+# What `require_type` asks for, by the name of the class.
+_WANTED = {
+    "Spectra": "Spectra. eisdl.read makes them from files or a DataFrame, and Spectra.from_arrays "
+    "from arrays",
+    "Model": "a model. eisdl.load_model gives the one in a run's folder",
+    "DataFrame": "a DataFrame, such as eisdl.fit, eisdl.drt or a model's predict returns",
+    "PathLike": "a path, as text or a pathlib.Path",
+    "Mapping": "a dict",
+    "str": "text",
+}
 
 
 class EisdlError(Exception):
     """Bad input or settings. The message names the file, place and cause, and what to do next."""
+
+
+def require_type(name: str, value: object, kind: type, *, optional: bool = False) -> None:
+    """Check an argument of a public function. Text serves as an `os.PathLike`."""
+    is_path = isinstance(value, str | os.PathLike)
+    if isinstance(value, kind) or (is_path and kind is os.PathLike) or (optional and value is None):
+        return
+    shown = is_path or value is None or isinstance(value, int | float)
+    given = repr(str(value)[:80] if is_path else value) if shown else type(value).__name__
+    raise EisdlError(
+        f"{name} is {'' if shown else 'of type '}{given}, but must be {_WANTED[kind.__name__]}."
+    )
 
 
 def require_choice(option: str, value: object, choices: Collection[str]) -> None:

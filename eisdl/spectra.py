@@ -1,23 +1,33 @@
 """The one container for impedance spectra."""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from eisdl.duplicates import duplicate_groups
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type, unknown_choice
+from eisdl.views.summary import summary_html
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from eisdl.views.dataset import SpectraDataset
+
+log = logging.getLogger(__name__)
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
 # Instruments round their frequencies, so a sweep that ends this close to a grid covers it.
 GRID_TOLERANCE = 0.02
+POINT_COLUMNS = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +49,20 @@ class Spectra:
         cls, frequency_hz: ArrayLike, z_ohm: ArrayLike, labels: Any = None
     ) -> "Spectra":
         """Take (F,) or (N, F) arrays, and a DataFrame or dict of labels with a row a spectrum."""
-        z = np.atleast_2d(np.asarray(z_ohm, dtype=np.complex128))
-        frequency = np.asarray(frequency_hz, dtype=np.float64)
+        try:
+            z = np.atleast_2d(np.asarray(z_ohm, dtype=np.complex128))
+            frequency = np.asarray(frequency_hz, dtype=np.float64)
+            table = pd.DataFrame(index=range(len(z))) if labels is None else pd.DataFrame(labels)
+        except (TypeError, ValueError) as error:
+            raise EisdlError(
+                "Give frequencies and impedances as arrays of numbers, and labels as a dict or "
+                f"DataFrame with a value a spectrum ({error}). For a table, use eisdl.read."
+            ) from error
         if z.ndim != 2 or z.size == 0 or frequency.shape not in (z.shape, z.shape[1:]):
             raise EisdlError(
                 f"Frequencies of shape {frequency.shape} do not go with impedances of shape "
                 f"{z.shape}. Give (points,) or (spectra, points) for each."
             )
-        table = pd.DataFrame(index=range(len(z))) if labels is None else pd.DataFrame(labels)
         if len(table) != len(z):
             raise EisdlError(f"There are {len(z)} spectra, but {len(table)} rows of labels.")
         table = table.reset_index(drop=True)
@@ -61,6 +77,10 @@ class Spectra:
 
     @classmethod
     def concat(cls, parts: Sequence["Spectra"]) -> "Spectra":
+        if not isinstance(parts, Sequence | Spectra) or not len(parts):
+            raise EisdlError("Give a list of one or more Spectra to join.")
+        for part in parts:
+            require_type("A part to join", part, Spectra)
         if len(parts) == 1:
             return parts[0]
         width = max(part.z_ohm.shape[1] for part in parts)
@@ -85,8 +105,20 @@ class Spectra:
     def __repr__(self) -> str:
         return f"Spectra({len(self)} of up to {self.z_ohm.shape[1]} points, {list(self.labels)})"
 
+    def _repr_html_(self) -> str:
+        return summary_html(self.frequency_hz, self.z_ohm, self.labels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(N, F). With it, scikit-learn takes rows as it does from an array, by `[rows, ...]`."""
+        return self.z_ohm.shape
+
     def __getitem__(self, rows: Any) -> "Spectra":
         """Select spectra by position, slice, list of positions or boolean mask."""
+        if isinstance(rows, str):
+            raise EisdlError(f"Spectra are selected by position. For a label: .labels[{rows!r}]")
+        if isinstance(rows, tuple) and len(rows) == 2 and rows[1] is Ellipsis:
+            rows = rows[0]
         if isinstance(rows, slice):
             index: Any = rows
         else:
@@ -209,6 +241,76 @@ class Spectra:
         So does a copy that was saved with fewer digits.
         """
         return duplicate_groups(self.frequency_hz, self.z_ohm)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The spectra table: a row a point, with the labels of its spectrum."""
+        self.require_free_point_columns()
+        table = self.labels.iloc[np.nonzero(self.mask)[0]].reset_index(drop=True)
+        z = self.z_ohm[self.mask]
+        points = dict(
+            zip(POINT_COLUMNS, (self.frequency_hz[self.mask], z.real, z.imag), strict=True)
+        )
+        return pd.concat([table.pop("spectrum"), pd.DataFrame(points), table], axis=1)
+
+    def plot(self, by: str | None = None) -> "Figure":
+        """Nyquist and Bode plots, coloured by the label `by`.
+
+        The default is the first of `soc`, `cycle`, `temperature_c` and `cell` that varies.
+        """
+        # Imported here, like torch below, so that only those who use it wait for it.
+        from eisdl.views.overview import overview
+
+        self.require_some("plot")
+        if by is None:
+            usual = [n for n in ("soc", "cycle", "temperature_c", "cell") if n in self.labels]
+            by = next((name for name in usual if self.labels[name].nunique() > 1), "spectrum")
+        return overview(self.frequency_hz, self.z_ohm, self._label(by))
+
+    def to_dataset(self, label: str, grid_hz: ArrayLike | None = None) -> "SpectraDataset":
+        """A torch `Dataset` of pairs: Z′ and Z″ in ohms as (2, points), and the label.
+
+        By default the grid ascends over the band that every spectrum spans. Give test spectra
+        the training dataset's `grid_hz`.
+        """
+        from eisdl.views.dataset import SpectraDataset
+
+        self.require_some("make a dataset of")
+        values = self._label(label)
+        if (missing := values.isna().to_numpy()).any():
+            example = self.name(int(missing.argmax()))
+            raise EisdlError(
+                f"{missing.sum()} of {len(self)} spectra, such as {example}, have no {label}. "
+                f"Leave them out: spectra[spectra.labels[{label!r}].notna()]"
+            )
+        grid = self._spanned_grid_hz() if grid_hz is None else np.asarray(grid_hz, dtype=float)
+        if grid.ndim != 1 or not len(grid) or not (grid > 0).all():
+            raise EisdlError("grid_hz must be a list of positive frequencies.")
+        return SpectraDataset(grid, self.on_grid(grid), values)
+
+    def require_free_point_columns(self) -> None:
+        if clash := [name for name in POINT_COLUMNS if name in self.labels]:
+            raise EisdlError(f"A label is named {clash[0]}, as a column of points is. Rename it.")
+
+    def _label(self, name: str) -> pd.Series:
+        require_type("The label's name", name, str)
+        if name not in self.labels:
+            raise unknown_choice("label", name, list(map(str, self.labels)))
+        return self.labels[name]
+
+    def _spanned_grid_hz(self) -> Floats:
+        grid_hz = self.common_grid_hz(max_points=self.shape[1])
+        if (covered := self.covers(grid_hz)).all():
+            return grid_hz
+        low = np.nanmin(self.frequency_hz, axis=1).max()
+        high = np.nanmax(self.frequency_hz, axis=1).min()
+        narrowed = grid_hz[(grid_hz >= low) & (grid_hz <= high)]
+        if len(narrowed) < 2:
+            return grid_hz  # For on_grid to name a spectrum that falls short.
+        log.warning(
+            "%d short sweeps, such as %s, narrow the grid to %g to %g Hz.",
+            *((~covered).sum(), self.name(int(covered.argmin())), narrowed[0], narrowed[-1]),
+        )
+        return narrowed
 
     def _check_points(self) -> None:
         frequency = self.frequency_hz

@@ -1,5 +1,6 @@
 """Writing result tables and spectra tables as CSV, TSV, Parquet or xlsx."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,11 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike, atomic_path
-from eisdl.spectra import Spectra
+from eisdl.spectra import POINT_COLUMNS, Spectra
 
-POINT_COLUMNS = ("frequency_hz", "z_real_ohm", "z_imag_ohm")
 SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t"}
 PARQUET_SUFFIXES = (".parquet", ".pq")
 XLSX_MAX_ROWS = 1_048_575
@@ -32,6 +32,8 @@ _SIGNED_NUMBER = r"^[+\-](\d+\.?\d*|\.\d+)([eE][+\-]?\d+)?$"
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write `frame` atomically, without its index, in the format that the suffix names."""
+    require_type("frame", frame, pd.DataFrame)
+    require_type("path", path, os.PathLike)
     _write([_to_arrow(frame)], len(frame), path)
 
 
@@ -52,8 +54,9 @@ def write_spectra(spectra: Spectra, path: PathLike, *, wide: bool = False) -> No
     With `wide`, write a row a spectrum: the labels, then `z_real_ohm_10Hz` and so on. Spectra on
     different grids get `frequency_hz_1`, `z_real_ohm_1` and so on instead.
     """
-    if clash := [name for name in POINT_COLUMNS if name in spectra.labels]:
-        raise EisdlError(f"A label is named {clash[0]}, as a column of points is. Rename it.")
+    require_type("spectra", spectra, Spectra)
+    require_type("path", path, os.PathLike)
+    spectra.require_free_point_columns()
     if wide:
         _write(_spectrum_rows(spectra, path), len(spectra), path)
     else:

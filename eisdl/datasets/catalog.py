@@ -8,7 +8,7 @@ from typing import Any
 
 import platformdirs
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.spectra import Spectra
 
@@ -97,6 +97,7 @@ def load_dataset(name: str, **options: Any) -> Spectra:
     A public dataset is read from its `folder` option, else `$EISDL_DATA_DIR/<name>`, else the
     user's cache. Loading never downloads.
     """
+    require_type("name", name, str)
     if name not in PUBLIC and name not in SIMULATED:
         raise EisdlError(
             f"There is no dataset {name!r}. Choose from {', '.join([*PUBLIC, *SIMULATED])}."
@@ -106,6 +107,7 @@ def load_dataset(name: str, **options: Any) -> Spectra:
 
 
 def folder_of(name: str, folder: PathLike | None = None) -> Path:
+    require_type("folder", folder, os.PathLike, optional=True)
     if folder is not None:
         return Path(folder).expanduser()
     root = os.environ.get("EISDL_DATA_DIR") or platformdirs.user_cache_dir("eisdl")

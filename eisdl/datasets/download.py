@@ -14,7 +14,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from eisdl.datasets.catalog import PUBLIC, SIMULATED, folder_of
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike, atomic_path
 
 log = logging.getLogger(__name__)
@@ -56,6 +56,7 @@ def download_dataset(
 
     `mirror` is the address of another copy of that folder, to use instead of the built-in one.
     """
+    require_type("name", name, str)
     from tqdm import tqdm
 
     known, root = registry(name), folder_of(name, folder)

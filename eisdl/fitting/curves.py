@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.spectra import Floats, Spectra
 from eisdl.tables import POINT_COLUMNS
 
@@ -22,6 +22,8 @@ def fitted_curves(
     `fits` is what `fit` or an ECM model's `predict` returned for these spectra; one with a
     `circuit` column needs no `circuit`. Points in its `dropped_hz` are left out.
     """
+    require_type("spectra", spectra, Spectra)
+    require_type("fits", fits, pd.DataFrame)
     return pd.concat(curve_parts(spectra, fits, circuit), ignore_index=True)
 
 

@@ -1,14 +1,14 @@
 """Fitting a circuit to spectra, with no guess and no trained model."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.fitting import candidates
 from eisdl.fitting.batch import fit_all
 from eisdl.fitting.batch_prior import BatchPrior
@@ -54,6 +54,9 @@ def fit(
     `drop_outliers` leaves out single bad points, and lists them in `dropped_hz`. `pool` lets the
     batch inform the weak parameters of a named circuit, as "best" always does.
     """
+    require_type("spectra", spectra, Spectra)
+    require_type("fixed", fixed, Mapping, optional=True)
+    require_type("bounds", bounds, Mapping, optional=True)
     search, own = parse_circuits(circuit)
     check_weighting(weighting)
     spectra.require_some("fit")
@@ -92,7 +95,8 @@ def fit(
 
 def parse_circuits(circuit: Circuits) -> tuple[str | None, list[Circuit]]:
     """The kind of search (best, auto or None), and the circuits that are named outright."""
-    given = [circuit] if isinstance(circuit, str | Circuit) else list(circuit)
+    several = isinstance(circuit, Iterable) and not isinstance(circuit, str)
+    given: list[Any] = list(circuit) if several else [circuit]  # type: ignore[arg-type]
     if not given:
         raise EisdlError("No circuit is given. Name a circuit string, a preset, best or auto.")
     words = [str(each).strip().lower() for each in given]

@@ -1,6 +1,7 @@
 """From files to a table of a model's answers. A large spectra table is streamed."""
 
 import logging
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -11,7 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.fitting.curves import curve_parts
 from eisdl.fitting.tally import Tally
@@ -49,6 +50,8 @@ def predict_files(
     `curves` names a second table, for the `fitted_curves` of an ECM model.
     One large spectra table is read, answered and written in overlapping parts.
     """
+    require_type("model", model, Model)
+    require_type("output", output, os.PathLike)
     check_table_path(output)
     if curves is not None:
         check_second_table(curves, output)

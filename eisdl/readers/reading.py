@@ -1,27 +1,29 @@
-"""`read`: files and folders to one `Spectra`."""
+"""`read`: files, folders or a DataFrame to one `Spectra`."""
 
 import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.readers.clutter import harmless_kind, opening, summary
 from eisdl.readers.duplicates import report_duplicates
+from eisdl.readers.frame import read_frame
 from eisdl.readers.labels import typed_label
 from eisdl.readers.options import check_options
 from eisdl.readers.paths import PathPattern, find_files, printable
 from eisdl.readers.points import join
 from eisdl.readers.registry import read_file
 from eisdl.readers.side_table import load_side_table, look_up
-from eisdl.readers.source import Source, quote
+from eisdl.readers.source import Options, Source, quote
 from eisdl.readers.tables.interpret import number_repeats
 from eisdl.spectra import Spectra
 
@@ -33,7 +35,7 @@ _OTHER_TEMPERATURE = re.compile(
 
 
 def read(
-    paths: PathLike | Sequence[PathLike],
+    paths: PathLike | Sequence[PathLike] | pd.DataFrame,
     *,
     columns: str | Mapping[str, str | int] | None = None,
     frequencies: ArrayLike | PathLike | None = None,
@@ -46,6 +48,7 @@ def read(
 ) -> Spectra:
     """Read spectra tables, instrument files and folders of them, each recognised by content.
 
+    `paths` may also be one DataFrame, in any layout that a file may have.
     Whatever had to be assumed is logged as a warning, and these options settle it:
 
     - `columns`: a column for each role, by name or by number from 1, such as
@@ -61,13 +64,58 @@ def read(
     A folder's files that plainly hold no EIS are passed over, with one note.
     """
     options = check_options(columns, unit, sign, encoding, frequencies)
-    files = find_files(paths)
+    if not isinstance(labels, pd.DataFrame):
+        require_type("labels", labels, os.PathLike, optional=True)
     side = None if labels is None else load_side_table(labels, encoding)
+    if not isinstance(paths, pd.DataFrame):
+        spectra, counts = _from_files(_listed(paths), options, pattern, labels, skip_unreadable)
+    elif pattern is None:
+        spectra, counts = _from_frame(paths, options)
+    else:
+        raise EisdlError("A pattern takes labels from paths, and a DataFrame has none. Omit it.")
+    if side is not None:
+        title = "the table of labels" if isinstance(labels, pd.DataFrame) else str(labels)
+        found = look_up(side, spectra.labels, list(counts), list(counts.values()), title)
+        _add_labels(spectra.labels, found, title)
+    _check_labels(spectra.labels)
+    report_duplicates(spectra)
+    pa.default_memory_pool().release_unused()
+    return spectra
+
+
+def _listed(paths: object) -> list[PathLike]:
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes | Mapping)
+    listed: list[Any] = list(paths) if several else [paths]  # type: ignore[call-overload]
+    if not all(isinstance(path, str | os.PathLike) for path in listed):
+        raise EisdlError(
+            "read takes a path, a list of paths or one DataFrame. For arrays, use "
+            "Spectra.from_arrays; for several DataFrames, read each and use Spectra.concat."
+        )
+    return listed
+
+
+def _from_frame(frame: pd.DataFrame, options: Options) -> tuple[Spectra, dict[Path, int]]:
+    source = Source(Path("The DataFrame"), "frame", options)
+    spectra = read_frame(source, frame)
+    for note in source.notes:
+        logger.warning("%s: %s", source.path, note)
+    return spectra, {source.path: len(spectra)}
+
+
+def _from_files(
+    paths: list[PathLike],
+    options: Options,
+    pattern: str | None,
+    labels: object,
+    skip_unreadable: bool,
+) -> tuple[Spectra, dict[Path, int]]:
+    """The spectra, and how many of them each file gave."""
+    files = find_files(paths)
     if isinstance(labels, str | os.PathLike):
         own = Path(labels).resolve()
         files = {path: name for path, name in files.items() if os.path.realpath(path) != str(own)}
     fields = {} if pattern is None else _match(PathPattern(str(pattern)), list(files))
-    named = set(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+    named = set(map(Path, paths))
     sources = [Source(p, files[p], options, in_folder=p not in named) for p in fields or files]
     parts = _read_all(sources, skip_unreadable)
     counts = [len(part) for part in parts.values()]
@@ -83,15 +131,7 @@ def read(
         _add_labels(spectra.labels, pd.DataFrame(found), "the pattern")
         if "spectrum" in found:
             number_repeats(spectra)
-    if side is not None:
-        title = "the table of labels" if isinstance(labels, pd.DataFrame) else str(labels)
-        _add_labels(
-            spectra.labels, look_up(side, spectra.labels, list(parts), counts, title), title
-        )
-    _check_labels(spectra.labels)
-    report_duplicates(spectra)
-    pa.default_memory_pool().release_unused()
-    return spectra
+    return spectra, dict(zip(parts, counts, strict=True))
 
 
 def _match(pattern: PathPattern, files: list[Path]) -> dict[Path, dict[str, str]]:

@@ -1,7 +1,10 @@
 """The Kramers-Kronig check, as users call it."""
 
+import os
+
 import pandas as pd
 
+from eisdl.errors import require_type
 from eisdl.files import PathLike
 from eisdl.fitting.validity import LinKK
 from eisdl.spectra import Spectra
@@ -24,6 +27,8 @@ def check(
     of its residuals is above `max_systematic_pct`, else `noisy` if a residual is above
     `max_residual_pct`, else `pass`. `report` names an HTML file to write, with the plots.
     """
+    require_type("spectra", spectra, Spectra)
+    require_type("report", report, os.PathLike, optional=True)
     test = LinKK(elements, inductance, capacitance, max_systematic_pct, max_residual_pct)
     spectra.require_some("check")
     table = test.table(spectra)

@@ -9,8 +9,8 @@ from eisdl.analysis.drt.grid import PER_DECADE, STEP, Counts, tau_s
 from eisdl.analysis.drt.peaks import drt_peaks
 from eisdl.analysis.drt.table import STATUSES, first_rows, numbers
 from eisdl.reports.page import Page, new_figure, plain
-from eisdl.reports.spectra import nyquist, ohm_unit
 from eisdl.spectra import Complexes, Floats, Spectra
+from eisdl.views.plots import nyquist, ohm_unit
 
 _AXES = {"soc": "SOC (%)", "cycle": "Cycle", "temperature_c": "Temperature (°C)"}
 _DETAILED = 8

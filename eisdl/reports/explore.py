@@ -1,6 +1,7 @@
 """The exploratory report: how spectra vary with a label and from cell to cell."""
 
 import logging
+import os
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from eisdl.analysis.features import NORMALISATIONS, PAPER_SETS, CircuitFit, Features, normalised
 from eisdl.analysis.mca import FEWEST_SPECTRA, mca
 from eisdl.analysis.projections import frequency_information, lda_plane, pca_plane
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.reports import explore_figures as figures
 from eisdl.reports.explore_figures import View
@@ -37,6 +38,8 @@ def explore(
     by default `soc` where there is one. `circuit` gives the circuit-parameter feature set, and
     `normalise` (none, minmax or zscore) is the scaling before PCA.
     """
+    require_type("spectra", spectra, Spectra)
+    require_type("report", report, os.PathLike)
     if normalise not in NORMALISATIONS:
         raise EisdlError(f"normalise is {normalise}, but must be {', '.join(NORMALISATIONS)}.")
     fit = CircuitFit(circuit)

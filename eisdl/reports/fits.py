@@ -1,16 +1,19 @@
 """Plots of fitted circuits, from the table that `fit` or an ECM model's `predict` returns."""
 
+import os
+
 import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
+from eisdl.errors import require_type
 from eisdl.files import PathLike
 from eisdl.fitting.curves import circuits_of
 from eisdl.fitting.tally import Tally, flagged
 from eisdl.reports.browser import add_browser, unit_name
 from eisdl.reports.page import Page, new_figure, plain
-from eisdl.reports.spectra import bode, nyquist, ohm_unit
 from eisdl.spectra import Spectra
+from eisdl.views.plots import bode, nyquist, ohm_unit
 
 _MOST_POINTS = 3000
 _MOST_PANELS = 24
@@ -20,6 +23,9 @@ def plot_fits(
     spectra: Spectra, fits: pd.DataFrame, path: PathLike, circuit: str | Circuit | None = None
 ) -> None:
     """Write an HTML report on `fits`. A table with a `circuit` column needs no `circuit`."""
+    require_type("spectra", spectra, Spectra)
+    require_type("fits", fits, pd.DataFrame)
+    require_type("path", path, os.PathLike)
     spectra.require_some("plot")
     circuits = circuits_of(spectra, fits, circuit)
     page = Page("Circuit fits")

@@ -1,5 +1,6 @@
 """Export as plain C, checked against the model before the files appear."""
 
+import os
 import re
 import textwrap
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike, atomic_path
 from eisdl.saving import c_host
 from eisdl.saving.c_text import HEADER, HELPERS, MARK, SOURCE, braces, constant, inert, uses
@@ -43,6 +44,9 @@ class CExport:
 
 def export_c(model: Model, path: PathLike, *, prefix: str = "eisdl") -> CExport:
     """Write `model` as NAME.c and NAME.h. Every public name in them starts with `prefix`."""
+    require_type("model", model, Model)
+    require_type("path", path, os.PathLike)
+    require_type("prefix", prefix, str)
     source, prefix = Path(path), prefix.removesuffix("_")
     _check_names(source, prefix)
     header, form = source.with_suffix(".h"), model.c_form()

@@ -4,6 +4,7 @@ import copy
 import io
 import json
 import logging
+import os
 import statistics
 import time
 import warnings
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike, atomic_path
 from eisdl.saving.model import Graph, Model
 from eisdl.spectra import Floats
@@ -46,6 +47,8 @@ class Export:
 
 def export_onnx(model: Model, path: PathLike) -> Export:
     """Write `model` as one ONNX file, with its preprocessing inside and any batch size."""
+    require_type("model", model, Model)
+    require_type("path", path, os.PathLike)
     if Path(path).suffix.lower() != ".onnx":
         raise EisdlError(f"{path} must end in .onnx.")
     if not all(util.find_spec(name) for name in ("onnx", "onnxruntime", "onnxscript")):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from eisdl.analysis.drt.grid import PER_DECADE, STEP, Counts
 from eisdl.analysis.drt.table import CURVES, FIGURES, first_rows
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 
 # A peak with less of its spectrum's peaks' total resistance is not listed.
 _LEAST_SHARE = 0.01
@@ -23,6 +23,7 @@ def drt_peaks(table: pd.DataFrame) -> pd.DataFrame:
     inductive loop. `width_decades` is the full width at half height, cut off at a higher valley.
     `significant` says that the 90% band at its top excludes zero.
     """
+    require_type("table", table, pd.DataFrame)
     if missing := [name for name in ("spectrum", *CURVES, "r_inf_ohm") if name not in table]:
         raise EisdlError(f"The table has no column {missing[0]}. Give what eisdl.drt returned.")
     ids, tau = table["spectrum"].to_numpy(), table["tau_s"].to_numpy(float)

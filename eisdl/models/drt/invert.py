@@ -1,13 +1,14 @@
 """The DRT, as users call it."""
 
 import logging
+import os
 
 import numpy as np
 import pandas as pd
 
 from eisdl.analysis.drt.solver import solver_estimate
 from eisdl.analysis.drt.table import METHODS, STATUSES, drt_table, first_rows, map_labels
-from eisdl.errors import EisdlError, require_choice
+from eisdl.errors import EisdlError, require_choice, require_type
 from eisdl.files import PathLike
 from eisdl.models.drt.model import drt_model
 from eisdl.saving.model import Model
@@ -31,6 +32,8 @@ def drt(
     or `solver`, and `model` is a run of `model=drt` to use in place of the shipped network.
     `report` names an HTML file to write, with a map of γ against the label `by`.
     """
+    require_type("spectra", spectra, Spectra)
+    require_type("report", report, os.PathLike, optional=True)
     require_choice("The DRT's method", method, METHODS)
     if method == "solver" and model is not None:
         raise EisdlError("The solver takes no model. Leave out the model, or the method.")

@@ -13,7 +13,7 @@ from eisdl.analysis.drt.peaks import spectrum_rows
 from eisdl.analysis.drt.problem import Problem, Sweeps, condition
 from eisdl.analysis.drt.solver import Estimate, Solution, solver_estimate
 from eisdl.analysis.drt.table import drt_table
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.models.drt.family import havriliak_negami
 from eisdl.models.drt.network import NUMPY, forward, inputs_of, layer_shapes
@@ -74,6 +74,7 @@ class DrtModel(Model):
 
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """A row a spectrum, with its largest peaks. `eisdl.drt` gives the whole of γ."""
+        require_type("spectra", spectra, Spectra)
         return spectra.with_results(spectrum_rows(*drt_table(spectra, self.estimate)))
 
     def state(self) -> tuple[Settings, Tensors]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
+from eisdl.errors import require_type
 from eisdl.fitting import search
 from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.misfit import advice, blamed_rows, evenly
@@ -70,6 +71,7 @@ class EcmModel(Model):
 
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         """The columns of `eisdl.fit`, then `anomaly` and `anomaly_score`."""
+        require_type("spectra", spectra, Spectra)
         spectra.require_some("predict")
         table, fits, checked = self._answer(spectra, refine)
         if note := self._advice(spectra, fits, checked, refine):

@@ -4,8 +4,8 @@ import numpy as np
 
 from eisdl.models.resnet.model import SocResnet, as_tensors
 from eisdl.reports.page import Page, new_figure, plain
-from eisdl.reports.spectra import nyquist, ohm_unit
 from eisdl.spectra import Spectra
+from eisdl.views.plots import nyquist, ohm_unit
 
 EXAMPLES = 4
 

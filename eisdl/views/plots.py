@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
-from eisdl.spectra import Complexes, Floats
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 
 
 def ohm_unit(z_ohm: Complexes) -> tuple[float, str]:

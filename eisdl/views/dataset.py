@@ -1,0 +1,27 @@
+"""Spectra for a training loop of the user's own."""
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch.utils.data import TensorDataset
+
+
+class SpectraDataset(TensorDataset):
+    """Pairs of Z′ and Z″ in ohms, as (2, points) on `grid_hz`, and a label.
+
+    A number is a float32. Text is an int64, its position in the sorted `classes`.
+    """
+
+    def __init__(
+        self, grid_hz: NDArray[np.float64], z_ohm: NDArray[np.complex128], label: pd.Series
+    ) -> None:
+        self.grid_hz = grid_hz
+        self.classes: list[str] = []
+        if label.dtype.kind in "biuf":
+            values = torch.tensor(label.to_numpy(dtype=np.float32))
+        else:
+            codes, names = pd.factorize(label.astype(str), sort=True)
+            values, self.classes = torch.tensor(codes, dtype=torch.int64), list(names)
+        parts = np.stack([z_ohm.real, z_ohm.imag], axis=1)
+        super().__init__(torch.tensor(parts, dtype=torch.float32), values)
