@@ -5,6 +5,9 @@ from .circuits.layer import ImpedanceLayer as ImpedanceLayer
 from .datasets.catalog import load_dataset as load_dataset
 from .datasets.download import download_dataset as download_dataset
 from .errors import EisdlError as EisdlError
+from .estimators.circuit_features import CircuitFeatures as CircuitFeatures
+from .estimators.labels import Classifier as Classifier
+from .estimators.labels import Regressor as Regressor
 from .fitting.curves import fitted_curves as fitted_curves
 from .fitting.fit import fit as fit
 from .launch.train import train as train

@@ -62,7 +62,7 @@ def fit(
     spectra.require_some("fit")
     groups = share_groups(spectra, share)
     space = SearchSpace(own, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
-    _check_names(space)
+    check_names(space)
     for_each = search == "auto" or (not search and len(own) > 1)
     if for_each and groups:
         raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
@@ -109,7 +109,7 @@ def parse_circuits(circuit: Circuits) -> tuple[str | None, list[Circuit]]:
     return next(iter(searches), None), list({each.text: each for each in own}.values())
 
 
-def _check_names(space: SearchSpace) -> None:
+def check_names(space: SearchSpace) -> None:
     if len(space.own) == 1 and not space.built_in:
         Limits.of(space.own[0], space.fixed, space.bounds)
     names = {name for circuit in space.own for name in circuit.parameter_names}
@@ -128,6 +128,8 @@ def _advise(
 ) -> None:
     fitted = circuit, fits.parameters, fits.residual_pct
     if note := advice(spectra, *fitted, checked, chosen=space.built_in):
+        if space.weighting == "unit" or space.fixed or space.bounds or space.required:
+            note += " Your own weighting, or a fixed, bounded or shared value, may be the cause."
         log.warning("%s", note)
 
 

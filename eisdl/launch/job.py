@@ -7,7 +7,7 @@ import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
@@ -18,11 +18,15 @@ from eisdl.errors import EisdlError
 from eisdl.files import write_text
 from eisdl.launch.config import allow_imports, plain_errors
 from eisdl.launch.folder import claim, read_record, update_record, versions
+from eisdl.launch.memory import InMemory
 from eisdl.launch.moved import update_targets
 from eisdl.launch.overrides import command
 from eisdl.launch.resume import resumed_config
 from eisdl.messages import short_path
 from eisdl.plugins import load_plugins
+
+if TYPE_CHECKING:
+    from eisdl.spectra import Spectra
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,7 @@ class Job:
 
     config_dir: Path | None
     resume: bool
+    memory: InMemory
     sweep: Path | None = None
     error: EisdlError | None = None
 
@@ -69,7 +74,10 @@ class Job:
             update_record(folder, seed=cfg.seed, objective=objective)
             self._train(cfg, folder)
         except KeyboardInterrupt:
-            log.warning("To continue: %s", command([f"resume={short_path(self.sweep or folder)}"]))
+            again = [f"resume={short_path(self.sweep or folder)}"]
+            objects = ", ".join(f"{name}=..." for name in self.memory.arguments)
+            call = f"eisdl.train({again}, {objects})" if objects else command(again)
+            log.warning("To continue: %s", call)
             raise
         except Exception as error:
             if os.environ.get("HYDRA_FULL_ERROR") == "1" and not self.sweep:
@@ -89,6 +97,7 @@ class Job:
             folder,
             status="running",
             overrides=given["task"] + searchpath,
+            in_memory=self.memory.arguments,
             config_dir=self.config_dir and str(self.config_dir),
             cwd=hydra.runtime.cwd,
             model=hydra.runtime.choices.get("model"),
@@ -100,18 +109,15 @@ class Job:
 
     def _train(self, cfg: DictConfig, folder: Path) -> None:
         began = time.monotonic()
-        _check_config(cfg)
+        check_config(cfg)
         load_plugins(cfg.plugins or ())
-        spectra = instantiate(cfg.data.load, _convert_="all")
+        # A launcher may have sent this job to another process.
+        self.memory.register()
+        spectra = _load(cfg) if self.memory.data is None else self.memory.data
 
         # Imported once the data has loaded, so that a wrong path is reported at once.
-        from eisdl.spectra import Spectra
         from eisdl.training.run import Run, fingerprint
 
-        if not isinstance(spectra, Spectra):
-            raise EisdlError(
-                f"{cfg.data.load._target_} must return Spectra: see Spectra.from_arrays."
-            )
         data = {"name": cfg.data.get("name"), "spectra": len(spectra)}
         data |= {"simulated": cfg.data.get("simulated", False), "sha256": fingerprint(spectra)}
         record = read_record(folder) or {}
@@ -142,10 +148,23 @@ def _typed() -> Any:
     return OmegaConf.to_container(HydraConfig.get().overrides)
 
 
-def _check_config(cfg: DictConfig) -> None:
-    for key in ("task._target_", "data.load._target_"):
-        if OmegaConf.select(cfg, key) is None:
-            raise EisdlError(f"The config has no {key}. Choose a model and a dataset that set it.")
+def _load(cfg: DictConfig) -> "Spectra":
+    from eisdl.spectra import Spectra
+
+    _require_key(cfg, "data.load._target_")
+    spectra = instantiate(cfg.data.load, _convert_="all")
+    if not isinstance(spectra, Spectra):
+        raise EisdlError(f"{cfg.data.load._target_} must return Spectra: see Spectra.from_arrays.")
+    return spectra
+
+
+def _require_key(cfg: DictConfig, key: str) -> None:
+    if OmegaConf.select(cfg, key) is None:
+        raise EisdlError(f"The config has no {key}. Choose a model and a dataset that set it.")
+
+
+def check_config(cfg: DictConfig) -> None:
+    _require_key(cfg, "task._target_")
     if not 0 <= cfg.seed < 2**32:
         raise EisdlError(f"seed is {cfg.seed}, but must be from 0 to {2**32 - 1}.")
     for key in ("trainer.max_epochs", "threads"):

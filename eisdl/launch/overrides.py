@@ -1,7 +1,8 @@
 """Checks on Hydra overrides, so that a slip gets a short message with the valid choices."""
 
+import shlex
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,24 @@ _ANY_TYPE = {"split.test_cells", "trainer.devices", "trainer.precision"}
 _NEVER_NULL = {"seed", "split.test_fraction", "trainer.max_epochs", "callbacks.checkpoint_every_s"}
 
 
+def override_lines(overrides: Sequence[str] | str) -> list[str]:
+    """A list as it is, or one string split as a shell would."""
+    if isinstance(overrides, str):
+        try:
+            return shlex.split(overrides)
+        except ValueError as error:
+            raise EisdlError(f"The overrides {overrides} cannot be split: {error}.") from error
+    # A dict and a DataFrame would pass for the list of their keys.
+    if isinstance(overrides, Iterable) and not hasattr(overrides, "keys"):
+        lines = list(overrides)
+        if all(isinstance(line, str) for line in lines):
+            return lines
+    raise EisdlError(
+        'The overrides must be text, such as ["model=state", "seed=1"]. Give spectra as data=, '
+        "and a module's class as network=."
+    )
+
+
 def parse(text: str) -> Override:
     """One override. A path needs no inner quotes, whatever characters it holds."""
     key, equals, value = text.partition("=")
@@ -46,9 +65,24 @@ def parse(text: str) -> Override:
 
 def quoted(key: str, text: object) -> str:
     """The override that sets `key` to exactly this text, or list of texts."""
-    items = text if isinstance(text, list) else [text]
-    value = ",".join(QuotedString(str(item), Quote.single).with_quotes() for item in items)
-    return f"{key}=[{value}]" if isinstance(text, list) else f"{key}={value}"
+    return f"{key}={written(list(map(str, text)) if isinstance(text, list) else str(text))}"
+
+
+def written(value: Any) -> str:
+    """A Python or NumPy value in the grammar of overrides."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, str):
+        return QuotedString(value, Quote.single).with_quotes()
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(written, value))}]"
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{written(item)}" for key, item in value.items()) + "}"
+    if value is None or isinstance(value, int | float):
+        return "null" if value is None else repr(value).lower()
+    raise EisdlError(
+        f"An option is {value!r}, but options are saved with the model, so they must be numbers, "
+        "text, or lists or dicts of those."
+    )
 
 
 def command(overrides: Sequence[str], config_dir: str | None = None) -> str:

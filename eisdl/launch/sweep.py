@@ -15,6 +15,7 @@ from eisdl.errors import EisdlError
 from eisdl.launch.config import Configs
 from eisdl.launch.folder import claim, read_record, update_record, versions
 from eisdl.launch.job import Job
+from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import command, parse, quoted
 from eisdl.launch.ranking import describe, ranked, read_results
 from eisdl.messages import short_path
@@ -29,7 +30,10 @@ MAX_JOBS = 10_000
 class Sweep:
     """Checks its settings when made, and launches its jobs in `run`."""
 
-    def __init__(self, configs: Configs, lines: Sequence[str]) -> None:
+    def __init__(
+        self, configs: Configs, lines: Sequence[str], memory: InMemory | None = None
+    ) -> None:
+        self.memory = memory or InMemory()
         self.configs = configs
         self.lines = list(lines)
         parsed = [parse(line) for line in lines]
@@ -62,6 +66,7 @@ class Sweep:
                 status="running",
                 multirun=True,
                 overrides=self.lines,
+                in_memory=self.memory.arguments,
                 config_dir=config_dir and str(config_dir),
                 cwd=str(Path.cwd()),
                 versions=versions(),
@@ -73,7 +78,7 @@ class Sweep:
             self._launcher = Plugins.instance().instantiate_launcher(
                 hydra_context=HydraContext(self.configs.hydra.config_loader, callbacks),
                 # The folder is this sweep's alone, so a job that Slurm requeues may resume.
-                task_function=Job(config_dir, resume=True, sweep=folder),
+                task_function=Job(config_dir, resume=True, memory=self.memory, sweep=folder),
                 config=cfg,
             )
             callbacks.on_multirun_start(config=cfg)

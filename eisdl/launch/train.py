@@ -1,19 +1,25 @@
 """From overrides to a finished run or sweep."""
 
 import os
-import shlex
 from collections.abc import Sequence
 from contextlib import chdir
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hydra.types import RunMode
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
 from eisdl.launch.config import NAME, Configs, allow_imports, plain_errors
 from eisdl.launch.folder import RECORD, make_folder, read_record
 from eisdl.launch.job import Job
-from eisdl.launch.overrides import parse, quoted
+from eisdl.launch.memory import InMemory
+from eisdl.launch.overrides import override_lines, parse, quoted
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from eisdl.spectra import Spectra
 
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
@@ -21,6 +27,8 @@ _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 def train(
     overrides: Sequence[str] | str = (),
     *,
+    data: "Spectra | None" = None,
+    network: "type[nn.Module] | str | None" = None,
     multirun: bool = False,
     config_dir: PathLike | None = None,
 ) -> Path:
@@ -28,22 +36,29 @@ def train(
 
     `overrides` is a list such as `["model=soc_physics", "seed=1"]`, or one string that is split
     as a shell would. `config_dir` is a folder of your own configs and the modules that they name.
+
+    `data` takes the place of the config's dataset. `network` is a module's class, whose options
+    are overrides such as `network.width=32`; with no model named, it gets `model=network`.
     """
-    words = shlex.split(overrides) if isinstance(overrides, str) else overrides
+    require_type("config_dir", config_dir, os.PathLike, optional=True)
+    words, memory = override_lines(overrides), InMemory(data, network)
     if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ["WORLD_SIZE"] == "1":
-        return _lead(words, multirun, config_dir)
+        return _lead(words, memory, multirun, config_dir)
 
     from eisdl.training.parallel import torchrun_team
 
     with torchrun_team() as team:
         if team.rank == 0:
-            return _lead(words, multirun, config_dir)
+            return _lead(words, memory, multirun, config_dir)
         allow_imports(config_dir)
+        memory.register()
         team.follow()
     raise SystemExit(0)
 
 
-def _lead(words: Sequence[str], multirun: bool, config_dir: PathLike | None) -> Path:
+def _lead(
+    words: Sequence[str], memory: InMemory, multirun: bool, config_dir: PathLike | None
+) -> Path:
     parsed = [parse(word) for word in words]
     lines = [str(o.input_line) for o in parsed if o.key_or_group != "resume"]
     given = {o.key_or_group: o for o in parsed}
@@ -51,7 +66,7 @@ def _lead(words: Sequence[str], multirun: bool, config_dir: PathLike | None) -> 
     if resume is None or isinstance(resume, bool):
         if resume and not given.keys() & set(_FOLDER_KEYS):
             raise EisdlError("resume=true needs hydra.run.dir. Or name the folder: resume=FOLDER")
-        return _start(lines, multirun, config_dir, resume=bool(resume))
+        return _start(lines, memory, multirun, config_dir, resume=bool(resume))
 
     folder = _find_run(Path(str(resume)).expanduser())
     for key in given.keys() & set(_FOLDER_KEYS):
@@ -59,13 +74,19 @@ def _lead(words: Sequence[str], multirun: bool, config_dir: PathLike | None) -> 
             raise EisdlError(f"A run resumes in its own folder, {folder}. Leave out {key}.")
     record = read_record(folder)
     assert record is not None
+    if missing := [name for name in record.get("in_memory", []) if name not in memory.arguments]:
+        raise EisdlError(
+            f"This run was given its {' and '.join(missing)} in Python, which its folder does not "
+            f"hold. Resume it there, with the same objects: eisdl.train({[f'resume={resume}']}, "
+            f"{', '.join(f'{name}=...' for name in record['in_memory'])})"
+        )
     config_dir = Path(config_dir).resolve() if config_dir else record["config_dir"]
     earlier = [line for line in record["overrides"] if parse(line).key_or_group not in given]
     lines = [line for line in earlier + lines if parse(line).key_or_group not in _FOLDER_KEYS]
     # Relative paths in the overrides mean what they meant when the run began.
     with chdir(record["cwd"] if Path(record["cwd"]).is_dir() else Path.cwd()):
         lines.append(quoted("hydra.run.dir", folder))
-        return _start(lines, record.get("multirun", False), config_dir, resume=True)
+        return _start(lines, memory, record.get("multirun", False), config_dir, resume=True)
 
 
 def _find_run(path: Path) -> Path:
@@ -78,7 +99,10 @@ def _find_run(path: Path) -> Path:
     raise EisdlError(f"There is no run to resume in {path}: it has no {RECORD}.")
 
 
-def _start(lines: list[str], multirun: bool, config_dir: PathLike | None, *, resume: bool) -> Path:
+def _start(
+    lines: list[str], memory: InMemory, multirun: bool, config_dir: PathLike | None, *, resume: bool
+) -> Path:
+    lines = memory.overrides(lines)
     keys = {parse(line).key_or_group for line in lines}
     multirun = multirun or "sweep" in keys or "hydra.mode=MULTIRUN" in lines
     with Configs(config_dir) as configs:
@@ -88,7 +112,7 @@ def _start(lines: list[str], multirun: bool, config_dir: PathLike | None, *, res
         if multirun:
             from eisdl.launch.sweep import Sweep
 
-            sweep = Sweep(configs, lines)
+            sweep = Sweep(configs, lines, memory)
             cfg = sweep.cfg
         key = "hydra.sweep.dir" if multirun else "hydra.run.dir"
         with plain_errors():
@@ -99,7 +123,7 @@ def _start(lines: list[str], multirun: bool, config_dir: PathLike | None, *, res
             sweep.run(folder, resume=resume)
             return folder
         lines = [line for line in lines if parse(line).key_or_group not in _FOLDER_KEYS]
-        job = Job(configs.config_dir, resume=resume)
+        job = Job(configs.config_dir, resume=resume, memory=memory)
         configs.hydra.run(NAME, job, [*lines, quoted(key, folder)], False)
     if job.error:
         raise job.error
