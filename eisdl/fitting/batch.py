@@ -5,7 +5,6 @@ import numpy as np
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.physical import prefer_physical
-from eisdl.fitting.physical_prior import anchors
 from eisdl.fitting.problem import Limits, Problem, Solution
 from eisdl.fitting.results import Fits, summarise
 from eisdl.fitting.search import search
@@ -51,7 +50,7 @@ def fit_chunk(
     problem = prior.on(problem)
     if len(rows):
         # Most fits lie near the centre. The search is for the odd spectrum.
-        centres = prior.centre + anchors(problem)[rows]
+        centres = prior.centre + prior.anchors(problem)[rows]
         best[rows] = search(problem, rows, thorough=False, first=centres)
     return summarise(problem, best, limits, prior=prior)
 

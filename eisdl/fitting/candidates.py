@@ -18,8 +18,8 @@ LEADS = ("", "L0", "La0", "p(R5,L5)", "L0-p(R5,L5)")
 ARCS = (0, 1, 2, 3, 4)
 # Semi-infinite (ideal, or of any slope) and finite. These may also stand inside the slowest arc.
 DIFFUSION = ("W0", "CPE0", "Wo0", "Ws0")
-# The others: two slopes that bend, a blocking porous electrode, and a Gerischer element.
-TAILS = ("", *DIFFUSION, "CPE0-C0", "Ws0-CPE0", "TLMQ0", "G0")
+# Also a capacitor, two slopes that bend, a blocking porous electrode, and a Gerischer element.
+TAILS = ("", *DIFFUSION, "C0", "CPE0-C0", "Ws0-CPE0", "TLMQ0", "G0")
 # A branch across the slowest arc, so that R0 stays the high-frequency resistance.
 LOOP = "R6-L6"
 # A flatter CPE is a resistor in disguise, and takes R0's place.
@@ -71,8 +71,9 @@ class Candidate(NamedTuple):
     def with_a_part_less(self, x: Floats) -> Iterator[tuple["Candidate", Floats]]:
         """Each such circuit, with the coordinates that it keeps of this one's `x` (N, P)."""
         names = circuit_of(self).parameter_names
-        no_tail = self._replace(tail="", inside=False)
-        for other in self._replace(lead=""), self._replace(loop=False), no_tail:
+        others = [self._replace(lead=""), self._replace(loop=False)]
+        others += [self._replace(tail=half) for half in self.tail.split("-")]
+        for other in *others, self._replace(tail="", inside=False):
             if other != self:
                 yield other, x[:, [names.index(name) for name in circuit_of(other).parameter_names]]
         # The slowest arc stays if it holds the diffusion or the loop.

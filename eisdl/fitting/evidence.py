@@ -25,6 +25,8 @@ from eisdl.spectra import Floats, Spectra
 
 # As many as the Lin-KK fit may spend on a decade, which follows any smooth curve.
 _SMOOTH_NUMBERS_A_DECADE = 3
+# Of the prior over circuits: the fifteenth parameter must be worth odds of 3 to 1 in each spectrum.
+_PARAMETER_COUNT_VARIANCE = 14
 SETTLE = Effort(max_steps=60, tolerance=1e-4, first_damping=1e-2)
 
 
@@ -102,7 +104,7 @@ def circuit_deviance(limits: Limits) -> float:
 
     No circuit is quite true of a real cell, and a large one can mimic an instrument's errors.
     """
-    return float((~limits.fixed).sum()) ** 2 / 14
+    return float((~limits.fixed).sum()) ** 2 / _PARAMETER_COUNT_VARIANCE
 
 
 def has_enough_points(n_points: np.ndarray | float, limits: Limits) -> np.ndarray:

@@ -126,6 +126,8 @@ def _worst_band(sample: Spectra, z_fit: Complexes, circuit: Circuit) -> tuple[fl
     tails = [leaf.element.name for leaf in _tails(circuit.tree)]
     if index >= 18 and top_is_inductive:
         change = _inductance_advice(circuit)
+    elif index >= 18 and not any(_is_resistor(part) for part in series_parts(circuit.tree)):
+        change = "Add a resistor in series"
     elif loop and not _has_loop(circuit.tree):
         change = "There is an inductive loop: add a branch of R and L across the slowest arc"
     elif index <= 3 and (others := [x for x in ("CPE", "Wo", "Ws") if x not in tails]):
@@ -134,6 +136,10 @@ def _worst_band(sample: Spectra, z_fit: Complexes, circuit: Circuit) -> tuple[fl
     else:
         change = "Add an arc"
     return frequency[band].min(), frequency[band].max(), change
+
+
+def _is_resistor(node: Node) -> bool:
+    return isinstance(node, Leaf) and node.element.name == "R"
 
 
 def _inductance_advice(circuit: Circuit) -> str:
@@ -158,7 +164,9 @@ def _inductance_advice(circuit: Circuit) -> str:
 def _tails(node: Node) -> list[Leaf]:
     """The elements that can be diffusion: any of its own kinds, and a CPE in series."""
     if isinstance(node, Leaf):
-        return [node] if node.element.name in ("W", "Wo", "Ws", "G", "Gs", "CPE") else []
+        return (
+            [node] if node.element.name in ("W", "Wo", "Ws", "G", "Gs", "CPE", "TLMQ", "T") else []
+        )
     return [
         tail
         for part in node.parts

@@ -22,6 +22,8 @@ _DECADE = float(np.log(10))
 # For each kind of exponent: its usual value, and its wall.
 _EXPONENTS = {"arc exponent": (0.8, 0.5), "tail exponent": (0.6, 0.35), "lead exponent": (0.9, 0.7)}
 _EXPONENT_SD = 0.2
+# How far ln R0 may lie below ln of the least Z′, where the sweep reaches the real axis.
+_OHMIC_ROOM = 0.15
 # One standard deviation past a wall: in ln R0, in ln τ, and in an exponent.
 _OHMIC_WALL, _TIME_WALL, _EXPONENT_WALL = 0.05, 0.15, 0.03
 
@@ -40,7 +42,11 @@ class PhysicalPrior(NamedTuple):
     def of(cls, problem: Problem) -> Self:
         circuit, z, (count, size) = problem.circuit, problem.z, problem.lower.shape
         bottom, top = np.log(problem.omega.min(axis=1)), np.log(problem.omega.max(axis=1))
-        bands, least = _bands(circuit, bottom, top), least_real(z)
+        least = least_real(z)
+        # Where the band cuts an arc off, Z″ is still negative, and up to three times as much of Z′
+        # may be that arc's. This is how far R0 may then lie below it, in ln Ω.
+        cut_off = -np.log(np.clip(1 + 3 * least.imag / least.real, 1e-3, 1))
+        bands = _bands(circuit, bottom, top, cut_off)
         log_span = np.log(np.abs(z - least.real[:, None]).max(axis=1) + 0.01 * np.abs(least))
         log_top = np.log(np.abs(z[np.arange(count), problem.omega.argmax(axis=1)]))
         forms, sd, walls = np.empty((count, size, size + 1)), np.empty((count, size)), []
@@ -58,8 +64,7 @@ class PhysicalPrior(NamedTuple):
                 walls.append(_form(circuit, i, 0.0, low) / _TIME_WALL)
                 walls.append(-_form(circuit, i, 0.0, high) / _TIME_WALL)
             elif role.kind == "ohmic":
-                # Where the band cuts an arc off, Z″ is still negative, and R0 lies further down.
-                room = 0.15 + 3 * np.maximum(-least.imag / least.real, 0)
+                room = _OHMIC_ROOM + cut_off
                 forms[:, i], sd[:, i] = _offset(size, i, np.log(least.real) - room / 2), room
                 walls.append(-_offset(size, i, np.log(least.real) - room) / _OHMIC_WALL)
             elif role.kind == "lead":
@@ -103,13 +108,15 @@ def least_real(z: Complexes) -> Complexes:
     return point
 
 
-def _bands(circuit: Circuit, bottom: Floats, top: Floats) -> dict[str, tuple[Floats, Floats]]:
+def _bands(
+    circuit: Circuit, bottom: Floats, top: Floats, cut_off: Floats
+) -> dict[str, tuple[Floats, Floats]]:
     """The range of ln (1 / τ) for each kind of time constant, from the sweep's range of ln ω."""
     has_tail = any(role.kind in ("tail", "diffusion time", "pore time") for role in roles(circuit))
     # An arc that a tail follows must be seen to end, or it would serve as a bend in the tail.
     slowest_arc = bottom + 0.6 * _DECADE if has_tail else bottom
     return {
-        "arc time": (slowest_arc, top),
+        "arc time": (slowest_arc, top + np.minimum(cut_off, _DECADE)),
         "lead time": (top - 1.5 * _DECADE, top + _DECADE),
         "pore time": (bottom, top),
         "diffusion time": (bottom - _DECADE, (bottom + top) / 2),

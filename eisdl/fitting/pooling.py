@@ -92,21 +92,30 @@ class _Batch:
 
     def __init__(self, problem: Problem, limits: Limits, noise: Noise) -> None:
         self.problem, self.noise, self.free = problem, noise, ~limits.fixed
-        self.rows, self.anchors = np.arange(len(problem.z)), anchors(problem)
+        self.rows = np.arange(len(problem.z))
         self.witnesses = witnesses(len(self.rows))
-        self.physical = PhysicalPrior.of(problem).median(self.anchors)
+        self.physical = PhysicalPrior.of(problem).median(anchors(problem))
         self.broad = self.physical.forms / self.physical.sd[:, None]
-        self.lower = np.min(problem.lower - self.anchors, axis=0)
-        self.upper = np.max(problem.upper - self.anchors, axis=0)
         # The usual spread is that of the physical quantities, whatever the units.
         sd = np.where(problem.circuit.is_exponent, _USUAL_EXPONENT_SD, _USUAL_SD)
         root = np.linalg.inv(self.physical.forms[:, :-1]) * sd
         self.usual = root @ root.T
+        self.wide = BatchPrior(
+            centre=np.zeros(len(sd)),
+            covariance=4 * self.usual,
+            centre_covariance=np.zeros_like(self.usual),
+            walls=self.physical.walls,
+            independent_share=float(np.median(noise.smooth / noise.numbers)),
+            top_omega=float(np.median(problem.omega.max(axis=1))),
+            usual_anchors=np.median(anchors(problem), axis=0),
+        )
+        self.anchors = self.wide.anchors(problem)
+        self.lower = np.min(problem.lower - self.anchors, axis=0)
+        self.upper = np.max(problem.upper - self.anchors, axis=0)
 
     def first_prior(self, seed: Floats) -> tuple[float, BatchPrior, Floats]:
         """How badly a wide prior around the seed suits the batch; that prior; and its fits."""
-        share = float(np.median(self.noise.smooth / self.noise.numbers))
-        prior = BatchPrior(seed, 4 * self.usual, 0 * self.usual, self.physical.walls, share)
+        prior = replace(self.wide, centre=seed)
         found = solve(prior.on(self.problem), self.rows, seed + self.anchors, SETTLE)
         centre = np.median(found.coordinates - self.anchors, axis=0)
         deviance = self.witnesses * np.mean(self.noise.smooth * np.log(found.cost))

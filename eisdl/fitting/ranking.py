@@ -11,7 +11,8 @@ from eisdl.fitting.pooling import Pooled
 from eisdl.fitting.validity import Validity
 
 _SHOWN = 8
-# Kass and Raftery's limit for very strong evidence, as twice the logarithm of the odds.
+# A lead of this much is taken as clear. It is twice the logarithm of the odds, which are a guide
+# only: they rest on the priors' widths.
 _DECISIVE = 10.0
 # Two circuits disagree if a resistance differs by this factor.
 _DISAGREEMENT = 1.1

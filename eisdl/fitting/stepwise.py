@@ -47,10 +47,10 @@ class SearchSpace:
         wanted = {*self.required, *(resistors if isinstance(option, Candidate) else ())}
         return len(wanted - {*as_circuit(option).parameter_names})
 
-    def faults(self, option: Option, x: Floats) -> np.ndarray:
-        """(N,) two for each parameter that it lacks, and one if its parts are out of order."""
+    def faults(self, option: Option, x: Floats) -> Floats:
+        """(N,) the parameters that it lacks, plus a half where its parts are out of order."""
         in_order = option.is_in_order(x) if isinstance(option, Candidate) else np.ones(len(x), bool)
-        return 2 * self.lacks(option) + ~in_order
+        return self.lacks(option) + np.where(in_order, 0.0, 0.5)
 
 
 class Trial(NamedTuple):
@@ -68,62 +68,88 @@ class Score(NamedTuple):
     coordinates: Floats
 
 
+Judge = Callable[[list[Trial]], list[Score]]
+
+
 def stepwise(
-    space: SearchSpace, count: int, judge: Callable[[list[Trial]], list[Score]]
+    space: SearchSpace, count: int, judge: Judge
 ) -> tuple[list[Option], dict[Option, Score]]:
-    """The winners of `count` searches at once, and every score; NaN where an option was not tried.
+    """The winners of `count` searches at once, and every score, which is NaN if untried."""
+    search = _Search(space, count, judge)
+    search.find_shape()
+    search.try_ideal_arcs()
+    for leader, leads in search.leaders(1).items():
+        search.attempt(search.with_a_part_less(leader, leads))
+    options, ranks = ranking(space, search.scores)
+    return [options[index] for index in ranks[0]], search.scores
 
-    The shape is found first, with a CPE in every arc. Each arc is then tried as an ideal one, from
-    that fit, so that it stays the same process. Last, the winner is tried with each part less.
-    """
-    scores: dict[Option, Score] = {}
 
-    def attempt(trials: list[Trial]) -> None:
-        for (option, rows, _), found in zip(trials, judge(trials) if trials else [], strict=True):
-            size = found.coordinates.shape[1]
-            own = scores.setdefault(option, Score(np.full(count, np.nan), np.ones((count, size))))
+class _Search:
+    """A mask named `leads` is (searches,), and true in those that a candidate leads."""
+
+    def __init__(self, space: SearchSpace, count: int, judge: Judge) -> None:
+        self.space, self.count, self.judge = space, count, judge
+        self.scores: dict[Option, Score] = {}
+
+    def attempt(self, trials: list[Trial]) -> None:
+        """Judge them, and keep each option's best score."""
+        if not trials:
+            return
+        for (option, rows, _), found in zip(trials, self.judge(trials), strict=True):
+            shape = self.count, found.coordinates.shape[1]
+            own = self.scores.setdefault(option, Score(np.full(self.count, np.nan), np.ones(shape)))
             better = ~(own.deviance[rows] <= found.deviance)
             own.deviance[rows[better]] = found.deviance[better]
             own.coordinates[rows[better]] = found.coordinates[better]
 
-    def simpler(leader: Option, leads: np.ndarray) -> list[Trial]:
-        if not isinstance(leader, Candidate):
-            return []
-        others = leader.with_a_part_less(scores[leader].coordinates[leads])
-        return [Trial(other, np.flatnonzero(leads), starts) for other, starts in others]
+    def leaders(self, places: int, *, strict: bool = True) -> dict[Candidate, np.ndarray]:
+        """The built-in candidates that hold one of the first `places` anywhere, and their masks."""
+        options, ranks = ranking(self.space, self.scores, strict=strict)
+        found = {}
+        for index in np.unique(ranks[:places]):
+            option = options[index]
+            leads = (ranks[:places] == index).any(axis=0) & ~np.isnan(self.scores[option].deviance)
+            if isinstance(option, Candidate) and leads.any():
+                found[option] = leads
+        return found
 
-    first: list[Option] = [*space.own, *FIRST] if space.built_in else [*space.own]
-    attempt([Trial(option, np.arange(count)) for option in first])
-    # For each option, the searches in which it has led.
-    led: dict[Option, np.ndarray] = {}
-    for _ in range(_MOST_ROUNDS):
-        trials, wanted = [], dict[Option, np.ndarray]()
-        # The way to a sound circuit may lead through some with faults.
-        sound, closest = _leaders(space, scores, 1), _leaders(space, scores, 1, strict=False)
-        for leader, leads in *sound.items(), *closest.items():
-            new = leads & ~led.setdefault(leader, np.zeros(count, dtype=bool))
-            led[leader] |= new
-            if isinstance(leader, Candidate) and new.any():
-                for other in leader.neighbours():
-                    wanted[other] = new | wanted.get(other, False)
-                # A search from nothing can miss a minimum, and must not leave a spare part in.
-                trials += simpler(leader, new)
-        for option, rows in wanted.items():
-            untried = rows & np.isnan(scores[option].deviance) if option in scores else rows
-            if untried.any():
-                trials.append(Trial(option, np.flatnonzero(untried)))
-        attempt(trials)
-    for number in ARCS[1:]:
-        trials = []
-        for leader, leads in _leaders(space, scores, _FINALISTS).items():
-            if isinstance(leader, Candidate) and number <= leader.arcs:
-                ideal, starts = leader.with_ideal_arc(number, scores[leader].coordinates[leads])
-                trials.append(Trial(ideal, np.flatnonzero(leads), starts))
-        attempt(trials)
-    for leader, leads in _leaders(space, scores, 1).items():
-        attempt(simpler(leader, leads))
-    options, ranks = ranking(space, scores)
-    return [options[index] for index in ranks[0]], scores
+    def find_shape(self) -> None:
+        """With a CPE in every arc: try each leader's neighbours, until none of them is better."""
+        first: list[Option] = [*self.space.own, *FIRST]
+        self.attempt([Trial(option, np.arange(self.count)) for option in first])
+        explored: dict[Candidate, np.ndarray] = {}
+        for _ in range(_MOST_ROUNDS):
+            trials, wanted = [], dict[Candidate, np.ndarray]()
+            # The way to a sound circuit may lead through some with faults.
+            for leader, leads in *self.leaders(1).items(), *self.leaders(1, strict=False).items():
+                new = leads & ~explored.setdefault(leader, np.zeros(self.count, dtype=bool))
+                explored[leader] |= new
+                if new.any():
+                    trials += self.with_a_part_less(leader, new)
+                    for other in leader.neighbours():
+                        wanted[other] = new | wanted.get(other, False)
+            for other, searches in wanted.items():
+                if other in self.scores:
+                    searches &= np.isnan(self.scores[other].deviance)
+                if searches.any():
+                    trials.append(Trial(other, np.flatnonzero(searches)))
+            self.attempt(trials)
+
+    def try_ideal_arcs(self) -> None:
+        """Each starts from its CPE's fit, so that the arc stays the same process."""
+        for number in ARCS[1:]:
+            trials = []
+            for leader, leads in self.leaders(_FINALISTS).items():
+                if number <= leader.arcs:
+                    x = self.scores[leader].coordinates[leads]
+                    ideal, starts = leader.with_ideal_arc(number, x)
+                    trials.append(Trial(ideal, np.flatnonzero(leads), starts))
+            self.attempt(trials)
+
+    def with_a_part_less(self, leader: Candidate, leads: np.ndarray) -> list[Trial]:
+        """From the leader's fit, since a search from nothing can miss the simpler minimum."""
+        simpler = leader.with_a_part_less(self.scores[leader].coordinates[leads])
+        return [Trial(other, np.flatnonzero(leads), starts) for other, starts in simpler]
 
 
 def ranking(
@@ -144,15 +170,3 @@ def ranking(
 
 def as_circuit(option: Option) -> Circuit:
     return circuit_of(option) if isinstance(option, Candidate) else option
-
-
-def _leaders(
-    space: SearchSpace, scores: Mapping[Option, Score], count: int, *, strict: bool = True
-) -> dict[Option, np.ndarray]:
-    """For each option that is among the best `count` of some searches, (searches,) of which."""
-    options, ranks = ranking(space, scores, strict=strict)
-    leaders = {
-        options[i]: (ranks[:count] == i).any(axis=0) & ~np.isnan(scores[options[i]].deviance)
-        for i in np.unique(ranks[:count])
-    }
-    return {option: leads for option, leads in leaders.items() if leads.any()}

@@ -47,11 +47,19 @@ def test_an_odd_cell_keeps_its_own_values(name, factor):
     assert eisdl.fit(measured(truth))[name][7] == pytest.approx(truth[7, position], rel=0.05)
 
 
-def test_a_step_survives():
-    truth = like_cells(APART, spread=0.005)
+@pytest.mark.parametrize("typical", [APART, WEAK])
+def test_a_step_survives(typical):
+    truth = like_cells(typical, spread=0.005)
     truth[30:, 5] *= 1.3
-    fits = eisdl.fit(measured(truth), CIRCUIT, pool=True)
-    np.testing.assert_allclose(fits["R2"], truth[:, 5], rtol=0.04)
+    r2 = eisdl.fit(measured(truth), CIRCUIT, pool=True)["R2"]
+    assert r2[30:].mean() / r2[:30].mean() == pytest.approx(1.3, abs=0.05)
+    assert r2[30:].min() > 1.1 * r2[:30].max()
+
+
+def test_a_sweep_that_stops_short_takes_its_r0_from_the_batch():
+    spectra = measured(like_cells(APART, 20, spread=0.01))
+    fits = eisdl.fit(Spectra.concat([spectra[0].window(0, 30), spectra[1:]]), CIRCUIT, pool=True)
+    assert fits["R0"][0] == pytest.approx(APART[0], rel=0.08)
 
 
 def test_cells_of_very_different_sizes_share_a_batch():

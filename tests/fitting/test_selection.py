@@ -55,6 +55,22 @@ def test_one_randles_spectrum_gets_its_own_circuit_and_no_inductance():
     assert [row["R0"], row["R1"]] == pytest.approx([20, 110], rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("truth", "values"),
+    [
+        # Its apex lies above the band.
+        ("R0-p(R1,CPE1)", [5, 100, (2 * np.pi * 15e3) ** -0.85 / 100, 0.85]),
+        ("R0-L0-p(R1,CPE1)-C0", [0.01, 1e-7, 0.005, 0.5, 0.85, 50]),
+    ],
+)
+def test_a_cut_off_arc_and_a_supercapacitor_get_no_further_parts(truth, values):
+    z = np.tile(exact(truth, values).z_ohm, (8, 1))
+    z = add_noise(z, np.random.default_rng(0), relative=0.001)
+    fits = eisdl.fit(Spectra.from_arrays(FREQUENCY_HZ, z))
+    assert set(fits["circuit"]) == {truth}
+    assert fits["R1"].median() == pytest.approx(values[Circuit(truth).position("R1")], rel=0.05)
+
+
 @pytest.mark.parametrize("search", ["best", "auto"])
 def test_a_fast_ideal_arc_is_always_the_first(search):
     values = [[1, 2, 1e-4, slow, 0.05 / slow, 0.8] for slow in (1, 6, 11)]
