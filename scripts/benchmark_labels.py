@@ -51,12 +51,16 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("table", type=Path)
     parser.add_argument("target", help="the label to predict")
     parser.add_argument("--model", default="state")
+    parser.add_argument("--network", help="the architecture, with --model network")
     parser.add_argument("--seeds", type=int, default=1, help="seeds to train (default: 1)")
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark_labels"))
     args = parser.parse_args(argv)
-    work = Work(args.out / args.model / args.target, max(args.seeds, 1))
+    name, overrides = args.model, [f"model={args.model}", quoted("target", args.target)]
+    if args.network:
+        name, overrides = f"{name}-{args.network}", [*overrides, f"network={args.network}"]
+    work = Work(args.out / name / args.target, max(args.seeds, 1))
     try:
-        scores = pooled(work, args.table, [f"model={args.model}", quoted("target", args.target)])
+        scores = pooled(work, args.table, overrides)
     except EisdlError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

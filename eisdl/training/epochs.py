@@ -75,8 +75,9 @@ class Epochs(Checkpoint):
             sign = f"{losses[0]} is {row[losses[0]]}" if losses else "the weights are not finite"
             raise EisdlError(
                 f"The loss diverged in epoch {row['epoch']} of {self.settings.label}: {sign}. "
-                f"Lower the learning rate (it was {self._lr:g}), and check the data for extreme "
-                "values."
+                f"It must stay finite. Lower the learning rate (it was {self._lr:g}), and check "
+                "the data for extreme values, and a network of your own for a log, root or "
+                "division: its inputs may be zero or negative."
             )
         self.history.append(row)
         self.on_epoch(row)

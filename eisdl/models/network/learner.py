@@ -102,12 +102,8 @@ class NetworkLearner(Learner):
         cell = held_cells(lesson, splits)
         # The saved networks are the validated ones, and have seen no more spectra than those.
         blend = fit_blend(answers, probabilities, truth, cell, target, share=1.0)
-        templates = torch.einsum(
-            "nk,ncp->kcp", (wanted / wanted.sum(dim=0).clamp(min=1)).float(), x
-        )
-        network = Committee(
-            self.architecture(), channels, members, head, blend, templates[: len(head.levels)]
-        )
+        templates = _templates(x, wanted.float()) if target.discrete else x[:0]
+        network = Committee(self.architecture(), channels, members, head, blend, templates)
         residuals = truth - answers[:, 0].numpy()
         errors = Errors([float(np.abs(residuals).mean())], lasting_share(residuals, cell), [], [])
         model = NetworkModel(scope, network, inputs, errors)
@@ -171,6 +167,11 @@ def _held_outputs(members: nn.ModuleList, splits: list[Split], x: Tensor) -> Ten
     """(held rows, outputs), each from the network that did not learn from it."""
     pairs = zip(members, splits, strict=True)
     return torch.cat([member(part) for member, s in pairs for part in x[s.held].split(CHUNK)])
+
+
+def _templates(x: Tensor, one_hot: Tensor) -> Tensor:
+    """(levels, channels, points) the mean channels at each level."""
+    return torch.tensordot((one_hot / one_hot.sum(dim=0).clamp(min=1)).T, x, dims=1)
 
 
 def _notes(model: NetworkModel, splits: list[Split]) -> tuple[str, ...]:

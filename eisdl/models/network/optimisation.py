@@ -42,12 +42,10 @@ class Optimisation:
 
 def _build(name: str, factory: Factory, argument: Any, kind: type) -> Any:
     try:
-        function = (
-            instantiate(factory, _partial_=True, _convert_="all")
-            if isinstance(factory, Mapping)
-            else factory
-        )
-        built = function(argument)
+        if isinstance(factory, Mapping):
+            built = instantiate(factory, _partial_=True, _convert_="all")(argument)
+        else:
+            built = factory(argument)
     except Exception as error:
         cause = str(error).strip().partition("\n")[0].rstrip(".")
         raise EisdlError(

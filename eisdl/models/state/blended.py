@@ -114,9 +114,10 @@ class Blended(SocModel):
             example[TEMPERATURE] = labels[:, 0]
         if len(self.inputs) > warm:
             example["inputs"] = labels[:, int(warm) :]
-        outputs = ["pred", "low", "high", *["probabilities"] * target.discrete]
+        outputs = [] if target.names else ["pred", "low", "high"]
+        outputs += ["probabilities"] if target.discrete else []
         return Graph(
-            _Exported(self.network, torch.from_numpy(target.membership), target.discrete),
+            _Exported(self.network, torch.from_numpy(target.membership), outputs),
             self.scope.grid_hz,
             example,
             tuple(f"{target.name}_{output}" for output in outputs),
@@ -127,9 +128,9 @@ class Blended(SocModel):
 class _Exported(nn.Module):
     membership: Tensor
 
-    def __init__(self, network: nn.Module, membership: Tensor, discrete: bool) -> None:
+    def __init__(self, network: nn.Module, membership: Tensor, outputs: list[str]) -> None:
         super().__init__()
-        self.network, self.discrete = network, discrete
+        self.network, self.outputs = network, outputs
         self.register_buffer("membership", membership)
 
     def forward(
@@ -138,8 +139,10 @@ class _Exported(nn.Module):
         given = [x if x.dim() == 2 else x[:, None] for x in (label, more) if x is not None]
         probabilities, interval = self.network(real, imag, torch.cat(given, 1) if given else real)
         low, value, high = interval.float().unbind(dim=1)
-        classes = [(probabilities @ self.membership).float()] if self.discrete else []
-        return (value, low, high, *classes)
+        answers = {"pred": value, "low": low, "high": high}
+        if "probabilities" in self.outputs:
+            answers["probabilities"] = (probabilities @ self.membership).float()
+        return tuple(answers[name] for name in self.outputs)
 
 
 def as_tensors(z_ohm: Complexes, labels: Floats) -> tuple[Tensor, Tensor, Tensor]:

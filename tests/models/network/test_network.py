@@ -1,0 +1,289 @@
+"""`model=network` on simulated ageing, whose truth is known."""
+
+import copy
+import itertools
+import json
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from torch import nn
+
+from eisdl.cli import main
+from eisdl.errors import EisdlError
+from eisdl.launch.config import BUILT_IN as CONFIGS
+from eisdl.launch.config import Configs
+from eisdl.launch.train import train
+from eisdl.models.network.learner import NetworkLearner
+from eisdl.models.network.module import NetworkModule
+from eisdl.models.network.optimisation import ADAMW
+from eisdl.networks import architecture
+from eisdl.networks.architecture import BUILT_IN, Architecture
+from eisdl.saving.export import export_onnx
+from eisdl.saving.store import load_model, save_model
+from eisdl.spectra import Spectra
+from eisdl.supervised.calibration import calibrate
+from eisdl.supervised.target import Target
+from eisdl.tables import write_spectra
+from eisdl.training.run import Run
+from tests.models.state.test_state import SPECTRA, UNSEEN, error, relabelled, width
+
+SMALL = {"inner_folds": 2, "epoch_size": 512}
+OWN_PYTHON = """\
+from torch import nn
+
+
+class Net(nn.Module):
+    def __init__(self, channels, points, outputs, width=16):
+        super().__init__()
+        self.first, self.norm = nn.Linear(channels * points, width), nn.BatchNorm1d(width)
+        self.second, self.tied = nn.Linear(width, width), nn.Linear(width, width)
+        self.tied.weight = self.second.weight
+        self.last = nn.Linear(width, outputs)
+
+    def forward(self, x):
+        x = self.norm(self.first(x.flatten(1)))
+        return self.last(x + self.tied(self.second(x).tanh()))
+"""
+OWN_YAML = "_target_: own_label_network.Net\nwidth: 24\n"
+
+
+def built_in(name):
+    return yaml.safe_load((CONFIGS / "network" / f"{name}.yaml").read_text())
+
+
+def learn(spectra=SPECTRA, label="soh", overrides=(), epochs=5, **options):
+    """Without a report or baselines. It resumes whatever an earlier call left in the folder."""
+    learner = NetworkLearner(**SMALL | options)
+    with Configs() as configs:
+        cfg = configs.compose(
+            ["model=network", "logger=csv", f"trainer.max_epochs={epochs}", *overrides]
+        )
+    with Run(cfg, Path("run").resolve()) as run, run.stage() as stage:
+        return learner.learn(learner.lesson(spectra, Target.learn(spectra, label), 0, stage))
+
+
+def assert_onnx_matches(model, spectra):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    export = export_onnx(model, "model.onnx")
+    z = spectra.on_grid(export.grid_hz).astype(np.complex64)
+    warm = spectra.labels["temperature_c"].to_numpy(np.float32)
+    feed = {"z_real_ohm": z.real, "z_imag_ohm": z.imag, "temperature_c": warm}
+    table = model.predict(spectra)
+    answers = onnxruntime.InferenceSession("model.onnx").run(None, feed)
+    for name, answer in zip(export.outputs, answers, strict=True):
+        expected = table[name] if name in table else table.filter(like="_prob_")
+        np.testing.assert_allclose(answer, expected, rtol=1e-4, atol=1e-4)
+    return export
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A whole run of a user's network, which lies beside it in configs/."""
+    root = tmp_path_factory.mktemp("network")
+    (root / "configs/network").mkdir(parents=True)
+    (root / "configs/own_label_network.py").write_text(OWN_PYTHON)
+    (root / "configs/network/own.yaml").write_text(OWN_YAML)
+    write_spectra(SPECTRA, root / "spectra.parquet")
+    options = "model=network network=own target=soh logger=csv data=files task.refit=false"
+    small = "model.inner_folds=2 model.epoch_size=1024 trainer.max_epochs=6 optimizer.lr=0.01"
+    paths = [f"data.path={root / 'spectra.parquet'}", f"hydra.run.dir={root / 'run'}"]
+    return train([*options.split(), *small.split(), *paths], config_dir=root / "configs")
+
+
+@pytest.fixture(scope="module")
+def model(folder):
+    return load_model(folder)
+
+
+def test_a_short_network_of_ones_own_is_trained_reported_and_exported(folder, model):
+    assert len(OWN_PYTHON.splitlines()) <= 15
+    assert len(OWN_YAML.splitlines()) <= 2
+    table = model.predict(UNSEEN)
+    # The cells' offsets alone give 0.8, and the mean predictor 7.5.
+    assert error(table) < 2.5
+    assert table["soh"].between(table["soh_low"], table["soh_high"]).mean() > 0.7
+    assert table["anomaly"].mean() < 0.1
+    assert "baseline_trees_mae" in json.loads((folder / "metrics.json").read_text())
+    assert "2 Net networks" in (folder / "report.html").read_text()
+    assert pd.read_csv(folder / "logs/metrics.csv")["lr"][0] == 0.01
+    member = model.network.members[0]
+    assert member.tied.weight is member.second.weight
+    assert_onnx_matches(model, UNSEEN)
+
+
+@pytest.mark.slow
+def test_a_new_process_needs_the_plugin_and_then_gives_the_runs_answers(folder):
+    plugin = folder.parent / "configs/own_label_network.py"
+    code = (
+        "import sys; from eisdl.cli import main; assert main(sys.argv[1:-2]) != 0;"
+        "assert 'own_label_network' not in sys.modules; assert main(sys.argv[1:]) == 0;"
+        "assert not {'lightning', 'hydra'} & set(sys.modules)"
+    )
+    words = ["predict", folder, folder.parent / "spectra.parquet", "-o", "out.csv"]
+    command = [sys.executable, "-c", code, *words, "--plugin", plugin]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Add --plugin own_label_network.py, the file that defines Net" in done.stderr
+    both = pd.read_csv(folder / "predictions.csv").merge(pd.read_csv("out.csv"), on="spectrum")
+    assert len(both)
+    np.testing.assert_allclose(both["soh_pred_x"], both["soh_pred_y"], rtol=1e-5)
+
+
+def test_a_class_that_has_changed_since_training_is_named(folder, monkeypatch):
+    changed = Architecture.from_config(built_in("mlp")).kind
+    monkeypatch.setitem(architecture._given, "own_label_network.Net", changed)
+    with pytest.raises(EisdlError, match=r"saved weights do not fit .* as it was in training"):
+        load_model(folder)
+
+
+def test_doubtful_spectra_get_a_wider_interval_or_a_flag(model):
+    whole, short = model.predict(UNSEEN), model.predict(UNSEEN.window(0.02))
+    assert short["anomaly"].all()
+    assert width(short).mean() > width(whole).mean()
+    unknown = model.predict(relabelled(UNSEEN, temperature_c=np.nan))
+    assert error(unknown) < 5
+    assert width(unknown).mean() > width(whole).mean()
+    assert model.predict(relabelled(UNSEEN, temperature_c=45.0))["anomaly"].all()
+
+
+def test_calibration_moves_the_answers_towards_a_cells_labels(folder, model):
+    cell = relabelled(UNSEEN[:20], cell="new", soh=UNSEEN.labels["soh"][:20].clip(74, 94) + 3)
+    write_spectra(cell, "cell.csv")
+    assert main(["calibrate", str(folder), "cell.csv", "-o", "adapted"]) == 0
+    moved = load_model("adapted").predict(cell)["soh_pred"] - model.predict(cell)["soh_pred"]
+    assert moved.between(0.1, 5).all()
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_each_built_in_architecture_learns_and_exports(name):
+    save_model(learn(network=built_in(name)).model, "model")
+    model = load_model("model")
+    assert error(model.predict(UNSEEN)) < 4
+    # One member shows as much as two, in half of the time.
+    del model.network.members[1:]
+    assert_onnx_matches(model, UNSEEN)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_built_in_architecture_takes_any_size_and_its_yaml_has_its_defaults(name):
+    given = Architecture.from_config(built_in(name))
+    for points in (1, 5, 16):
+        assert str(given.build(7, points, 3)) == str(given.kind(7, points, 3))
+
+
+def test_python_and_yaml_have_the_same_defaults():
+    with Configs() as configs:
+        cfg = configs.compose(["model=network"])
+    assert {key: cfg.optimizer[key] for key in ADAMW} == ADAMW
+    defaults = vars(NetworkLearner())
+    for key in defaults.keys() - {"network", "optimizer", "scheduler"}:
+        assert cfg.model[key] == defaults[key]
+
+
+def test_set_levels_are_classes_and_calibration_takes_away_a_cells_departure():
+    def graded(spectra):
+        return relabelled(spectra, grade=np.where(spectra.labels["soh"] > 85, 90, 80))
+
+    model, cell = learn(graded(SPECTRA), "grade").model, graded(UNSEEN)
+    table = model.predict(cell)
+    assert (table["grade_class"] == table["grade"]).mean() > 0.8
+    assert table["grade_pred"].between(table["grade_low"], table["grade_high"]).all()
+    cell = Spectra(cell.frequency_hz, cell.z_ohm * 1.25, cell.labels.assign(cell="new"))
+    save_model(calibrate(model, cell), "adapted")
+    before, after = (one.predict(cell) for one in (model, load_model("adapted")))
+    right = [(one["grade_class"] == one["grade"]).mean() for one in (before, after)]
+    assert right[1] > right[0]
+
+
+def test_a_text_label_is_learned_from_an_input_that_gives_it_away():
+    def sorted_by_lot(spectra):
+        odd = np.arange(len(spectra)) % 2 == 1
+        return relabelled(spectra, lot=np.where(odd, "x", "y"), maker=np.where(odd, "A", "B"))
+
+    table = learn(sorted_by_lot(SPECTRA), "maker", inputs=["lot"]).model.predict(
+        sorted_by_lot(UNSEEN)
+    )
+    assert (table["maker_pred"] == table["maker"]).mean() > 0.9
+    assert "maker_low" not in table
+
+
+def test_training_stops_early_and_keeps_the_best_epoch(monkeypatch):
+    losses, weights = iter([3.0, 1.0, 2.0, 2.0, 0.0]), []
+
+    def validation_step(module, batch, index):
+        module.log("val_loss", next(losses), batch_size=1)
+        weights.append(copy.deepcopy(module.members.state_dict()))
+
+    monkeypatch.setattr(NetworkModule, "validation_step", validation_step)
+    learned = learn(patience=2, epoch_size=64)
+    assert len(learned.history) == 4
+    torch.testing.assert_close(learned.model.network.members.state_dict(), weights[1])
+
+
+def test_resuming_matches_an_unbroken_run(monkeypatch):
+    optimizer = yaml.safe_load((CONFIGS / "optimizer/sgd.yaml").read_text())
+    plateau = yaml.safe_load((CONFIGS / "scheduler/plateau.yaml").read_text())
+    options = {"optimizer": optimizer, "scheduler": plateau, "epoch_size": 128, "epochs": 4}
+    run = partial(learn, overrides=["callbacks.checkpoint_every_s=0"], **options)
+    whole = run()
+    Path("run").rename("whole")
+    epochs = itertools.count()
+
+    def on_train_epoch_start(module):
+        if next(epochs) == 2:
+            raise SystemExit
+
+    monkeypatch.setattr(NetworkModule, "on_train_epoch_start", on_train_epoch_start)
+    with pytest.raises(SystemExit):
+        run()
+    resumed = run()
+    assert next(epochs) < 7
+    pd.testing.assert_frame_equal(resumed.model.predict(UNSEEN), whole.model.predict(UNSEEN))
+
+
+class Linear(nn.Module):
+    def __init__(self, channels, points, outputs):
+        super().__init__()
+        self.layer = nn.Linear(channels * points, outputs)
+
+    def forward(self, x):
+        return self.layer(x.flatten(1))
+
+
+class NoSizes(Linear):
+    def __init__(self, width):
+        super().__init__(width, 1, 1)
+
+
+class Flat(Linear):
+    def forward(self, x):
+        return super().forward(x)[:, 0]
+
+
+class Logarithm(Linear):
+    def forward(self, x):
+        return super().forward(x.log())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"network": NoSizes}, r"NoSizes\(channels=7, points=16, outputs=1\) failed .* built as"),
+        ({"network": Flat}, r"\(batch, outputs\), here \(3, 1\), but it gave \(3,\)"),
+        ({"network": Logarithm}, "train_loss is nan. It must stay finite.* log, root or division"),
+        ({"network": Linear(1, 1, 1)}, "the class itself"),
+        ({"optimizer": {"_target_": "torch.optim.SGD", "rate": 1}}, "optimizer cannot be .*rate"),
+        ({"scheduler": str}, "must be a torch LRScheduler"),
+        ({"inputs": ["soh"]}, "which is the target"),
+        ({"points": 0}, "model.points is 0"),
+    ],
+)
+def test_a_mistake_gets_one_message(options, message):
+    with pytest.raises(EisdlError, match=message):
+        learn(**options)
