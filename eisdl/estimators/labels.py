@@ -76,6 +76,8 @@ class _LabelEstimator(TakesSpectra):
                 'model must be a name, such as "state". Give a module\'s class as network=Net.'
             )
         model = "network" if self.network is not None and self.model == "state" else self.model
+        if self._options("network") and self.network is None and model != "network":
+            raise EisdlError('There are network options, but no network. Add network="mlp" or Net.')
         settings: dict[str, Any] = {"seed": self.seed}
         if self.max_epochs is not None:
             settings["trainer.max_epochs"] = self.max_epochs

@@ -18,6 +18,7 @@ from eisdl.readers.tables.layout import find_tables
 from eisdl.readers.tables.physics import log_evenness
 from eisdl.readers.tables.spectra_table import read_batches, table_names
 from eisdl.readers.tables.table import Table
+from eisdl.readers.text import is_number
 from eisdl.spectra import Spectra
 
 # A larger frame is not turned into text in search of its header.
@@ -33,6 +34,11 @@ def read_frame(source: Source, frame: pd.DataFrame) -> Spectra:
     own = [(name, frame.iloc[:, index]) for index, name in enumerate(names)]
     columns = _with_index(frame.index, own)
     with parsing(source):
+        if any(_mixes_words_and_numbers(cells) for _, cells in columns):
+            # Such words may be units or a header, which must not be passed over as bad rows.
+            return check_spectra(
+                source, _read_as_text(source, columns) or _read_typed(source, columns)
+            )
         try:
             spectra = _read_typed(source, columns)
         except EisdlError:
@@ -125,6 +131,13 @@ def _is_hertz(level: pd.Index) -> bool:
         heading = parse_heading(str(level.name))
         return heading.role == "frequency" and heading.scale in (None, 1.0)
     return level.dtype.kind == "f" and log_evenness(level.unique().to_numpy()) > 0.5
+
+
+def _mixes_words_and_numbers(cells: pd.Series) -> bool:
+    """Whether a column starts with a word, and goes on with numbers."""
+    top = cells.iloc[:200].dropna() if cells.dtype.kind == "O" else []
+    numeric = [is_number(str(cell).strip()) for cell in top]
+    return any(numeric) and not numeric[0]
 
 
 def _holds_lists(cells: pd.Series) -> bool:

@@ -10,7 +10,8 @@ from torch.utils.data import TensorDataset
 class SpectraDataset(TensorDataset):
     """Pairs of Z′ and Z″ in ohms, as (2, points) on `grid_hz`, and a label.
 
-    A number is a float32. Text is an int64, its position in the sorted `classes`.
+    A number is a float32. Text is an int64, its position in `classes`: the sorted values, or all
+    the categories of a categorical label, so that subsets agree.
     """
 
     def __init__(
@@ -21,7 +22,9 @@ class SpectraDataset(TensorDataset):
         if label.dtype.kind in "biuf":
             values = torch.tensor(label.to_numpy(dtype=np.float32))
         else:
-            codes, names = pd.factorize(label.astype(str), sort=True)
-            values, self.classes = torch.tensor(codes, dtype=torch.int64), list(names)
+            if not isinstance(label.dtype, pd.CategoricalDtype):
+                label = label.astype(str).astype("category")
+            values = torch.tensor(label.cat.codes.to_numpy(dtype=np.int64))
+            self.classes = list(map(str, label.cat.categories))
         parts = np.stack([z_ohm.real, z_ohm.imag], axis=1)
         super().__init__(torch.tensor(parts, dtype=torch.float32), values)

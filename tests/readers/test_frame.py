@@ -47,6 +47,7 @@ SEVERAL = {
     "nullable": lambda s: s.to_frame().convert_dtypes(),
     "no ids": lambda s: s.to_frame().drop(columns="spectrum"),
     "wide": _wide,
+    "wide, by SOC": lambda s: _wide(s).set_axis([10.0, 20.0, 30.0, 40.0]),
     "lists": lambda s: s.labels.assign(frequency=list(s.frequency_hz), Z=list(s.z_ohm)),
     "pivot": lambda s: s.to_frame().pivot(
         index=["soc", "cell"], columns="frequency_hz", values=["z_real_ohm", "z_imag_ohm"]
@@ -89,6 +90,13 @@ def test_the_options_of_files_apply(spectra):
     )
     np.testing.assert_allclose(found.z_ohm[0], z, rtol=1e-14)
     assert found.labels[["cell", "soh"]].to_numpy().tolist() == [["6", 91.0]]
+
+
+def test_a_row_of_units_is_heeded(spectra):
+    frequency, z = spectra.points(0)
+    rows = [["Hz", "mOhm", "mOhm"], *np.c_[frequency, 1000 * z.real, 1000 * z.imag].tolist()]
+    found = eisdl.read(pd.DataFrame(rows, columns=["Freq", "Zre", "Zim"]))
+    np.testing.assert_allclose(found.z_ohm[0], z, rtol=1e-14)
 
 
 def test_bad_frames_are_explained(spectra):

@@ -47,6 +47,9 @@ def test_a_dataset_batches_spectra_on_differing_grids(spectra):
     assert [dataset.classes[code] for code in cell[9:11]] == ["sim01", "sim02"]
     assert spectra.to_dataset("soc", dataset.grid_hz)[0][0].shape == z.shape[1:]
 
+    spectra.labels["cell"] = spectra.labels["cell"].astype("category")
+    assert spectra[10:].to_dataset("cell")[0][1] == 1
+
     spectra.labels.loc[2, "soc"] = np.nan
     with pytest.raises(EisdlError, match="have no soc"):
         spectra.to_dataset("soc")
