@@ -36,6 +36,8 @@ def test_files_to_trends():
 def test_your_own_network():
     names = _run("2_your_own_network", CELLS=3, OVERRIDES=[*QUICK, "data.simulated=true"])
     assert set(names["test"]["cell"]) == {"sim03"}
+    networks = [net for net in names["model"].network.modules() if type(net) is names["Net"]]
+    assert {net.layers[0].out_channels for net in networks} == {32}
     assert "simulated data" in (names["folder"] / "report.html").read_text(encoding="utf-8")
 
 

@@ -134,6 +134,7 @@ def test_slips_are_explained(spectra):
         (Regressor(Linear), spectra, soc, "network=Net"),
         (Regressor("ecm_unsupervised"), spectra, soc, "CircuitFeatures"),
         (Regressor("soc_knn", network=Linear), spectra, soc, "takes no network"),
+        (Regressor(network_options={"width": 3}), spectra, soc, "but no network"),
         (Regressor(model_options={"trees": 0}), spectra, soc, "^model.trees is 0"),
         (CircuitFeatures("auto"), spectra, None, "one circuit"),
     ]:

@@ -7,8 +7,6 @@ from torch import nn
 import eisdl
 from eisdl import EisdlError
 
-QUICK = ["logger=csv", "trainer.max_epochs=1", "model.epoch_size=64", "task.refit=false"]
-
 
 @pytest.fixture(scope="module")
 def spectra():
@@ -35,20 +33,6 @@ def test_a_sweep_shares_the_data(train_toy, spectra):
     folder = train_toy(*overrides, data=spectra, multirun=True)
     jobs = [json.loads(path.read_text())["data"] for path in folder.glob("*/run.json")]
     assert [(job["spectra"], job["simulated"]) for job in jobs] == [(30, True)] * 2
-
-
-@pytest.mark.slow
-def test_a_local_class_trains_with_its_options(spectra):
-    class Net(nn.Sequential):
-        def __init__(self, channels, points, outputs, width=4):
-            first = nn.Linear(channels * points, width)
-            super().__init__(nn.Flatten(), first, nn.Linear(width, outputs))
-
-    folder = eisdl.train([*QUICK, "network.width=7"], data=spectra, network=Net)
-    model = eisdl.load_model(folder)
-    assert {net[1].out_features for net in model.network.modules() if type(net) is Net} == {7}
-    assert model.predict(spectra)["soc_pred"].notna().all()
-    assert "simulated data" not in (folder / "report.html").read_text()
 
 
 def test_slips_are_explained(spectra):
