@@ -75,9 +75,7 @@ class Job:
             self._train(cfg, folder)
         except KeyboardInterrupt:
             again = [f"resume={short_path(self.sweep or folder)}"]
-            objects = ", ".join(f"{name}=..." for name in self.memory.arguments)
-            call = f"eisdl.train({again}, {objects})" if objects else command(again)
-            log.warning("To continue: %s", call)
+            log.warning("To continue: %s", command(again, in_memory=self.memory.arguments))
             raise
         except Exception as error:
             if os.environ.get("HYDRA_FULL_ERROR") == "1" and not self.sweep:

@@ -85,8 +85,17 @@ def written(value: Any) -> str:
     )
 
 
-def command(overrides: Sequence[str], config_dir: str | None = None) -> str:
-    """The shell command that trains with these overrides, as the user started this one."""
+def command(
+    overrides: Sequence[str], config_dir: str | None = None, in_memory: Sequence[str] = ()
+) -> str:
+    """The shell command that trains with these overrides, as the user started this one.
+
+    A run that was given the arguments `in_memory` gets the Python call instead.
+    """
+    if in_memory:
+        arguments = [f"{name}=..." for name in in_memory]
+        arguments += [f"config_dir={config_dir!r}"] if config_dir else []
+        return f"eisdl.train({list(overrides)}, {', '.join(arguments)})"
     script = sys.argv[0] if sys.argv else ""
     program = ["python", script] if Path(script).name == "train.py" else ["eisdl", "train"]
     return shell_line([*program, *(["--config-dir", config_dir] if config_dir else []), *overrides])

@@ -65,7 +65,11 @@ def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
                 "objective": result.metric,
                 **result.metrics,
                 "error": result.record.get("error"),
-                "command": command(result.record["overrides"], result.record["config_dir"]),
+                "command": command(
+                    result.record["overrides"],
+                    result.record["config_dir"],
+                    result.record.get("in_memory", ()),
+                ),
             }
         )
     return pd.DataFrame(rows).astype({"rank": "Int64"})

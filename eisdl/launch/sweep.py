@@ -128,9 +128,10 @@ class Sweep:
         except Exception as error:
             cause = str(error).strip().partition("\n")[0]
             if type(error).__name__ != "TerminatedWorkerError":
+                again = [f"resume={short_path(self.folder)}"]
                 raise EisdlError(
                     f"The launcher stopped: {cause}\nOnce any jobs that it started have ended, "
-                    f"continue with: {command([f'resume={short_path(self.folder)}'])}"
+                    f"continue with: {command(again, in_memory=self.memory.arguments)}"
                 ) from error
             # One killed process takes joblib's whole pool with it, so each job goes on alone.
             if len(jobs) > 1:

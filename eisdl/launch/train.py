@@ -14,7 +14,7 @@ from eisdl.launch.config import NAME, Configs, allow_imports, plain_errors
 from eisdl.launch.folder import RECORD, make_folder, read_record
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
-from eisdl.launch.overrides import override_lines, parse, quoted
+from eisdl.launch.overrides import command, override_lines, parse, quoted
 
 if TYPE_CHECKING:
     from torch import nn
@@ -75,10 +75,10 @@ def _lead(
     record = read_record(folder)
     assert record is not None
     if missing := [name for name in record.get("in_memory", []) if name not in memory.arguments]:
+        call = command([f"resume={resume}"], in_memory=record["in_memory"])
         raise EisdlError(
             f"This run was given its {' and '.join(missing)} in Python, which its folder does not "
-            f"hold. Resume it there, with the same objects: eisdl.train({[f'resume={resume}']}, "
-            f"{', '.join(f'{name}=...' for name in record['in_memory'])})"
+            f"hold. Resume it there, with the same objects: {call}"
         )
     config_dir = Path(config_dir).resolve() if config_dir else record["config_dir"]
     earlier = [line for line in record["overrides"] if parse(line).key_or_group not in given]

@@ -32,6 +32,7 @@ def test_a_sweep_shares_the_data(train_toy, spectra):
     overrides = "trainer.max_epochs=1", "seed=0,1", "data.simulated=true"
     folder = train_toy(*overrides, data=spectra, multirun=True)
     jobs = [json.loads(path.read_text())["data"] for path in folder.glob("*/run.json")]
+    assert "data=..." in (folder / "sweep.csv").read_text()
     assert [(job["spectra"], job["simulated"]) for job in jobs] == [(30, True)] * 2
 
 
