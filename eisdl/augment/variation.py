@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from eisdl.circuits.layer import ImpedanceLayer
+from eisdl.circuits.layer import ImpedanceLayer, full_precision
 from eisdl.errors import EisdlError
 from eisdl.fitting.fit import fit_all
 from eisdl.fitting.problem import Limits
@@ -79,7 +79,7 @@ class Variation(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         settings = self.settings
         z = torch.complex(z_real, z_imag)
-        with torch.autocast(z.device.type, enabled=False):
+        with full_precision(z.device):
             if settings.circuit_spread and parameters is not None:
                 moved = self.impedance(self.perturb(parameters, settings.circuit_spread))
                 change = moved - self.impedance(parameters)

@@ -1,6 +1,8 @@
 """The differentiable impedance layer that every model shares."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,3 +34,10 @@ class ImpedanceLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return self.circuit.text
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A block without mixed precision, for impedances, whose small differences are the signal."""
+    if not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)

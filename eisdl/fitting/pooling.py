@@ -84,7 +84,8 @@ def pool(
     deviance += batch.log_determinant(information)
     if not np.isfinite(deviance):
         return None
-    return Pooled(prior, fits.coordinates, 100 * np.sqrt(fits.squares / problem.n_points), deviance)
+    residual_pct = 100 * np.sqrt(fits.squares / problem.n_points)
+    return Pooled(prior, fits.coordinates, residual_pct, float(deviance))
 
 
 class _Batch:

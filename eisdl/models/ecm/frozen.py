@@ -22,10 +22,13 @@ from eisdl.spectra import GRID_TOLERANCE, Floats, Spectra, residual_pct
 
 if TYPE_CHECKING:
     from eisdl.models.ecm.network import EcmNetwork
+    from eisdl.networks.architecture import Architecture
 
 # Float32, which NumPy's type stubs lose track of in arithmetic.
 Singles = NDArray[Any]
 
+# The architecture of a network whose body is any plain module. It alone runs in torch.
+PLAIN = "plain"
 # A curve over ln f is summed up by this many cosines, so no weight count grows with the grid.
 COSINES = 16
 FAMILIES = 4
@@ -51,6 +54,7 @@ class FrozenNetwork:
     hidden: list[int]
     weights: dict[str, Singles]
     corrections: int = CORRECTIONS
+    plain: "Architecture | None" = None
 
     def __post_init__(self) -> None:
         if self.architecture not in _FORWARD:
@@ -65,21 +69,27 @@ class FrozenNetwork:
     def of(cls, network: "EcmNetwork", grid_hz: Floats) -> Self:
         weights = {k: v.detach().cpu().float().numpy() for k, v in network.state_dict().items()}
         shape = network.architecture, network.circuit, network.limits, grid_hz, network.hidden
-        return cls(*shape, weights)
+        return cls(*shape, weights, plain=network.plain)
 
     def thawed(self) -> "EcmNetwork":
         import torch
 
         from eisdl.models.ecm.network import EcmNetwork
+        from eisdl.models.ecm.plain import PlainNetwork
 
-        kind = EcmNetwork.named(self.architecture)
-        network = kind(self.circuit, self.limits, len(self.grid_hz), self.hidden)
+        shape = self.circuit, self.limits, len(self.grid_hz)
+        if self.plain is None:
+            network = EcmNetwork.named(self.architecture)(*shape, self.hidden)
+        else:
+            network = PlainNetwork(*shape, self.plain)
         network.load_state_dict({name: torch.tensor(x) for name, x in self.weights.items()})
         network.corrections = self.corrections
         return network.eval()
 
     def pruned(self, spectra: Spectra) -> Self:
         """Without the corrections that these spectra do not need."""
+        if self.plain is not None:
+            return self
         options = [replace(self, corrections=count) for count in range(CORRECTIONS + 1)]
         fits = (self.circuit.impedance(net(spectra), spectra.frequency_hz) for net in options)
         logs = [np.log(residual_pct(z_fit, spectra.z_ohm) + 1e-6).mean() for z_fit in fits]
@@ -107,6 +117,10 @@ class FrozenNetwork:
                 own = (spectra.frequency_hz[rows], spectra.z_ohm[rows]) if own_points else None
                 out[:, rows] = _FORWARD[self.architecture](self, *_parts(z[rows]), own)
             return order_arcs(self.limits.twins(self.circuit), np, out.T)
+
+    @cached_property
+    def in_torch(self) -> "EcmNetwork":
+        return self.thawed()
 
     @cached_property
     def w(self) -> dict[str, Singles]:
@@ -187,6 +201,13 @@ def _whitened(net: FrozenNetwork, real: Singles, imag: Singles, _: Any) -> Singl
     return net.exponentiated(_clip(w["centre"] + w["spread"] * y, w["lower"], w["upper"]))
 
 
+def _plain(net: FrozenNetwork, real: Singles, imag: Singles, _: Any) -> Singles:
+    import torch
+
+    with torch.no_grad():
+        return net.in_torch.unordered(torch.tensor(real.T), torch.tensor(imag.T)).numpy().T
+
+
 def _staged(net: FrozenNetwork, real: Singles, imag: Singles, own: Any) -> Singles:
     w, circuit, count = net.w, net.circuit, real.shape[1]
     on_grid = cosines(net.weights["grid_hz"], net.weights["band_hz"]) / len(real)
@@ -253,4 +274,4 @@ def _own_points(frequency_hz: Floats, z: np.ndarray, low_hz: float, high_hz: flo
     return frequency_hz.T.astype(np.float32), *_parts(z), share.T.astype(np.float32)
 
 
-_FORWARD = {"paper": _paper, "whitened": _whitened, "staged": _staged}
+_FORWARD = {"paper": _paper, "whitened": _whitened, "staged": _staged, PLAIN: _plain}

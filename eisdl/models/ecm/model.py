@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import require_type
+from eisdl.errors import EisdlError, require_type
 from eisdl.fitting import search
 from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.misfit import advice, blamed_rows, evenly
@@ -142,6 +142,8 @@ class EcmModel(Model):
             "prior": self.prior and self.prior.state(),
             "typical": self.fallback and self.fallback.typical.tolist(),
         }
+        if self.network.plain is not None:
+            settings["network"] = self.network.plain.settings()
         pattern = {name: getattr(self.alarm, name) for name in ("mean", "whitener")}
         network = with_prefix("network.", self.network.weights)
         return settings, network | with_prefix("alarm.", pattern)
@@ -151,9 +153,13 @@ class EcmModel(Model):
         circuit, grid_hz = Circuit(settings["circuit"]), np.array(settings["grid_hz"], dtype=float)
         limits = Limits(*np.array(settings["limits"], dtype=float).reshape(2, len(circuit.units)))
         shape = settings["architecture"], circuit, limits, grid_hz, settings["hidden"]
-        network = FrozenNetwork(
-            *shape, under_prefix("network.", tensors), settings.get("corrections", CORRECTIONS)
-        )
+        weights, plain = under_prefix("network.", tensors), None
+        if "network" in settings:
+            # Only such a model needs torch.
+            from eisdl.networks.architecture import Architecture
+
+            plain = Architecture.from_settings(settings["network"])
+        network = FrozenNetwork(*shape, weights, settings.get("corrections", CORRECTIONS), plain)
         # Weights of the wrong shape must fail now, as damage, and not in the middle of a batch.
         network(Spectra.from_arrays(grid_hz, np.ones(len(grid_hz))))
         alarm = Alarm(
@@ -176,6 +182,11 @@ class EcmModel(Model):
     def c_form(self) -> CForm:
         from eisdl.models.ecm.c_form import ecm_form
 
+        if self.network.plain is not None:
+            raise EisdlError(
+                f"{self.network.plain.target} has no form in C. Export it as .onnx, or train "
+                "without network=."
+            )
         return ecm_form(self)
 
     def _anomaly_scores(self, answers: Floats, spectra: Spectra) -> Floats:

@@ -16,9 +16,11 @@ from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.errors import EisdlError, require_choice
 from eisdl.models.ecm.data import sweeps_of
 from eisdl.models.ecm.network import Attempt, EcmNetwork
+from eisdl.models.ecm.plain import PlainNetwork
 from eisdl.models.ecm.prior_factor import PriorFactor
 from eisdl.models.ecm.sparsity import ArcShares
 from eisdl.models.ecm.sweeps import Sweeps
+from eisdl.networks.architecture import Architecture
 from eisdl.training.data import Batch, TensorBatches
 from eisdl.training.soap import Soap
 
@@ -41,6 +43,7 @@ class EcmModule(LightningModule):
         optimizer: str,
         lr: float,
         schedule: str,
+        plain: Architecture | None = None,
     ) -> None:
         super().__init__()
         require_choice("model.optimizer", optimizer, _OPTIMIZERS)
@@ -49,8 +52,11 @@ class EcmModule(LightningModule):
             raise EisdlError(f"model.lr is {lr}, but must be positive.")
         self.optimizer, self.lr, self.schedule = optimizer, lr, schedule
         circuit, grid_hz = references.circuit, references.grid_hz
-        kind = EcmNetwork.named(architecture)
-        self.network = kind(circuit, references.limits, len(grid_hz), hidden)
+        shape = circuit, references.limits, len(grid_hz)
+        if plain is None:
+            self.network = EcmNetwork.named(architecture)(*shape, hidden)
+        else:
+            self.network = PlainNetwork(*shape, plain)
         self.network.adapt(references, samples)
         self.layer = ImpedanceLayer(circuit)
         self.prior_factor = PriorFactor(references)

@@ -16,8 +16,9 @@ from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
-from eisdl.models.ecm.frozen import CORRECTIONS
+from eisdl.models.ecm.frozen import CORRECTIONS, PLAIN
 from eisdl.models.ecm.sweeps import Sweeps
+from eisdl.networks.architecture import Architecture
 
 MAX_WIDTH = 4096
 MAX_DEPTH = 32
@@ -48,9 +49,12 @@ class EcmNetwork(nn.Module, ABC):
     # Set once training is under way: a sample may then leave its reference's family for a better.
     contested = False
     corrections = CORRECTIONS
+    # The plain module inside, if `network=` named one.
+    plain: Architecture | None = None
 
     def __init_subclass__(cls) -> None:
-        if "architecture" in vars(cls):
+        # A plain module is chosen by `network=`, and not by this name.
+        if vars(cls).get("architecture", PLAIN) != PLAIN:
             EcmNetwork.architectures[cls.architecture] = cls
 
     def __init__(
@@ -150,17 +154,25 @@ class WhitenedNetwork(EcmNetwork):
 
     def build(self, points: int, size: int) -> None:
         components = min(2 * points, self.MAX_COMPONENTS)
-        self.body = perceptron([components, *self.hidden, size], nn.SiLU)
+        self.body = self.make_body(points, components, size)
         self.shortcut = nn.Linear(components, size, bias=False)
-        for weights in (*self.body[-1].parameters(), self.shortcut.weight):
-            nn.init.zeros_(weights)
+        nn.init.zeros_(self.shortcut.weight)
         self._buffers_of(mean=(2 * points,), whitening=(2 * points, components))
         self._buffers_of(centre=(size,), spread=(size,), lower=(size,), upper=(size,))
         self.register_buffer("is_exponent", torch.tensor(self.circuit.is_exponent), False)
 
+    def make_body(self, points: int, components: int, size: int) -> nn.Module:
+        body = perceptron([components, *self.hidden, size], nn.SiLU)
+        for weights in body[-1].parameters():
+            nn.init.zeros_(weights)
+        return body
+
+    def run_body(self, centred: Tensor, whitened: Tensor) -> Tensor:
+        return self.body(whitened)
+
     def adapt(self, references: References, samples: Samples) -> None:
         z = torch.tensor(samples.z_ohm[:20_000])
-        features = _features(z.real, z.imag)
+        features = polar(z.real, z.imag)
         variances, axes = torch.linalg.eigh(features.T.cov(correction=0))
         floor = self.FLOOR**2 * z.shape[1] / 14
         whitening = (axes / (variances + floor).sqrt())[:, -self.whitening.shape[1] :]
@@ -177,8 +189,9 @@ class WhitenedNetwork(EcmNetwork):
         self._fill(centre=centre, spread=spread, lower=lower, upper=upper)
 
     def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
-        features = (_features(real, imag) - self.mean) @ self.whitening
-        x = self.centre + self.spread * (self.body(features) + self.shortcut(features))
+        centred = polar(real, imag) - self.mean
+        whitened = centred @ self.whitening
+        x = self.centre + self.spread * (self.run_body(centred, whitened) + self.shortcut(whitened))
         inside = self._bounded(x, self.lower, self.upper)
         return torch.where(self.is_exponent, inside, inside.exp())
 
@@ -190,7 +203,8 @@ class WhitenedNetwork(EcmNetwork):
         return torch.where(self.is_exponent, self.centre, self.centre.exp())
 
 
-def _features(real: Tensor, imag: Tensor) -> Tensor:
+def polar(real: Tensor, imag: Tensor) -> Tensor:
+    """ln |Z| and then the phase, (batch, 2 F)."""
     return torch.cat([0.5 * (real * real + imag * imag).log(), torch.atan2(imag, real)], dim=-1)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.augment.references import References
+from eisdl.circuits.layer import full_precision
 from eisdl.fitting.problem import Penalty, Problem
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.data import Batch
@@ -27,7 +28,7 @@ class PriorFactor(nn.Module):
             return parameters.new_ones(len(parameters))
         x = torch.where(self.is_exponent, parameters, parameters.clamp(min=1e-35).log())
         # The deviations are small differences of large terms, which half precision would lose.
-        with torch.autocast(x.device.type, enabled=False):
+        with full_precision(x.device):
             deviations = x.float() @ self.slopes.T - batch["prior_targets"]
         size = len(self.is_exponent)
         central, walls = deviations[:, :size], deviations[:, size:].relu()

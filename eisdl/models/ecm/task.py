@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from hydra.utils import instantiate
+from omegaconf import OmegaConf
 
 from eisdl.augment.references import References
-from eisdl.augment.synthetic import Generator, ReferencesOnly
+from eisdl.augment.synthetic import Generator, JointGenerator, ReferencesOnly
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.fitting.tally import Tally
@@ -19,6 +20,7 @@ from eisdl.models.ecm.model import EcmModel
 from eisdl.models.ecm.network import EcmNetwork
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
+from eisdl.networks.architecture import Architecture
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.circuit import one_circuit
 from eisdl.training.run import Outcome, Run
@@ -31,6 +33,8 @@ _CELLS_TO_SPARE_ONE = 5
 _SPECTRA_TO_SPARE_SOME = 10
 # Longer sweeps would slow training down, and lose little on the grid.
 _LONGEST_SWEEP = 256
+# A plain network cannot see and correct its own error, so it must be shown a wider range of cells.
+_PLAIN_WIDENING = 3
 
 
 def train_ecm(
@@ -47,7 +51,10 @@ def train_ecm(
     named = one_circuit(cfg.data.get("circuit", "two_arc") if cfg.circuit is None else cfg.circuit)
     if named is None and references:
         raise EisdlError("task.references give one circuit's parameters. Name it in place of best.")
+    plain = _plain_network(cfg)
     generator = _generator(cfg.augment if "augment" in cfg else None)
+    if plain is not None and isinstance(generator, JointGenerator):
+        generator = replace(generator, widening=_PLAIN_WIDENING * generator.widening)
     if cfg.target != "soc":
         log.warning("target is for SOC models. An ECM model learns no label.")
     if max_references < 1:
@@ -70,12 +77,14 @@ def train_ecm(
     else:
         rows = np.sort(np.random.default_rng(run.seed).permutation(len(train))[:max_references])
         some = train[rows]
-        sweeps = some if _own_points_matter(some, grid_hz, cfg.model) else None
+        sweeps = some if plain is None and _own_points_matter(some, grid_hz, cfg.model) else None
         anchors = References.fitted(circuit, grid_hz, some.on_grid(grid_hz), limits, sweeps, prior)
 
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
     with run.stage() as stage:
-        module = instantiate(cfg.model, _partial_=True, _convert_="all")(anchors, data.training_set)
+        build = instantiate(cfg.model, _partial_=True, _convert_="all")
+        # A user's own module from an earlier release takes no such argument.
+        module = build(anchors, data.training_set, **({"plain": plain} if plain else {}))
         untrained = module.validation_loss(data)
         history = stage.fit(module, data)
     # The network's outputs are bounded, so a diverged loss need not be infinite.
@@ -107,6 +116,14 @@ def train_ecm(
     # Only now, as the page counts the bad fits beside their plots.
     summary += Tally().add(table).lines()
     return Outcome(model, metrics, page, table, summary)
+
+
+def _plain_network(cfg: Any) -> Architecture | None:
+    """The architecture that `network=` names, if it does."""
+    if not cfg.get("network"):
+        return None
+    options: Any = OmegaConf.to_container(cfg.network)
+    return Architecture.from_config(options)
 
 
 def _medians(metrics: dict[str, float]) -> str:

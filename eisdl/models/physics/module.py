@@ -9,6 +9,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
+from eisdl.circuits.layer import full_precision
 from eisdl.models.physics.atlas import huber_weights, robust_sd
 from eisdl.models.physics.network import Perceptrons
 from eisdl.models.physics.relaxation import RelaxationCircuit
@@ -47,7 +48,7 @@ class PhysicsModule(LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # The features are small differences of large terms, which half precision would lose.
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             features = self.circuit.varied(batch["amplitudes"], VARIATION_GAIN * self.variation)
             whitened = self.perceptrons.whiten(features)
         whitened = whitened + torch.randn_like(whitened[0]) * (NOISE / SCALE)
@@ -58,7 +59,7 @@ class PhysicsModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             whitened = self.perceptrons.whiten(self.circuit(batch["amplitudes"]))
         logits = self.perceptrons(whitened, batch["temperature"], batch["known"])
         loss = _loss(logits, batch["weights"], batch["member"])

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from eisdl.circuits.layer import full_precision
 from eisdl.models.resnet.backbone import make_backbone
 from eisdl.models.resnet.nyquist import NyquistRenderer
 
@@ -52,7 +53,7 @@ class NyquistNet(nn.Module):
 
     def features(self, z_real: Tensor, z_imag: Tensor, *, bfloat16: bool = False) -> Tensor:
         """For training. The drawing keeps full precision, since its small shifts are the signal."""
-        with torch.autocast(z_real.device.type, enabled=False):
+        with full_precision(z_real.device):
             images = self.images(z_real, z_imag)
         if not (bfloat16 and images.is_cpu):
             return self.backbone(images)

@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from eisdl.circuits.layer import ImpedanceLayer
+from eisdl.circuits.layer import ImpedanceLayer, full_precision
 from eisdl.models.physics.module import cosine_adamw
 from eisdl.models.state.features import Features
 from eisdl.models.state.members import Perceptrons
@@ -72,7 +72,7 @@ class StateModule(LightningModule):
 
     def _features(self, batch: Batch, real: Tensor | float, imag: Tensor | float) -> Tensor:
         # The features are small differences of large terms, which half precision would lose.
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             return self.features(batch["real"] + real, batch["imag"] + imag, batch["labels"])
 
     def _loss(self, x: Tensor, batch: Batch) -> Tensor:
