@@ -24,10 +24,11 @@ model:
   variation: 1.0 # the size of simulated differences between fixtures; 0 turns them off
   noise: 0.3 # added to the channels in training, in standard deviations
   batch_size: 64
-  epoch_size: 2048 # the spectra that each network sees in an epoch, whatever the size of the data
-  patience: 10 # stop after this many epochs with no lower val_loss; null trains to the end
+  epoch_size: 1024 # the spectra that each network sees in an epoch, whatever the size of the data
+  patience: 10 # stop after this many bad epochs, and keep the last good one; null never stops
+  tolerance: 1.0 # an epoch is bad if val_loss is over its lowest by this share of it
 
 trainer:
-  max_epochs: 15
+  max_epochs: 20
 
 threads: 1 # a second one gains nothing on networks this small

@@ -1,3 +1,3 @@
 _target_: eisdl.networks.mlp.Mlp
-width: 128
+width: 64
 depth: 3

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 
 class Mlp(nn.Module):
-    def __init__(self, channels: int, points: int, outputs: int, width: int = 128, depth: int = 3):
+    def __init__(self, channels: int, points: int, outputs: int, width: int = 64, depth: int = 3):
         super().__init__()
         layers: list[nn.Module] = [nn.Flatten()]
         for inputs in [channels * points] + [width] * (depth - 1):

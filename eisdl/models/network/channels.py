@@ -13,6 +13,9 @@ class Channels(Features):
     length and direction. Each number among the inputs, and each word, adds a constant channel.
     """
 
+    # A network extrapolates badly, so a new cell's unusual values are compressed early.
+    knee = 1.0
+
     @property
     def points(self) -> int:
         return self.coarse.shape[1]

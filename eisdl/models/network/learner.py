@@ -54,8 +54,9 @@ class NetworkLearner(Learner):
     variation: float = 1.0
     noise: float = 0.3
     batch_size: int = 64
-    epoch_size: int = 2048
+    epoch_size: int = 1024
     patience: int | None = 10
+    tolerance: float = 1.0
 
     def __post_init__(self) -> None:
         require_number("points", self.points, 1, MOST_POINTS, whole=True)
@@ -64,6 +65,7 @@ class NetworkLearner(Learner):
         require_number("noise", self.noise, 0, 10)
         require_number("batch_size", self.batch_size, 1, math.inf, whole=True)
         require_number("epoch_size", self.epoch_size, 2, 10**7, whole=True)
+        require_number("tolerance", self.tolerance, 0, math.inf)
         if self.patience is not None:
             require_number("patience", self.patience, 1, math.inf, whole=True)
         if not isinstance(self.use_temperature, bool):
@@ -137,6 +139,7 @@ class NetworkLearner(Learner):
             variation=self.variation,
             noise=self.noise,
             patience=self.patience,
+            tolerance=self.tolerance,
         )
         rng = np.random.default_rng(lesson.seed)
         kept, held = [split.kept for split in splits], [split.held for split in splits]

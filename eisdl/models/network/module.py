@@ -41,7 +41,8 @@ class NetworkModule(LightningModule):
 
     Every batch is measured afresh in simulation: the impedance layer adds other contacts and leads
     to each spectrum, and each channel gets `noise`, in standard deviations. `best` holds the
-    members as they were at the lowest `val_loss`, which was `stale` epochs ago.
+    members of the last epoch whose `val_loss` was at most (1 + `tolerance`) × `best_loss`, the
+    lowest so far. That was `stale` epochs ago.
     """
 
     fixture: Tensor
@@ -58,6 +59,7 @@ class NetworkModule(LightningModule):
         variation: float,
         noise: float,
         patience: int | None,
+        tolerance: float,
     ) -> None:
         super().__init__()
         self.members, self.best = members, copy.deepcopy(members).requires_grad_(False)
@@ -67,7 +69,8 @@ class NetworkModule(LightningModule):
         self.register_buffer("fixture", variation * fixture_spread(examples.grid_hz, modulus_ohm))
         self.register_buffer("best_loss", torch.tensor(math.inf))
         self.register_buffer("stale", torch.tensor(0))
-        self.optimisation, self.noise, self.patience = optimisation, noise, patience
+        self.optimisation, self.noise = optimisation, noise
+        self.patience, self.tolerance = patience, tolerance
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         rows = batch["rows"].T
@@ -87,9 +90,10 @@ class NetworkModule(LightningModule):
         if self.trainer.sanity_checking:
             return
         loss = self.trainer.callback_metrics["val_loss"]
-        if self.patience is None or self.trainer.strategy.broadcast(bool(loss < self.best_loss)):
+        good = float(loss) <= (1 + self.tolerance) * float(self.best_loss)
+        if self.patience is None or self.trainer.strategy.broadcast(good):
             self.best.load_state_dict(self.members.state_dict())
-            self.best_loss.fill_(loss)
+            self.best_loss.clamp_(max=float(loss))
             self.stale.zero_()
         else:
             self.stale += 1

@@ -14,7 +14,7 @@ from eisdl.errors import EisdlError
 # A config with a `_target_`, or a function such as `partial(torch.optim.SGD, lr=0.1)`.
 Factory = Mapping[str, Any] | Callable[..., Any]
 # As in configs/optimizer/adamw.yaml.
-ADAMW: dict[str, Any] = {"lr": 5e-3, "weight_decay": 0.05, "foreach": True}
+ADAMW: dict[str, Any] = {"lr": 1e-2, "weight_decay": 0.05, "foreach": True}
 
 
 @dataclass(frozen=True)

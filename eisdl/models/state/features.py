@@ -41,6 +41,7 @@ class Features(Fitted):
     whether it is that word. Where it is NaN, the feature is the spectrum's times `guess`.
     """
 
+    knee = KNEE
     coarse: Tensor
     fine: Tensor
     centre: Tensor
@@ -70,7 +71,7 @@ class Features(Fitted):
         low, centre, high = torch.from_numpy(np.quantile(raw.numpy(), [0.1, 0.5, 0.9], axis=0))
         # 2.56 standard deviations lie between those quantiles of a normal distribution.
         scale = (high - low) / 2.56 + 0.1 * raw.std(dim=0) + 1e-6
-        x = _softened((raw - centre) / scale)
+        x = _softened((raw - centre) / scale, cls.knee)
 
         values, missing = self._expanded(labels)
         known = np.ma.array(values.numpy(), mask=missing.numpy())
@@ -87,7 +88,7 @@ class Features(Fitted):
 
     def forward(self, real: Tensor, imag: Tensor, labels: Tensor) -> Tensor:
         raw = torch.cat(list(self._blocks(real, imag).values()), dim=1)
-        x = _softened((raw - self.centre) / self.scale)
+        x = _softened((raw - self.centre) / self.scale, self.knee)
         if not len(self.source):
             return x
         values, missing = self._expanded(labels)
@@ -139,7 +140,7 @@ def _averaging(points: int, most: int) -> Tensor:
     return (edges - torch.arange(points)[:, None]).clamp(0, 1).diff(dim=1) / edges[1]
 
 
-def _softened(x: Tensor) -> Tensor:
-    """KNEE × asinh(x / KNEE), in operations that ONNX has in float64."""
-    size = x.abs() / KNEE
-    return KNEE * x.sign() * (size + (size * size + 1).sqrt()).log()
+def _softened(x: Tensor, knee: float = KNEE) -> Tensor:
+    """knee × asinh(x / knee), in operations that ONNX has in float64."""
+    size = x.abs() / knee
+    return knee * x.sign() * (size + (size * size + 1).sqrt()).log()

@@ -213,17 +213,18 @@ def test_a_text_label_is_learned_from_an_input_that_gives_it_away():
     assert "maker_low" not in table
 
 
-def test_training_stops_early_and_keeps_the_best_epoch(monkeypatch):
-    losses, weights = iter([3.0, 1.0, 2.0, 2.0, 0.0]), []
+@pytest.mark.parametrize(("tolerance", "kept"), [(0.0, 1), (0.5, 2)])
+def test_training_stops_early_and_keeps_the_last_good_epoch(monkeypatch, tolerance, kept):
+    losses, weights = iter([3.0, 1.0, 1.4, 2.0, 2.0, 0.0]), []
 
     def validation_step(module, batch, index):
         module.log("val_loss", next(losses), batch_size=1)
         weights.append(copy.deepcopy(module.members.state_dict()))
 
     monkeypatch.setattr(NetworkModule, "validation_step", validation_step)
-    learned = learn(patience=2, epoch_size=64)
-    assert len(learned.history) == 4
-    torch.testing.assert_close(learned.model.network.members.state_dict(), weights[1])
+    learned = learn(patience=2, tolerance=tolerance, epoch_size=64, epochs=6)
+    assert len(learned.history) == kept + 3
+    torch.testing.assert_close(learned.model.network.members.state_dict(), weights[kept])
 
 
 def test_resuming_matches_an_unbroken_run(monkeypatch):
