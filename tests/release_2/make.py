@@ -29,10 +29,14 @@ RECIPES = {
     "drt": "model=drt model.start=null model.width=8 model.lr=0.01 task.validation=200",
 }
 
+
+def make(recipe: str, folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        run = train([*shlex.split(f"{recipe} {SHARED}"), f"hydra.run.dir={scratch}"])
+        shutil.copytree(run / "model", folder / "model")
+    write_table(load_model(folder).predict(read(SPECTRA), refine=False), folder / "expected.csv")
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        with tempfile.TemporaryDirectory() as scratch:
-            run = train([*shlex.split(f"{RECIPES[name]} {SHARED}"), f"hydra.run.dir={scratch}"])
-            shutil.copytree(run / "model", FOLDER / name / "model")
-        table = load_model(FOLDER / name).predict(read(SPECTRA), refine=False)
-        write_table(table, FOLDER / name / "expected.csv")
+        make(RECIPES[name], FOLDER / name)

@@ -5,6 +5,8 @@ import itertools
 import json
 import subprocess
 import sys
+import tempfile
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
 
@@ -80,7 +82,6 @@ def assert_onnx_matches(model, spectra):
     for name, answer in zip(export.outputs, answers, strict=True):
         expected = table[name] if name in table else table.filter(like="_prob_")
         np.testing.assert_allclose(answer, expected, rtol=1e-4, atol=1e-4)
-    return export
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +103,7 @@ def model(folder):
     return load_model(folder)
 
 
-def test_a_short_network_of_ones_own_is_trained_reported_and_exported(folder, model):
+def test_a_short_network_of_ones_own_is_trained_reported_and_saved(folder, model):
     assert len(OWN_PYTHON.splitlines()) <= 15
     assert len(OWN_YAML.splitlines()) <= 2
     table = model.predict(UNSEEN)
@@ -115,7 +116,6 @@ def test_a_short_network_of_ones_own_is_trained_reported_and_exported(folder, mo
     assert pd.read_csv(folder / "logs/metrics.csv")["lr"][0] == 0.01
     member = model.network.members[0]
     assert member.tied.weight is member.second.weight
-    assert_onnx_matches(model, UNSEEN)
 
 
 @pytest.mark.slow
@@ -160,14 +160,18 @@ def test_calibration_moves_the_answers_towards_a_cells_labels(folder, model):
     assert moved.between(0.1, 5).all()
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
-def test_each_built_in_architecture_learns_and_exports(name):
-    save_model(learn(network=built_in(name)).model, "model")
-    model = load_model("model")
-    assert error(model.predict(UNSEEN)) < 4
-    # One member shows as much as two, in half of the time.
-    del model.network.members[1:]
-    assert_onnx_matches(model, UNSEEN)
+@pytest.mark.slow
+def test_each_built_in_architecture_learns_and_exports_as_does_ones_own(model):
+    """An export takes seconds, so one graph holds a member of each."""
+    mixed = copy.deepcopy(model)
+    del mixed.network.members[1:]
+    for name in BUILT_IN:
+        with chdir(tempfile.mkdtemp(dir=".")):
+            save_model(learn(network=built_in(name)).model, "model")
+            loaded = load_model("model")
+        assert error(loaded.predict(UNSEEN)) < 4, name
+        mixed.network.members.append(loaded.network.members[0])
+    assert_onnx_matches(mixed, UNSEEN)
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
