@@ -16,6 +16,7 @@ from eisdl.errors import EisdlError
 COMMANDS = {
     "fit": "fit a circuit to spectra, with no initial guess",
     "train": "train a model; takes Hydra overrides such as model=soc_physics",
+    "compare": "say whether one trained model really beats another",
     "predict": "run a saved model on spectra",
     "calibrate": "adapt a saved SOC model to a new cell",
     "export": "write a saved model as ONNX, or as plain C",

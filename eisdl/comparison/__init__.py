@@ -1,0 +1,1 @@
+"""Whether one model of a label really beats another, from finished runs."""

@@ -1,0 +1,164 @@
+"""Finding finished runs, and reading their test errors."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import yaml
+
+from eisdl.errors import EisdlError
+from eisdl.launch.folder import RECORD, Record, job_records, read_record
+from eisdl.tables import unescape_formulas
+
+_CROSSED = ("k_fold", "leave_one_cell_out")
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredRun:
+    """A finished run of a numeric label.
+
+    `config` is flat, with keys as in overrides. `tests` has a row a test spectrum: `spectrum`,
+    `cell`, the absolute `error`, and its interval's `covered` and `width`. `folds` names what
+    was held out together.
+    """
+
+    folder: Path
+    model: str
+    data: str
+    target: str
+    fingerprint: str
+    simulated: bool
+    seed: int
+    seconds: float
+    top1_pct: float
+    overrides: dict[str, str]
+    config: dict[str, str]
+    tests: pd.DataFrame
+    folds: frozenset[str]
+
+
+class _LeftOut(Exception):
+    """Why a sound run has no errors to compare."""
+
+
+def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
+    """The runs in or below these folders, each once, and a note on each that is left out."""
+    found: dict[Path, tuple[Path, Record]] = {}
+    for folder in folders:
+        if not folder.is_dir():
+            raise EisdlError(f"{folder} is not a folder. Name the folder of a run or a sweep.")
+        inside = dict(_records(folder))
+        if not inside:
+            raise EisdlError(f"There is no run in {folder}. Name the folder of a run or a sweep.")
+        found |= {path.resolve(): (path, record) for path, record in inside.items()}
+    runs, notes = [], []
+    for folder, record in found.values():
+        try:
+            runs.append(_read(folder, record))
+        except _LeftOut as reason:
+            notes.append(f"{folder} is left out: {reason}")
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+            raise EisdlError(
+                f"{folder} is damaged: {' '.join(cause.split())}. Train it again, or leave it out."
+            ) from error
+    if not runs:
+        raise EisdlError("\n".join(["There is no finished run of a numeric label.", *notes[:10]]))
+    return runs, notes
+
+
+def _records(folder: Path) -> Iterator[tuple[Path, Record]]:
+    try:
+        record = read_record(folder)
+    except EisdlError as error:
+        raise EisdlError(f"{folder / RECORD} is damaged, or is not eisdl's.") from error
+    if record is None:
+        for child in sorted(folder.iterdir()):
+            if child.is_dir() and not child.is_symlink():
+                yield from _records(child)
+    elif record.get("multirun"):
+        yield from sorted(job_records(folder).items(), key=lambda job: job[1]["job"])
+    else:
+        yield folder, record
+
+
+def _read(folder: Path, record: Record) -> ScoredRun:
+    if record["status"] == "failed":
+        raise _LeftOut(f"it failed. {record.get('error') or ''}".strip())
+    if record["status"] != "finished":
+        raise _LeftOut("it has not finished.")
+    config = _flat(yaml.safe_load((folder / "config.yaml").read_bytes()))
+    metrics = json.loads((folder / "metrics.json").read_bytes())
+    model, target = record.get("model") or "model", config["target"]
+    if "test_mae" not in metrics:
+        if "test_top1_pct" in metrics:
+            raise _LeftOut(f"{target} is text, which has no MAE. Its report gives its accuracy.")
+        raise _LeftOut(f"{model} predicts no label, so it has no MAE. See its own report.")
+    table = _predictions(folder / "predictions.csv")
+    if f"{target}_pred" not in table:
+        raise _LeftOut(f"its predictions.csv has no {target}_pred.")
+    tests = _errors(table, target)
+    crossed = config.get("task.protocol") in _CROSSED
+    folds = table["fold"].unique() if crossed else ["+".join(sorted(set(tests["cell"])))]
+    overrides = (line.lstrip("+").partition("=") for line in record["overrides"])
+    return ScoredRun(
+        folder=folder,
+        model=model,
+        data=str(record["data"]["name"] or "data"),
+        target=target,
+        fingerprint=record["data"]["sha256"],
+        simulated=bool(record["data"]["simulated"]),
+        seed=record["seed"],
+        seconds=float(record.get("seconds", np.nan)),
+        top1_pct=float(metrics.get("test_top1_pct", np.nan)),
+        overrides={key: value for key, _, value in overrides},
+        config=config,
+        tests=tests,
+        folds=frozenset("+".join(sorted(fold.split("+"))) for fold in folds),
+    )
+
+
+def _predictions(path: Path) -> pd.DataFrame:
+    """The test rows, all as text, so that cell 06 stays 06."""
+    table = pd.read_csv(path, dtype=str, keep_default_na=False)
+    table.columns = _unescaped(table.columns)
+    for name in {"cell", "fold"} & set(table):
+        table[name] = _unescaped(table[name])
+    return table[table["split"] == "test"] if "split" in table else table
+
+
+def _unescaped(texts: Iterable[str]) -> list[str]:
+    return unescape_formulas(pa.array(list(texts), pa.string())).to_pylist()
+
+
+def _errors(table: pd.DataFrame, target: str) -> pd.DataFrame:
+    def numbers(name: str) -> pd.Series:
+        return table[name].replace("", "nan").astype(float)
+
+    truth = numbers(target)
+    tests = pd.DataFrame({"spectrum": table["spectrum"], "cell": table.get("cell", "")})
+    tests = tests.assign(error=(numbers(f"{target}_pred") - truth).abs())
+    if not len(tests) or not np.isfinite(tests["error"]).all():
+        raise _LeftOut(f"some of its test spectra have no finite {target}_pred.")
+    if f"{target}_low" not in table:
+        return tests.assign(covered=np.nan, width=np.nan)
+    low, high = numbers(f"{target}_low"), numbers(f"{target}_high")
+    return tests.assign(covered=truth.between(low, high).astype(float), width=high - low)
+
+
+def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    """Values as text by dotted key. Null is dropped, so it equals a key that a release lacks."""
+    flat: dict[str, str] = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            flat |= _flat(value, f"{prefix}{key}.")
+        elif isinstance(value, str):
+            flat[f"{prefix}{key}"] = value
+        elif value is not None:
+            flat[f"{prefix}{key}"] = json.dumps(value, separators=(",", ":"), default=str)
+    return flat
