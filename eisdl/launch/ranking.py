@@ -1,16 +1,21 @@
 """The results of a sweep, read from its job folders and ranked."""
 
 import json
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import yaml
 
 from eisdl.launch.folder import job_records
 from eisdl.launch.overrides import command
+from eisdl.messages import shell_line, short_path
 
 _SHOWN_ROWS = 30
+_TASK_KEYS = ("data", "target")
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,20 @@ class Result:
     def settings(self) -> dict[str, str]:
         return dict(line.partition("=")[::2] for line in self.record["overrides"])
 
+    @cached_property
+    def task(self) -> dict[str, str | None]:
+        """The data's name and the target. A job that failed early has neither."""
+        if "data" not in self.record:
+            return {"data": None, "target": None}
+        config = yaml.safe_load((self.folder / "config.yaml").read_bytes())
+        return {"data": self.record["data"]["name"], "target": config.get("target")}
+
+    @property
+    def contest(self) -> tuple[str, ...]:
+        """What jobs must share to be ranked together. One name may stand for different data."""
+        fingerprint = self.record.get("data", {}).get("sha256")
+        return (*map(str, self.task.values()), str(fingerprint), self.metric)
+
 
 def read_results(sweep: Path) -> dict[int, Result]:
     results = {}
@@ -42,26 +61,27 @@ def read_results(sweep: Path) -> dict[int, Result]:
 
 
 def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
-    """A row a job, best first. Jobs with different objectives are ranked apart."""
+    """A row a job, best first within each dataset, target and objective."""
 
-    def order(result: Result) -> tuple[bool, str, float]:
+    def order(result: Result) -> tuple[bool, tuple[str, ...], float]:
         if result.value is None:
-            return True, "", 0.0
+            return True, (), 0.0
         maximize = result.record["objective"]["direction"] == "maximize"
-        return False, result.metric, -result.value if maximize else result.value
+        return False, result.contest, -result.value if maximize else result.value
 
     varied = _varied(results)
-    counts: dict[str, int] = {}
+    counts: Counter[tuple[str, ...]] = Counter()
     rows = []
     for result in sorted(results, key=order):
-        counts[result.metric] = counts.get(result.metric, 0) + 1
+        counts[result.contest] += 1
         status = result.record["status"]
+        settings = result.task | result.settings
         rows.append(
             {
-                "rank": None if result.value is None else counts[result.metric],
+                "rank": None if result.value is None else counts[result.contest],
                 "job": result.folder.relative_to(sweep).as_posix(),
                 "status": "unfinished" if status == "running" else status,
-                **{key: result.settings.get(key) for key in varied},
+                **{key: settings.get(key) for key in varied},
                 "objective": result.metric,
                 **result.metrics,
                 "error": result.record.get("error"),
@@ -75,10 +95,13 @@ def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
     return pd.DataFrame(rows).astype({"rank": "Int64"})
 
 
-def describe(table: pd.DataFrame, results: list[Result]) -> list[str]:
+def describe(table: pd.DataFrame, results: list[Result], sweep: Path) -> list[str]:
     """The closing lines. They leave out test metrics, which must not guide the choice."""
     objectives = [name for name in table["objective"].unique() if name in table]
-    shown = table[["rank", "job", *_varied(results), *objectives, "status"]].head(_SHOWN_ROWS)
+    # Every ranking gets its share of the rows.
+    rows_each = max(_SHOWN_ROWS // max((table["rank"] == 1).sum(), 1), 1)
+    shown = table if len(table) <= _SHOWN_ROWS else table[table["rank"].fillna(0) <= rows_each]
+    shown = shown[["rank", "job", *_varied(results), *objectives, "status"]].head(_SHOWN_ROWS)
     cells = shown.astype(object).map(
         lambda x: "-" if pd.isna(x) else f"{x:.5g}" if isinstance(x, float) else x
     )
@@ -88,11 +111,21 @@ def describe(table: pd.DataFrame, results: list[Result]) -> list[str]:
         lines.append(f"{'These' if every else 'Some of these'} figures are on simulated data.")
     for row in table[table["error"].notna()].itertuples():
         lines.append(f"Job {row.job} failed: {row.error}")
-    for row in table[table["rank"] == 1].itertuples():
-        lines += [f"Job {row.job} has the best {row.objective}. To rerun it:", f"  {row.command}"]
+    task_keys = [key for key in _varied(results) if key.lstrip("+").split(".")[0] in _TASK_KEYS]
+    for row in table[table["rank"] == 1].to_dict("records"):
+        task = " ".join(f"{key}={row[key]}" for key in task_keys if pd.notna(row[key]))
+        best = f"Job {row['job']} has the best {row['objective']}{f' for {task}' if task else ''}"
+        lines += [f"{best}. To rerun it:", f"  {row['command']}"]
+    if sum("test_mae" in result.metrics for result in results) > 1:
+        compare = ["eisdl", "compare", str(short_path(sweep)), "--report", "compare.html"]
+        lines += ["To see whether a lead holds on the test cells:", f"  {shell_line(compare)}"]
     return lines
 
 
 def _varied(results: list[Result]) -> list[str]:
+    """The overrides that differ, and the data and target if a model or benchmark varies them."""
     keys = dict.fromkeys(key for result in results for key in result.settings)
-    return [key for key in keys if len({result.settings.get(key) for result in results}) > 1]
+    typed = [key for key in keys if len({result.settings.get(key) for result in results}) > 1]
+    tasks = [result.task for result in results if "data" in result.record]
+    implied = [key for key in ("data", "target") if len({task[key] for task in tasks}) > 1]
+    return list(dict.fromkeys([*typed, *implied]))

@@ -48,6 +48,11 @@ class Sweep:
         preset |= dict(self.search.space) if self.search else {}
         given = [parse(f"{key}={'null' if x is None else x}") for key, x in preset.items()]
         merged = {o.key_or_group: o for o in given + [o for o in parsed if o not in own]}
+        if "benchmark" in merged and "data" in merged:
+            raise EisdlError(
+                "benchmark= chooses the data, so leave out data=. To run some of the tasks, name "
+                f"them: benchmark={','.join(configs.groups()['benchmark'])}"
+            )
         self.overrides = list(merged.values())
         self._searchpath = [str(o.input_line) for o in own if o.key_or_group == "hydra.searchpath"]
         if self.search:
@@ -146,7 +151,7 @@ class Sweep:
         if results:
             table = ranked(results, self.folder)
             write_table(table, self.folder / "sweep.csv")
-            lines = describe(table, results)
+            lines = describe(table, results, self.folder)
             print("\n".join([*lines, f"Sweep folder: {short_path(self.folder)} (see sweep.csv)"]))
         if any(self.folder.glob("*/wandb/offline-run-*")):
             log.warning("W&B logged offline. To upload: %s", sync_command(self.folder, "*/"))
@@ -172,6 +177,12 @@ class Sweep:
         for key in ("trials", "parallel"):
             if not 1 <= (self.search[key] or 0) <= MAX_JOBS:
                 raise EisdlError(f"sweep.{key} must be from 1 to {MAX_JOBS:,}.")
+        for override in self.overrides:
+            if override.is_sweep_override() and _root(override) in ("data", "target", "benchmark"):
+                log.warning(
+                    "A search over %s will favour the easiest task. Run a search for each instead.",
+                    override.key_or_group,
+                )
         values = [_values(o, ends_only=True) for o in self.overrides]
         probes = [[v[i % len(v)] for v in values] for i in range(max(map(len, values)))]
         objectives = [self._check(probe).get("objective") for probe in probes]
