@@ -10,6 +10,7 @@ defaults:
   - logger: wandb
   - callbacks: default
   - model: ecm_unsupervised
+  - benchmark: null
   - experiment: null
   - sweep: null
   - override hydra/job_logging: none

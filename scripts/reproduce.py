@@ -5,16 +5,51 @@ interrupted run continues where it stopped. Delete a part's file, or a run's fol
 """
 
 import argparse
+import itertools
 import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from eisdl import compare
 from eisdl.errors import EisdlError
 from eisdl.files import write_text
+from eisdl.launch.config import BUILT_IN
 from scripts import reproduce_classical as classical
 from scripts import reproduce_networks as networks
-from scripts.reproduce_common import Work
+from scripts.reproduce_common import Work, on_benchmark, section
+
+BENCHMARKS = sorted(path.stem for path in (BUILT_IN / "benchmark").glob("*.yaml"))
+DATASETS = sorted({name.partition("_")[0] for name in BENCHMARKS})
+# The slow ResNet comes last.
+MODELS = sorted(
+    ["state", "state_tiny", "network", *(p.stem for p in (BUILT_IN / "model").glob("soc_*.yaml"))],
+    key=lambda name: ("resnet" in name, name),
+)
+# The other models learn classes, which SOH does not have.
+SOH_MODELS = (
+    "state", "state_tiny", "network", "soc_physics", "soc_extra_trees", "soc_gpr", "soc_linear",
+    "soc_dummy",
+)  # fmt: skip
+
+
+def leaderboard(work: Work) -> str:
+    """The jobs of `experiment=leaderboard` that are wanted and missing, then `eisdl compare`."""
+    folders = []
+    for model, benchmark in itertools.product(MODELS, BENCHMARKS):
+        data, _, target = benchmark.partition("_")
+        if target == "soh" and model not in SOH_MODELS:
+            continue
+        name = f"{data if target in ('soc', 'soh') else benchmark}/{model}"
+        wanted = model in (work.models or MODELS) and data in (work.data or DATASETS)
+        if len(work.runs(name, on_benchmark(model, benchmark), wanted=wanted)):
+            folders.append(work.out / "runs" / name)
+    if not folders:
+        return section("Leaderboard", "No run has finished.")
+    tables = work.out / "leaderboard.md"
+    compare(folders, report=work.out / "leaderboard.html", markdown=tables)
+    return section("Leaderboard", tables.read_text(encoding="utf-8").rstrip())
+
 
 # These are computed in one go, and kept as their Markdown.
 COMPUTED: dict[str, Callable[[Work], str]] = {
@@ -27,7 +62,7 @@ GATHERED: dict[str, Callable[[Work], str]] = {
     "ecm2023": networks.ecm2023,
     "cnn2022": networks.cnn2022,
     "health": networks.health,
-    "leaderboard": networks.leaderboard,
+    "leaderboard": leaderboard,
 }
 PARTS = COMPUTED | GATHERED
 
@@ -37,11 +72,11 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (all)")
     parser.add_argument("--out", type=Path, default=Path("outputs/reproduce"))
     parser.add_argument("--models", nargs="+", help="train only these for the leaderboard")
-    parser.add_argument("--data", nargs="+", choices=networks.DATASETS, help="and only on these")
+    parser.add_argument("--data", nargs="+", choices=DATASETS, help="and only on these")
     parser.add_argument("--seeds", type=int, default=1, help="seeds to train (default: 1)")
     parser.add_argument("--no-train", action="store_true", help="tabulate finished runs only")
     args = parser.parse_args(argv)
-    for name, known in (("parts", list(PARTS)), ("models", networks.soc_models())):
+    for name, known in (("parts", list(PARTS)), ("models", MODELS)):
         if unknown := set(getattr(args, name) or ()) - set(known):
             parser.error(f"there is no {unknown.pop()}; the {name} are {', '.join(known)}")
 

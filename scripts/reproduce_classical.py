@@ -22,7 +22,7 @@ from eisdl.supervised.learner import Lesson
 from eisdl.supervised.metrics import compare, score
 from eisdl.supervised.target import Target
 from eisdl.tables import write_table
-from scripts.reproduce_common import Work, cell_by_cell, section, table
+from scripts.reproduce_common import Work, on_benchmark, section, table
 
 Splits = list[tuple[Any, Any]]
 
@@ -241,7 +241,7 @@ def lfp2024(work: Work) -> str:
         as_published = {"features": "real_imag", "inner_folds": 5}
         validation = Baseline(**settings["model"] | as_published).learn(lesson).validation
         assert validation is not None
-        runs = work.runs(f"lfp/{model}", cell_by_cell(model, "lfp"))
+        runs = work.runs(f"lfp/{model}", on_benchmark(model, "lfp_soc"))
         results = {
             "random five-fold, real and imaginary parts, best of the grid (looser)": score(
                 compare(lesson.scope.target, *validation), "test_"

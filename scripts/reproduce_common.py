@@ -45,10 +45,9 @@ class Work:
             self.faults.append(f"{folder}: {error}")
 
 
-def cell_by_cell(model: str, data: str) -> list[str]:
-    """The overrides that leave one cell out. lfp is scored on its paper's ten classes."""
-    classes = ["task.class_width=10"] if data == "lfp" else []
-    return [f"model={model}", f"data={data}", "task.protocol=leave_one_cell_out", *classes]
+def on_benchmark(model: str, benchmark: str) -> list[str]:
+    """The overrides of one job of the leaderboard, as a run of its own."""
+    return ["experiment=leaderboard", "hydra.mode=RUN", f"model={model}", f"benchmark={benchmark}"]
 
 
 def _record(folder: Path) -> dict[str, Any]:

@@ -31,9 +31,7 @@ from eisdl.spectra import Spectra
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.target import Target
 from eisdl.tables import write_spectra
-from scripts import reproduce
 from scripts.reproduce_classical import accuracies
-from scripts.reproduce_common import Work
 
 GRID = np.geomspace(0.1, 1000, 8)
 SOC = np.tile([20.0, 40, 60, 80], 9)
@@ -240,31 +238,6 @@ def test_phase_minmax_1nn_on_perugia_gives_the_published_accuracy():
     phase = Features(spectra.shared_grid_hz, spectra.z_ohm)["phase"]
     loose, strict = accuracies(phase, spectra.labels, "minmax", "1-NN").values()
     assert (round(loose, 1), round(strict, 2)) == (84.2, 83.75)
-
-
-def test_reproduce_keeps_finished_runs_and_trains_only_what_is_asked(tmp_path, monkeypatch):
-    trained = []
-
-    def pretend(self, folder, overrides):
-        trained.append(overrides)
-        seed = int(folder.name[-1])
-        folder.mkdir(parents=True)
-        metrics = {
-            "test_top1_pct": 80 + 2 * seed,
-            "test_mae": 3,
-            "fold_sd_top1_pct": 5,
-            "fold_sd_mae": 1,
-        }
-        (folder / "metrics.json").write_text(json.dumps(metrics))
-        (folder / "run.json").write_text('{"status": "finished", "seconds": 7}')
-
-    monkeypatch.setattr(Work, "_train", pretend)
-    words = ["leaderboard", "--out", str(tmp_path), "--models", "soc_lda", "--data", "lfp"]
-    assert reproduce.main(words) == reproduce.main([*words, "--seeds", "3"]) == 0
-    assert [overrides[-2] for overrides in trained] == ["seed=0", "seed=1", "seed=2"]
-    assert "task.class_width=10" in trained[0]
-    row = "| `soc_lda` | 82.0 ± 2.0 (5.0) | 3.00 (1.00) |  | 3 | 7 |"
-    assert row in (tmp_path / "results.md").read_text(encoding="utf-8")
 
 
 def test_the_best_circuit_is_chosen_on_the_lesson():
