@@ -5,8 +5,6 @@ import itertools
 import json
 import subprocess
 import sys
-import tempfile
-from contextlib import chdir
 from functools import partial
 from pathlib import Path
 
@@ -36,7 +34,7 @@ from eisdl.tables import write_spectra
 from eisdl.training.run import Run
 from tests.models.state.test_state import SPECTRA, UNSEEN, error, relabelled, width
 
-SMALL = {"inner_folds": 2, "epoch_size": 512}
+SMALL = {"inner_folds": 2, "epoch_size": 512, "points": 6}
 OWN_PYTHON = """\
 from torch import nn
 
@@ -93,7 +91,7 @@ def folder(tmp_path_factory):
     (root / "configs/network/own.yaml").write_text(OWN_YAML)
     write_spectra(SPECTRA, root / "spectra.parquet")
     options = "model=network network=own target=soh logger=csv data=files task.refit=false"
-    small = "model.inner_folds=2 model.epoch_size=1024 trainer.max_epochs=6 optimizer.lr=0.01"
+    small = "model.inner_folds=2 model.points=6 trainer.max_epochs=6 optimizer.lr=0.01"
     paths = [f"data.path={root / 'spectra.parquet'}", f"hydra.run.dir={root / 'run'}"]
     return train([*options.split(), *small.split(), *paths], config_dir=root / "configs")
 
@@ -161,17 +159,14 @@ def test_calibration_moves_the_answers_towards_a_cells_labels(folder, model):
 
 
 @pytest.mark.slow
-def test_each_built_in_architecture_learns_and_exports_as_does_ones_own(model):
-    """An export takes seconds, so one graph holds a member of each."""
-    mixed = copy.deepcopy(model)
-    del mixed.network.members[1:]
-    for name in BUILT_IN:
-        with chdir(tempfile.mkdtemp(dir=".")):
-            save_model(learn(network=built_in(name)).model, "model")
-            loaded = load_model("model")
-        assert error(loaded.predict(UNSEEN)) < 4, name
-        mixed.network.members.append(loaded.network.members[0])
-    assert_onnx_matches(mixed, UNSEEN)
+def test_a_network_of_ones_own_exports(model):
+    assert_onnx_matches(model, UNSEEN)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_each_built_in_architecture_learns_and_is_saved(name):
+    save_model(learn(network=built_in(name)).model, "model")
+    assert error(load_model("model").predict(UNSEEN)) < 4
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
@@ -279,7 +274,7 @@ class Logarithm(Linear):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"network": NoSizes}, r"NoSizes\(channels=7, points=16, outputs=1\) failed .* built as"),
+        ({"network": NoSizes}, r"NoSizes\(channels=7, points=6, outputs=1\) failed .* built as"),
         ({"network": Flat}, r"\(batch, outputs\), here \(3, 1\), but it gave \(3,\)"),
         ({"network": Logarithm}, "train_loss is nan. It must stay finite.* log, root or division"),
         ({"network": Linear(1, 1, 1)}, "the class itself"),
