@@ -1,5 +1,6 @@
 """Export as plain C, checked against the model before the files appear."""
 
+import hashlib
 import os
 import re
 import textwrap
@@ -12,7 +13,18 @@ import numpy as np
 from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike, atomic_path
 from eisdl.saving import c_host
-from eisdl.saving.c_text import HEADER, HELPERS, MARK, SOURCE, braces, constant, inert, uses
+from eisdl.saving.c_text import (
+    FINGERPRINT,
+    HEADER,
+    HELPERS,
+    MARK,
+    SOURCE,
+    braces,
+    constant,
+    inert,
+    string,
+    uses,
+)
 from eisdl.saving.model import CForm, COutput, Model
 from eisdl.spectra import Floats, Spectra
 
@@ -51,13 +63,16 @@ def export_c(model: Model, path: PathLike, *, prefix: str = "eisdl") -> CExport:
     _check_names(source, prefix)
     header, form = source.with_suffix(".h"), model.c_form()
     tables = {name: table for name, table in form.tables.items() if uses(form.code, name)}
+    names = [name for name in model.metadata().get("classes", []) if isinstance(name, str)]
     try:
         texts = {
-            header: _header(form, prefix),
-            source: _source(form, tables, header.name, prefix),
+            header: _header(form, names, prefix),
+            source: _source(form, names, tables, header.name, prefix),
         }
     except ValueError as error:
         raise EisdlError(f"This {model.kind} model cannot be written as C: {error}.") from error
+    fingerprint = hashlib.sha256("".join(texts.values()).encode()).hexdigest()[:8]
+    texts = {file: text.replace(FINGERPRINT, fingerprint) for file, text in texts.items()}
     if cc := c_host.compiler():
         with TemporaryDirectory() as scratch:
             for file, text in texts.items():
@@ -105,7 +120,31 @@ def _macros(form: CForm) -> list[str]:
     return [f"OUT_{name}" for name in names]
 
 
-def _header(form: CForm, prefix: str) -> str:
+def _class_declarations(names: list[str], prefix: str) -> str:
+    """A macro for each class: by its name where C allows that, and else by its number."""
+    if not names:
+        return ""
+    upper = prefix.upper()
+    lines = ["", f"/* The numbers that out[{upper}_OUT_ESTIMATE] may hold. */"]
+    for index, name in enumerate(names):
+        word = name if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) else index
+        lines.append(f"#define {upper}_CLASS_{word} {index} /* Class {index} is {inert(name)} */")
+    lines += [
+        f"#define {upper}_CLASSES {len(names)}",
+        "/* Each class's name, in UTF-8. */",
+        f"extern const char *const {prefix}_class_names[{upper}_CLASSES];",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _class_definition(names: list[str], prefix: str) -> str:
+    if not names:
+        return ""
+    items = "".join(f"    {string(name)},\n" for name in names)
+    return f"const char *const {prefix}_class_names[{len(names)}] = {{\n{items}}};\n"
+
+
+def _header(form: CForm, names: list[str], prefix: str) -> str:
     indices = [
         f"#define {prefix.upper()}_{macro} {index} /* {inert(output.meaning)} */"
         for index, (macro, output) in enumerate(
@@ -114,6 +153,8 @@ def _header(form: CForm, prefix: str) -> str:
     ]
     return HEADER.substitute(
         mark=MARK,
+        fingerprint=FINGERPRINT,
+        classes=_class_declarations(names, prefix),
         about="\n".join(f" * {x}" for line in form.about for x in textwrap.wrap(inert(line), 96)),
         prefix=prefix,
         PREFIX=prefix.upper(),
@@ -125,12 +166,16 @@ def _header(form: CForm, prefix: str) -> str:
     )
 
 
-def _source(form: CForm, tables: dict[str, np.ndarray], header: str, prefix: str) -> str:
+def _source(
+    form: CForm, names: list[str], tables: dict[str, np.ndarray], header: str, prefix: str
+) -> str:
     helpers = ""
     for name, text in reversed(HELPERS.items()):
         helpers = text * uses(form.code + helpers, name) + helpers
     return SOURCE.substitute(
         mark=MARK,
+        fingerprint=FINGERPRINT,
+        class_names=_class_definition(names, prefix),
         header=header,
         prefix=prefix,
         PREFIX=prefix.upper(),

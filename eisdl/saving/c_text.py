@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 MARK = "/* Written by eisdl export."
+# Stands in both files until their hash is known. `inert` and `string` never give an @.
+FINGERPRINT = "@FINGERPRINT@"
 
 HEADER = Template("""\
 $mark Export again to change it.
@@ -16,8 +18,14 @@ $about
  *
  * C99 in float32. It allocates nothing, keeps no state and needs only libm.
  */
+#if defined(${PREFIX}_EXPORTED_H) && ${PREFIX}_FINGERPRINT != 0x$fingerprint
+#error "Two models have the prefix $prefix. Export one of them again with another --prefix."
+#endif
 #ifndef ${PREFIX}_EXPORTED_H
 #define ${PREFIX}_EXPORTED_H
+
+/* A hash of this export. Calls go by names that carry it, so another model's code cannot link. */
+#define ${PREFIX}_FINGERPRINT 0x$fingerprint
 
 #ifdef __cplusplus
 extern "C" {
@@ -29,7 +37,7 @@ extern "C" {
 #define ${PREFIX}_OUTPUTS $length
 
 $indices
-
+$classes
 /* Where to measure, in ascending order. Nothing is interpolated. */
 extern const float ${prefix}_frequency_hz[${PREFIX}_POINTS];
 
@@ -46,6 +54,12 @@ void ${prefix}_predict(const float *z_real_ohm, const float *z_imag_ohm, float t
  * Define ${PREFIX}_NO_SELF_TEST, or link with --gc-sections, to leave them out. */
 int ${prefix}_self_test(void);
 
+/* If the linker misses these, it was given another export than this header's. */
+void ${prefix}_predict_$fingerprint(const float *, const float *, float, float *);
+int ${prefix}_self_test_$fingerprint(void);
+#define ${prefix}_predict ${prefix}_predict_$fingerprint
+#define ${prefix}_self_test ${prefix}_self_test_$fingerprint
+
 #ifdef __cplusplus
 }
 #endif
@@ -60,10 +74,17 @@ $mark $header describes it. */
 #include <math.h>
 #include <stdint.h>
 
+#if ${PREFIX}_FINGERPRINT != 0x$fingerprint
+#error "$header is from another export than this file. Export both again."
+#endif
+/* The plain names remain for callers that have no header, such as other languages. */
+#undef ${prefix}_predict
+#undef ${prefix}_self_test
+
 enum { POINTS = $points, $enumerators };
 
 const float ${prefix}_frequency_hz[POINTS] = $frequencies;
-
+$class_names
 $tables
 
 /* Tests on the bits survive -ffast-math, which takes isnan to be false. */
@@ -103,6 +124,11 @@ void ${prefix}_predict(const float *z_real_ohm, const float *z_imag_ohm, float t
     out[OUT_FLAG] = broken || zero || unusual ? 1.0f : 0.0f;
 }
 
+void ${prefix}_predict_$fingerprint(const float *real, const float *imag, float celsius, float *out)
+{
+    ${prefix}_predict(real, imag, celsius, out);
+}
+
 #ifndef ${PREFIX}_NO_SELF_TEST
 /* The vectors are made up around a typical spectrum, and hold no measured one. */
 $vectors
@@ -127,6 +153,11 @@ int ${prefix}_self_test(void)
         failures += out[OUT_FLAG] < 0.5f || binary_exponent(out[0]) != 128;
     }
     return failures;
+}
+
+int ${prefix}_self_test_$fingerprint(void)
+{
+    return ${prefix}_self_test();
 }
 #endif
 """)
@@ -196,8 +227,19 @@ def constant(name: str, values: ArrayLike) -> str:
 
 
 def inert(text: str) -> str:
-    """Text that cannot end a comment or continue its line: no * / \\ ? or control character."""
-    return re.sub(r"[^A-Za-z0-9 _.,:;()\[\]%+=|^'-]", "_", text)
+    """Text that cannot end a comment or continue its line: no * / \\ ? or control character.
+
+    Those, and all that is not ASCII, are given by code point, as in {U+597D}.
+    """
+    unsafe = r"[^A-Za-z0-9 _.,:;()\[\]%+=|^'<>-]"
+    return re.sub(unsafe, lambda found: f"{{U+{ord(found[0]):04X}}}", text)
+
+
+def string(text: str) -> str:
+    """A string literal of the text in UTF-8. Octal escapes end after three digits; hex do not."""
+    plain = re.compile(r"[A-Za-z0-9 _.,:()%+=<>-]")
+    utf8 = text.encode(errors="backslashreplace")
+    return '"' + "".join(chr(b) if plain.match(chr(b)) else f"\\{b:03o}" for b in utf8) + '"'
 
 
 def uses(code: str, name: str) -> bool:
