@@ -8,10 +8,47 @@ from eisdl.models.state.features import KNEE
 from eisdl.models.tiny.model import DOUBTED_SHARE, StateTiny
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.mistakes import MISTAKES, MistakeTest
 
 # Of the label's range: 0.02 points of an SOC from 0 to 100.
 _TOLERANCE = 2e-4
 
+_MISTAKES = """
+/* D + d^2, for the Mahalanobis distance d of the D signed logarithms of Z' and Z''.
+ * It stops adding once it is past `enough`. */
+static float misfit(const float *real, const float *imag, float enough)
+{
+    float logs[2 * POINTS], whitened, sum = 2 * POINTS;
+    for (int i = 0; i < POINTS; i++) {
+        logs[i] = asinhf(real[i] / logs_knee) - logs_mean[i];
+        logs[POINTS + i] = asinhf(imag[i] / logs_knee) - logs_mean[POINTS + i];
+    }
+    for (int row = 0; row < 2 * POINTS && sum < enough; row++) {
+        dense(logs_whitener + row * 2 * POINTS, 0, 1, 2 * POINTS, logs, &whitened);
+        sum += whitened * whitened;
+    }
+    return sum;
+}
+
+/* Is the spectrum nearer to the training ones once a wrong sign, swapped parts, a wrong unit or
+ * a reversed order is undone? */
+static int is_mistaken(const float *real, const float *imag)
+{
+    const float as_given = misfit(real, imag, 1e30f);
+    float undone_real[POINTS], undone_imag[POINTS];
+    for (int m = 0; m < MISTAKES; m++) {
+        for (int i = 0; i < POINTS; i++) {
+            const int from = undo_reverses[m] ? POINTS - 1 - i : i;
+            const float x = real[from], y = undo_conjugates[m] ? -imag[from] : imag[from];
+            undone_real[i] = undo_real[m] * x - undo_imag[m] * y;
+            undone_imag[i] = undo_real[m] * y + undo_imag[m] * x;
+        }
+        const float enough = as_given / mistake_margins[m];
+        if (misfit(undone_real, undone_imag, enough) < enough) return 1;
+    }
+    return 0;
+}
+"""
 _SHARED = """
 /* The Mahalanobis distance of log |Z| and the phase from the training spectra. */
 static int is_novel(const float *real, const float *imag)
@@ -68,6 +105,8 @@ static int estimate(const float *real, const float *imag, float temperature_c, i
     float *out)
 {
     float y[LEVELS];
+    const int mistaken = %s;
+    doubted |= mistaken;
     network(real, imag, temperature_c, y);
 """
 _VALUE = """\
@@ -110,16 +149,16 @@ def tiny_form(model: StateTiny) -> CForm:
         COutput("HIGH", "the high end", close, 1e-6),
     ]
     probability = COutput("PROBABILITY", "that class's probability", 2e-3)
+    start = _MISTAKES + _START % "is_mistaken(real, imag)" if model.mistake_test else _START % "0"
     if target.names:
         outputs = [COutput("ESTIMATE", f"the number of the likeliest {name}"), probability]
-        about += [f"Class {index} is {word}" for index, word in enumerate(target.names)]
-        code = _START + _CLASS % "ESTIMATE"
+        code = start + _CLASS % "ESTIMATE"
     elif target.discrete:
         outputs = [*interval, COutput("CLASS", "the likeliest class", 0, 1e-6), probability]
-        code = _QUANTILE + _START + _CLASS % "CLASS" + _MEDIAN + _WIDEN
+        code = _QUANTILE + start + _CLASS % "CLASS" + _MEDIAN + _WIDEN
     else:
-        outputs, code = interval, _START + _VALUE + _WIDEN
-    code += f"    return is_novel(real, imag){_COLD_OR_HOT * bool(thermometer)};\n}}\n"
+        outputs, code = interval, start + _VALUE + _WIDEN
+    code += f"    return mistaken || is_novel(real, imag){_COLD_OR_HOT * bool(thermometer)};\n}}\n"
 
     weights = model.features.state_dict() | model.head.state_dict()
     tables: dict[str, Any] = {
@@ -135,6 +174,8 @@ def tiny_form(model: StateTiny) -> CForm:
         "polar_mean": scope.novelty.mean,
         "polar_whitener": scope.novelty.whitener.T / scope.novelty.threshold,
     } | {key: tensor.numpy() for key, tensor in weights.items()}
+    if model.mistake_test:
+        tables |= _mistake_tables(model.mistake_test)
 
     def answers(spectra: Spectra) -> Floats:
         estimate = model.estimate(scope.blind(spectra))
@@ -146,3 +187,17 @@ def tiny_form(model: StateTiny) -> CForm:
     typical_c = float(np.mean(tables["range_c"])) if thermometer else None
     parts = tuple(about), scope.grid_hz, tuple(outputs), tables, _SHARED + code, answers
     return CForm(*parts, scope.typical_ohm(), typical_c)
+
+
+def _mistake_tables(test: MistakeTest) -> dict[str, Any]:
+    return {
+        "MISTAKES": len(MISTAKES),
+        "undo_real": [float(mistake.factor.real) for mistake in MISTAKES],
+        "undo_imag": [float(mistake.factor.imag) for mistake in MISTAKES],
+        "undo_conjugates": np.array([mistake.conjugates for mistake in MISTAKES], dtype=np.int8),
+        "undo_reverses": np.array([mistake.reverses for mistake in MISTAKES], dtype=np.int8),
+        "mistake_margins": test.margins,
+        "logs_knee": test.knee_ohm,
+        "logs_mean": test.mean,
+        "logs_whitener": test.whitener.T,
+    }

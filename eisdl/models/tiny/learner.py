@@ -19,9 +19,10 @@ from eisdl.models.tiny.network import Features
 from eisdl.models.tiny.quick import Study
 from eisdl.models.tiny.report import add_trade_off
 from eisdl.reports.page import Page
-from eisdl.spectra import GRID_TOLERANCE, Spectra
+from eisdl.spectra import GRID_TOLERANCE, Complexes, Spectra
 from eisdl.supervised.band import measured, usual_grid_hz
 from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
+from eisdl.supervised.mistakes import MISTAKES, MistakeTest
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 
@@ -30,6 +31,8 @@ log = logging.getLogger(__name__)
 CHOICES = ("greedy", "log_spaced", "random")
 MOST_FREQUENCIES = 32
 LEAST_SPAN_C = 2.0
+# The user is told of a mistake that raises the flag for a smaller share of the spectra than this.
+LEAST_FLAGGED = 0.99
 
 
 @dataclass(frozen=True)
@@ -116,12 +119,13 @@ class TinyLearner(Options, Learner):
         # The anomaly flag learns from noisy spectra too, or the chip's own would raise it.
         on_chip = Spectra.from_arrays(own_hz, own_ohm, lesson.spectra.labels)
         scope = replace(lesson, spectra=on_chip).narrowed(own_hz).scope
-        model = StateTiny(scope, features, head, thermometer, self.periods)
+        mistake_test = MistakeTest.learn(own_ohm, [split.held for split in splits])
+        model = StateTiny(scope, features, head, thermometer, self.periods, mistake_test)
         model.study = whole
         log.info("%s", model.reading)
         truth = np.concatenate([lesson.values[split.held] for split in splits])
         validation = truth, model.as_estimate(*head.answer(answers))
-        return Learned(model, validation, history, self._notes(model))
+        return Learned(model, validation, history, self._notes(model) + blind_spots(model, own_ohm))
 
     def explain(self, page: Page, model: StateTiny, spectra: Spectra) -> None:
         add_trade_off(page, model, spectra, self._noise, self.band_hz)
@@ -170,6 +174,29 @@ class TinyLearner(Options, Learner):
         if self.noise_ohm or self.noise_relative:
             notes.append("The chip's noise is added in validation, but not to the test spectra.")
         return tuple(notes)
+
+
+def blind_spots(model: StateTiny, z_ohm: Complexes) -> tuple[str, ...]:
+    """A warning of the mistakes that the flag would miss in these sound spectra, if any."""
+    assert model.mistake_test
+    missed = []
+    for mistake in MISTAKES:
+        wrong = mistake.made(z_ohm)
+        suspected = model.mistake_test.suspected(wrong).any(axis=1)
+        flagged = np.mean(suspected | (model.scope.novelty.score(wrong) > 1))
+        # One frequency has no order.
+        if flagged < LEAST_FLAGGED and not (mistake.reverses and z_ohm.shape[1] == 1):
+            missed.append(f"{1 - flagged:.0%} of spectra with {mistake.name}")
+    if not missed:
+        return ()
+    listed = ", ".join(f"{hz:g}" for hz in model.scope.grid_hz)
+    note = (
+        f"At {listed} Hz the anomaly flag misses {', and '.join(missed)}: they look like sound "
+        "ones. Add a frequency far from these, where Z″ is clearly negative, and check that no "
+        "training spectrum has that mistake."
+    )
+    log.warning("%s", note)
+    return (note,)
 
 
 def _without_zeros(lesson: Lesson) -> Lesson:

@@ -14,6 +14,7 @@ from eisdl.models.state.inputs import Input
 from eisdl.models.tiny.network import Features, Head, as_tensors
 from eisdl.saving.model import CForm, Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.mistakes import MISTAKES, MistakeTest
 from eisdl.supervised.model import Scope, SocModel
 from eisdl.supervised.target import Estimate
 
@@ -29,7 +30,10 @@ DOUBTED_SHARE = 0.01
 
 
 class StateTiny(SocModel):
-    """`thermometer` is the range of temperatures that it knows, if it reads any."""
+    """`thermometer` is the range of temperatures that it knows, if it reads any.
+
+    A model saved by an earlier release has no `mistake_test`.
+    """
 
     kind = "state_tiny"
     # The training spectra, for the report of the run that made the model. They are never saved.
@@ -42,10 +46,12 @@ class StateTiny(SocModel):
         head: Head,
         thermometer: Input | None,
         periods: float,
+        mistake_test: MistakeTest | None = None,
     ) -> None:
         super().__init__(scope)
         self.features, self.head = features, head
         self.thermometer, self.periods = thermometer, periods
+        self.mistake_test = mistake_test
 
     @property
     def seconds(self) -> float:
@@ -101,27 +107,38 @@ class StateTiny(SocModel):
         }
         if self.thermometer:
             faults[f"have no {TEMPERATURE}"] = np.isnan(self.thermometer.values(spectra))
+        if self.mistake_test:
+            suspected = self.mistake_test.suspected(z_ohm)
+            for mistake, rows in zip(MISTAKES, suspected.T, strict=True):
+                faults[f"may have {mistake.name}"] = rows
         return faults
 
     def own_state(self) -> tuple[Settings, Tensors]:
         range_c = [self.thermometer.low, self.thermometer.high] if self.thermometer else None
         tensors = with_prefix("features.", self.features.state_dict())
         tensors |= with_prefix("head.", self.head.state_dict())
+        if self.mistake_test:
+            arrays = {k: torch.tensor(a).contiguous() for k, a in vars(self.mistake_test).items()}
+            tensors |= with_prefix("mistakes.", arrays)
         return {"range_c": range_c, "periods": self.periods}, tensors
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
         range_c = settings["range_c"]
+        arrays = {k: tensor.numpy() for k, tensor in under_prefix("mistakes.", tensors).items()}
         model = cls(
             scope,
             Features(**under_prefix("features.", tensors)),
             Head(**under_prefix("head.", tensors)),
             Input(TEMPERATURE, float(range_c[0]), float(range_c[1])) if range_c else None,
             float(settings["periods"]),
+            MistakeTest(**arrays) if arrays else None,
         )
         # Arrays that do not fit together then fail on loading, and not on the user's spectra.
         graph = model.graph()
         graph.module(*graph.example.values())
+        if model.mistake_test:
+            model.mistake_test.suspected(scope.typical_ohm()[None])
         return model
 
     def graph(self) -> Graph:

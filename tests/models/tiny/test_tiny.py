@@ -65,6 +65,11 @@ def test_it_finds_the_frequency_and_answers_new_cells(model, folder):
     assert all(word in report for word in ("Log-spaced", "Random", "Whole sweep", "Within 10 s"))
 
 
+def test_a_trained_model_names_a_wrong_sign(model, caplog):
+    table = model.predict(Spectra.from_arrays(GRID_HZ, UNSEEN.z_ohm.conj(), UNSEEN.labels))
+    assert table["anomaly"].all() and "may have the wrong sign of Z″" in caplog.text
+
+
 def test_its_own_frequencies_in_any_order_equal_the_whole_sweep(model):
     own_hz = model.scope.grid_hz[::-1]
     few = Spectra.from_arrays(own_hz, UNSEEN.on_grid(own_hz), UNSEEN.labels)
@@ -98,7 +103,7 @@ def test_words_stay_words_in_the_c(tmp_path, no_curve):
     z, celsius = UNSEEN.on_grid(export.grid_hz), UNSEEN.labels["temperature_c"]
     out = c_host.answers(export.checked_with, export.path, z, celsius, c_host.STRICT)
     assert np.mean(out[:, 0] == (UNSEEN.labels["soh"] <= 85)) > 0.85
-    assert "#error" not in export.header.read_text()
+    assert "Class 0 is good {U+002A}{U+002F} {U+0023}error" in export.header.read_text()
 
 
 def test_the_chips_noise_widens_the_interval_and_raises_no_flag(tmp_path, no_curve):
