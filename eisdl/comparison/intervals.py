@@ -39,7 +39,8 @@ def behind_intervals(errors: Floats, counts: Floats) -> tuple[Floats, Floats, Fl
     if cells >= FEWEST_CELLS:
         pairs = max(models * (models - 1) // 2, 1)
         differences = errors - errors[mae.argmin()]
-        margin = np.array([_margin(row, counts, _ALPHA / pairs) for row in differences])
+        alpha = _ALPHA / pairs
+        margin = np.array([_margin(row, counts, alpha) if row.any() else 0 for row in differences])
     return behind, behind - margin, behind + margin
 
 

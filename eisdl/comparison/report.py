@@ -36,7 +36,7 @@ def comparison_page(tasks: Sequence[Task], notes: Sequence[str]) -> Page:
         page.table(summary.task_table(task))
         page.text(f"Each cell's MAE{' (simulated data)' if task.simulated else ''}:")
         cells = task.errors.T.reset_index(names="Cell", allow_duplicates=True)
-        page.table(cells, max_rows=1000, in_box=True)
+        page.table(cells, max_rows=1000, in_box=len(cells) > 15)
     if notes:
         page.heading("Left out")
         for note in notes:

@@ -12,7 +12,8 @@ import pyarrow as pa
 import yaml
 
 from eisdl.errors import EisdlError
-from eisdl.launch.folder import RECORD, Record, job_records, read_record
+from eisdl.launch.folder import RECORD, Record, read_record
+from eisdl.spectra import natural_key
 from eisdl.tables import unescape_formulas
 
 _CROSSED = ("k_fold", "leave_one_cell_out")
@@ -58,6 +59,10 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
         found |= {path.resolve(): (path, record) for path, record in inside.items()}
     runs, notes = [], []
     for folder, record in found.values():
+        if record.get("multirun"):
+            if record["status"] == "running":
+                notes.append(f"The sweep {folder} has not finished, so some jobs may be missing.")
+            continue
         try:
             runs.append(_read(folder, record))
         except _LeftOut as reason:
@@ -73,18 +78,17 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
 
 
 def _records(folder: Path) -> Iterator[tuple[Path, Record]]:
+    """Runs and sweeps at any depth, without those that a later run replaced."""
     try:
         record = read_record(folder)
     except EisdlError as error:
         raise EisdlError(f"{folder / RECORD} is damaged, or is not eisdl's.") from error
-    if record is None:
-        for child in sorted(folder.iterdir()):
-            if child.is_dir() and not child.is_symlink():
-                yield from _records(child)
-    elif record.get("multirun"):
-        yield from sorted(job_records(folder).items(), key=lambda job: job[1]["job"])
-    else:
+    if record is not None:
         yield folder, record
+    if record is None or record.get("multirun"):
+        for child in sorted(folder.iterdir(), key=lambda path: natural_key(path.name)):
+            if child.is_dir() and not child.is_symlink() and child.name != "previous":
+                yield from _records(child)
 
 
 def _read(folder: Path, record: Record) -> ScoredRun:

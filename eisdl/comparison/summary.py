@@ -67,6 +67,7 @@ def over_tasks(tasks: Sequence[Task]) -> pd.DataFrame:
             # The best model's ratio is 1 even if its MAE is 0.
             ratio=(task.scores["mae"] / task.scores["mae"].min()).fillna(1),
             rank=task.scores["mae"].rank(),
+            is_lowest=task.scores["behind"] == 0,
             is_behind=task.scores["verdict"] == BEHIND,
         )
         for task in tasks
@@ -79,10 +80,12 @@ def over_tasks(tasks: Sequence[Task]) -> pd.DataFrame:
             "MAE ÷ best": _text(ratio, 2),
             "Mean rank": _text(models["rank"].mean().where(everywhere), 1),
             "Tasks": models.size().astype(str),
+            "Lowest MAE in": models["is_lowest"].sum().astype(str),
             "Shown to be behind in": models["is_behind"].sum().astype(str),
         }
     )
-    return table.loc[ratio.sort_values(kind="stable").index].reset_index(names="Model")
+    order = pd.DataFrame({"missing": -models.size(), "ratio": ratio})
+    return table.loc[order.sort_values(["missing", "ratio"]).index].reset_index(names="Model")
 
 
 def over_tasks_title(tasks: Sequence[Task]) -> str:

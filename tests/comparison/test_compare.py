@@ -113,19 +113,21 @@ def test_tasks_count_equally_in_the_summary():
             fake_run(f"runs/{model}{path}", model, error, data=data, options=[f"data.path={path}"])
     table = eisdl.compare("runs", markdown="out.md")
     assert set(table["data"]) == {"files data.path=x.csv", "files data.path=y.csv"}
-    assert "| b | 1.41 | 1.5 | 2 | 1 |\n| a | 2.83 |" in Path("out.md").read_text(encoding="utf-8")
+    markdown = Path("out.md").read_text(encoding="utf-8")
+    assert "| b | 1.41 | 1.5 | 2 | 1 | 1 |\n| a | 2.83 |" in markdown
 
 
 def test_runs_without_an_mae_are_left_out_with_the_reason(caplog):
     fake_run("runs/failed", "a", 1, status="failed", error="It diverged.")
     fake_run("runs/running", "a", 1, status="running")
+    fake_run("runs/sweep", "a", 1, status="running", multirun=True)
     (fake_run("runs/ecm", "ecm", 1) / "metrics.json").write_text("{}")
     (fake_run("runs/text", "a", 1) / "metrics.json").write_text('{"test_top1_pct": 9}')
     with pytest.raises(eisdl.EisdlError, match="no finished run of a numeric label"):
         eisdl.compare("runs")
     fake_run("runs/good", "a", 1)
     assert eisdl.compare("runs")["verdict"].tolist() == ["the only model"]
-    for reason in ("It diverged", "has not finished", "predicts no label", "soc is text"):
+    for reason in ("It diverged", "not finished.", "be missing", "no label", "soc is text"):
         assert reason in caplog.text
 
 
@@ -168,8 +170,8 @@ def test_a_users_text_stays_text_and_torch_is_not_imported():
 
 
 def test_a_sweep_ranks_within_each_task_and_compares_as_its_metrics_say(capsys):
-    overrides = "model=soc_dummy target=soc,capacity_mah seed=0,1 data.load.cycles=1 logger=csv"
-    sweep = eisdl.train(overrides, multirun=True)
+    small = "data.load.cells=4 data.load.cycles=1 logger=csv"
+    sweep = eisdl.train(f"model=soc_dummy target=soc,capacity_mah seed=0,1 {small}", multirun=True)
     out = capsys.readouterr().out
     assert "has the best val_mae for target=capacity_mah." in out
     assert "eisdl compare outputs/" in out
