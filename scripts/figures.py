@@ -20,6 +20,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import eisdl
+from eisdl.comparison.report import draw_forest
+from eisdl.comparison.runs import read_runs
+from eisdl.comparison.tasks import tasks_of
 from eisdl.files import atomic_path
 from eisdl.reports.drt import draw_gamma, draw_map
 
@@ -171,6 +174,14 @@ def sweeps(figure: Figure) -> None:
         axes.semilogx(jobs["model.shrinkage"], jobs["val_mae"], "o-", label=str(variation))
     axes.set(xlabel="model.shrinkage", ylabel="Validation MAE, SOC points")
     axes.legend(title="model.variation")
+
+
+@drawing
+def compare(figure: Figure) -> None:
+    grid = "experiment=leaderboard benchmark=lfp_soc model=soc_extra_trees,soc_linear,soc_dummy"
+    with trained(grid, multirun=True) as sweep:
+        runs, _ = read_runs([sweep])
+    draw_forest(figure, tasks_of(runs)[0])
 
 
 @drawing
