@@ -4,6 +4,7 @@ The usual test is that of Huang, Papac and O'Hayre (2021). pyimpspec is timed if
 """
 
 import argparse
+import itertools
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ import pandas as pd
 
 import eisdl
 from eisdl.spectra import Complexes, Floats
+from scripts.drt_cells import LEADS, lossy_cells, peaks_are_right
 
 FREQUENCY_HZ = np.logspace(6, -2, 81)
 S = 2j * np.pi * FREQUENCY_HZ
@@ -111,6 +113,22 @@ def accuracy(run: Callable[..., pd.DataFrame], draws: int) -> None:
         print("An ideal RC of 1 Ω and 1 ms:", medians.round(5).to_dict())
 
 
+def leads(run: Callable[..., pd.DataFrame], draws: int) -> None:
+    rng, rows = np.random.default_rng(100), {}
+    for lead, count in itertools.product(LEADS, (1, 2, 3)):
+        cells = lossy_cells(lead, count, draws, rng)
+        table = run(cells.spectra, "network")
+        each, peaks = table.drop_duplicates("spectrum"), eisdl.drt_peaks(table)
+        low, high = each["r_ohmic_low_ohm"], each["r_ohmic_high_ohm"]
+        rows[lead, count] = {
+            "right number": (peaks.groupby("spectrum")["significant"].sum() == count).mean(),
+            "and each within 10%": peaks_are_right(cells, peaks).mean(),
+            "worst ohmic error": (each["r_ohmic_ohm"] / cells.ohmic_ohm - 1).abs().max(),
+            "its interval covers": ((low <= cells.ohmic_ohm) & (cells.ohmic_ohm <= high)).mean(),
+        }
+    print("\nSimulated lossy leads, %", (100 * pd.DataFrame(rows).T).round(1), sep="\n")
+
+
 def residuals(run: Callable[..., pd.DataFrame]) -> None:
     rows = {}
     for name in DATASETS:
@@ -121,6 +139,8 @@ def residuals(run: Callable[..., pd.DataFrame]) -> None:
             rows[name][method] = each["residual_pct"].median()
             if method == "network":
                 rows[name]["fell back, %"] = 100 * (each["method"] == "solver").mean()
+                share = each["r_ohmic_ohm"] / np.nanmin(spectra.z_ohm.real, axis=1)
+                rows[name]["ohmic near least Z′, %"] = 100 * share.between(0.5, 1.2).mean()
     print("\nMedian residual_pct", pd.DataFrame(rows).T.round(3), sep="\n")
 
 
@@ -150,7 +170,7 @@ def speed(run: Callable[..., pd.DataFrame]) -> None:
 
 
 def main() -> None:
-    parts = ("accuracy", "residuals", "speed")
+    parts = ("accuracy", "leads", "residuals", "speed")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--draws", type=int, default=50, help="for each kind and level of noise")
@@ -164,6 +184,8 @@ def main() -> None:
     try:
         if "accuracy" in args.parts:
             accuracy(run, args.draws)
+        if "leads" in args.parts:
+            leads(run, 2 * args.draws)
         if "residuals" in args.parts:
             residuals(run)
         if "speed" in args.parts:

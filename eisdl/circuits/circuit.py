@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from eisdl.circuits.evaluate import evaluate
 from eisdl.circuits.formula import Program, Tape, Term
-from eisdl.circuits.parser import Leaf, Node, leaves, parse
+from eisdl.circuits.parser import Group, Leaf, Node, leaves, parse
 from eisdl.circuits.presets import PRESETS
 from eisdl.errors import EisdlError
 from eisdl.spectra import Complexes
@@ -18,9 +18,10 @@ from eisdl.spectra import Complexes
 class Circuit:
     """A circuit from a string in impedance.py's notation, or from a preset's name."""
 
-    def __init__(self, circuit: "str | Circuit") -> None:
+    def __init__(self, circuit: "str | Circuit | Group") -> None:
         text = str(circuit)
-        self.tree = parse(PRESETS.get(text.strip().lower(), text))
+        text = PRESETS.get(text.strip().lower(), text)
+        self.tree: Node = circuit if isinstance(circuit, Group) else parse(text)
         self.text = str(self.tree)
         elements = leaves(self.tree)
         self.parameter_names = [name for leaf in elements for name in leaf.parameter_names]

@@ -5,9 +5,12 @@ from pathlib import Path
 
 from eisdl.cli.data import add_source_arguments, read_source
 from eisdl.cli.printing import as_text
+from eisdl.cli.values import add_point_arguments, window_hz
 from eisdl.errors import EisdlError
 
 _SHOWN = 15
+_TOTALS = ("r_ohmic_ohm", "r_polarisation_ohm")
+_PEAK_COLUMNS = ("tau_s", "resistance_ohm", "resistance_stderr_ohm", "width_decades", "significant")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="the label of the report's map (default: soc, cycle and temperature_c)",
     )
+    parser.add_argument(
+        "--min-share",
+        type=float,
+        default=0.01,
+        metavar="SHARE",
+        help="leave out peaks with less of all the peaks' resistance (default: %(default)s)",
+    )
+    add_point_arguments(parser)
     parser.add_argument(
         "--method",
         choices=("network", "solver"),
@@ -48,15 +59,28 @@ def run(args: argparse.Namespace) -> None:
         check_table_path(path)
     if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
         raise EisdlError(f"{args.report}: end the name of a report in .html.")
+    window = window_hz(args)
     spectra = read_source(args)
-    table = drt(spectra, method=args.method, model=args.model, report=args.report, by=args.by)
+    table = drt(
+        spectra,
+        method=args.method,
+        model=args.model,
+        report=args.report,
+        by=args.by,
+        window_hz=window,
+        drop_outliers=args.drop_outliers,
+        min_share=args.min_share,
+    )
     if args.output:
         write_table(table, args.output)
     if args.peaks or len(spectra) <= _SHOWN or not args.outputs:
-        peaks = drt_peaks(table)
+        peaks = drt_peaks(table, min_share=args.min_share)
         if args.peaks:
             write_table(peaks, args.peaks)
-        shown = peaks[["spectrum", "tau_s", "resistance_ohm", "width_decades", "significant"]]
+        if len(spectra) <= _SHOWN:
+            totals = table.drop_duplicates("spectrum")[["spectrum", *_TOTALS]]
+            print(as_text(totals, digits=4, upright=False))
+        shown = peaks[["spectrum", *_PEAK_COLUMNS]]
         if 0 < len(shown) <= _SHOWN or (len(shown) and not args.outputs):
             print(as_text(shown.head(_SHOWN), digits=3, upright=False))
         print(f"{len(peaks):,} {'peak' if len(peaks) == 1 else 'peaks'} in the measured band")

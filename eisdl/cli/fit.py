@@ -1,14 +1,13 @@
 """`eisdl fit`: circuit parameters for each spectrum, with no initial guess."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from eisdl.circuits.presets import PRESETS
 from eisdl.cli.inputs import add_input_arguments, read_inputs
 from eisdl.cli.models import add_plugin_argument, import_plugins
 from eisdl.cli.printing import as_text
+from eisdl.cli.values import add_point_arguments, assignments, interval, window_hz
 from eisdl.errors import EisdlError
 
 
@@ -44,12 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="let the batch inform the weak parameters of a named circuit, as best always does",
     )
-    parser.add_argument(
-        "--drop-outliers",
-        action="store_true",
-        help="leave out single bad points, such as a mains spike, and list them in dropped_hz",
-    )
-    parser.add_argument("--window", metavar="LOW:HIGH", help="fit only these frequencies, in Hz")
+    add_point_arguments(parser)
     parser.add_argument(
         "--weighting",
         choices=("modulus", "unit"),
@@ -76,11 +70,9 @@ def run(args: argparse.Namespace) -> None:
     import_plugins(args)
     circuits = args.circuit or ["best"]
     search, own = parse_circuits(circuits)
-    fixed = _assignments("--fix", "R0=0.05", args.fix, float)
-    bounds = _assignments("--bound", "R1=0.01:0.1", args.bound, _interval)
-    window = (
-        None if args.window is None else _parsed("--window", "0.1:1000", args.window, _interval)
-    )
+    fixed = assignments("--fix", "R0=0.05", args.fix, float)
+    bounds = assignments("--bound", "R1=0.01:0.1", args.bound, interval)
+    window = window_hz(args)
     if args.output is not None:
         check_table_path(args.output)
     if args.curves is not None:
@@ -123,27 +115,3 @@ def run(args: argparse.Namespace) -> None:
 
         plot_fits(windowed, table, args.report, named)
         print(f"Wrote {args.report}.")
-
-
-def _interval(text: str) -> tuple[float, float]:
-    low, high = text.split(":")
-    return float(low or 0), float(high or "inf")
-
-
-def _parsed(flag: str, example: str, text: str, parse: Callable[[str], Any]) -> Any:
-    try:
-        return parse(text)
-    except ValueError:
-        raise EisdlError(f"{flag} {text} cannot be read. Write it like {flag} {example}.") from None
-
-
-def _assignments(
-    flag: str, example: str, texts: list[str], parse: Callable[[str], Any]
-) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for text in texts:
-        name = text.partition("=")[0].strip()
-        if name in values:
-            raise EisdlError(f"{flag} names {name} twice.")
-        values[name] = _parsed(flag, example, text, lambda x: parse(x.partition("=")[2]))
-    return values

@@ -46,7 +46,7 @@ class Noise(NamedTuple):
     def of(cls, spectra: Spectra, weighting: str) -> Self:
         numbers, frequency = 2 * spectra.n_points.astype(float), spectra.frequency_hz
         decades = np.log10(np.fmax.reduce(frequency, axis=1) / np.fmin.reduce(frequency, axis=1))
-        smooth = np.minimum(_SMOOTH_NUMBERS_A_DECADE * (decades + 1), numbers)
+        smooth = smooth_numbers(decades, numbers)
         floor = spectra.n_points * (validity(spectra).floor_pct / 100) ** 2
         # Lin-KK weighs by the modulus, so it says nothing of another weighting's noise.
         return cls(numbers, smooth, floor if weighting == "modulus" else np.nan * floor)
@@ -69,6 +69,11 @@ class Noise(NamedTuple):
     def independent(self, squares: Floats) -> Floats:
         """How many independent numbers the residual is worth: all of them, if it is noise."""
         return (squares + self.numbers * LEAST_ERROR**2) / self.variances(squares)[1]
+
+
+def smooth_numbers(decades: Floats, numbers: Floats) -> Floats:
+    """Of a sweep's real `numbers`, how many a smooth misfit holds."""
+    return np.minimum(_SMOOTH_NUMBERS_A_DECADE * (decades + 1), numbers)
 
 
 def fit_alone(

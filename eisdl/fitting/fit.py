@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
@@ -15,7 +14,7 @@ from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.each import fit_each
 from eisdl.fitting.evidence import bic
 from eisdl.fitting.misfit import advice
-from eisdl.fitting.outliers import find_outliers
+from eisdl.fitting.points import chosen_points
 from eisdl.fitting.problem import Bounds, Limits, check_weighting
 from eisdl.fitting.results import Fits, fit_columns, warn_unconverged
 from eisdl.fitting.selection import choose, learn_prior
@@ -68,11 +67,7 @@ def fit(
         raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
     if for_each and pool:
         raise EisdlError("Pooling needs one circuit for all. Name one, or use best.")
-    if window_hz is not None:
-        spectra = _window(spectra, *window_hz)
-    dropped: dict[str, Any] = {}
-    if drop_outliers:
-        spectra, dropped["dropped_hz"] = _without_outliers(spectra)
+    spectra, dropped = chosen_points(spectra, window_hz, drop_outliers)
     checked = validity(spectra)
     if for_each:
         columns = _fit_each(spectra, space, checked)
@@ -149,28 +144,3 @@ def _fit_each(spectra: Spectra, space: SearchSpace, checked: Validity) -> dict[s
     last = [name for name in table.columns if name.removesuffix("_stderr") in derived]
     last += list(parts[0].loc[:, "residual_pct":].columns)
     return {name: table[name].array for name in [*table.columns.drop(last), *last]}
-
-
-def _without_outliers(spectra: Spectra) -> tuple[Spectra, list[str]]:
-    outliers = find_outliers(spectra)
-    rows = np.flatnonzero(outliers.any(axis=1))
-    listed = [""] * len(spectra)
-    for row in rows:
-        listed[row] = " ".join(f"{x:.6g}" for x in spectra.frequency_hz[row, outliers[row]])
-    if len(rows):
-        log.warning(
-            "Outliers are left out of %d of %d spectra, such as %s Hz in %s. The column "
-            "dropped_hz lists all %d.",
-            *(len(rows), len(spectra), listed[rows[0]], spectra.name(rows[0]), outliers.sum()),
-        )
-    return spectra.where(spectra.mask & ~outliers), listed
-
-
-def _window(spectra: Spectra, low_hz: float, high_hz: float) -> Spectra:
-    windowed = spectra.window(low_hz, high_hz)
-    if not windowed.mask.any():
-        raise EisdlError(
-            f"No point lies between {low_hz:g} and {high_hz:g} Hz. The spectra span "
-            f"{np.nanmin(spectra.frequency_hz):g} to {np.nanmax(spectra.frequency_hz):g} Hz."
-        )
-    return windowed

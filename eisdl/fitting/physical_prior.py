@@ -43,10 +43,7 @@ class PhysicalPrior(NamedTuple):
         circuit, z, (count, size) = problem.circuit, problem.z, problem.lower.shape
         bottom, top = np.log(problem.omega.min(axis=1)), np.log(problem.omega.max(axis=1))
         least = least_real(z)
-        # Where the band cuts an arc off, Z″ is still negative, and up to three times as much of Z′
-        # may be that arc's. This is how far R0 may then lie below it, in ln Ω.
-        cut_off = -np.log(np.clip(1 + 3 * least.imag / least.real, 1e-3, 1))
-        bands = _bands(circuit, bottom, top, cut_off)
+        bands = _bands(circuit, bottom, top, _cut_off(least))
         log_span = np.log(np.abs(z - least.real[:, None]).max(axis=1) + 0.01 * np.abs(least))
         log_top = np.log(np.abs(z[np.arange(count), problem.omega.argmax(axis=1)]))
         forms, sd, walls = np.empty((count, size, size + 1)), np.empty((count, size)), []
@@ -64,7 +61,7 @@ class PhysicalPrior(NamedTuple):
                 walls.append(_form(circuit, i, 0.0, low) / _TIME_WALL)
                 walls.append(-_form(circuit, i, 0.0, high) / _TIME_WALL)
             elif role.kind == "ohmic":
-                room = _OHMIC_ROOM + cut_off
+                room = ohmic_room(least)
                 forms[:, i], sd[:, i] = _offset(size, i, np.log(least.real) - room / 2), room
                 walls.append(-_offset(size, i, np.log(least.real) - room) / _OHMIC_WALL)
             elif role.kind == "lead":
@@ -106,6 +103,16 @@ def least_real(z: Complexes) -> Complexes:
     if (none := ~(point.real > 0)).any():
         point[none] = np.abs(z[none]).min(axis=1)
     return point
+
+
+def ohmic_room(least: Complexes) -> Floats:
+    """How far the ohmic resistance may lie below the point of least Z′, in ln Ω."""
+    return _OHMIC_ROOM + _cut_off(least)
+
+
+def _cut_off(least: Complexes) -> Floats:
+    """Where the band cuts an arc off, Z″ is negative, and up to 3 |Z″| of Z′ is that arc's."""
+    return -np.log(np.clip(1 + 3 * least.imag / least.real, 1e-3, 1))
 
 
 def _bands(

@@ -81,11 +81,11 @@ def pool(
         return None
     # Laplace's approximation again, now over the centre.
     deviance = batch.witnesses * batch.usual_deviance(fits) + batch.centre_deviance(prior.centre)
-    deviance += batch.log_determinant(information)
+    deviance += float(batch.log_determinant(information))
     if not np.isfinite(deviance):
         return None
     residual_pct = 100 * np.sqrt(fits.squares / problem.n_points)
-    return Pooled(prior, fits.coordinates, residual_pct, float(deviance))
+    return Pooled(prior, fits.coordinates, residual_pct, deviance)
 
 
 class _Batch:

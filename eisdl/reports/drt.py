@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eisdl.analysis.drt.grid import PER_DECADE, STEP, Counts, tau_s
-from eisdl.analysis.drt.peaks import drt_peaks
+from eisdl.analysis.drt.peaks import MIN_SHARE, drt_peaks
 from eisdl.analysis.drt.table import STATUSES, first_rows, numbers
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Complexes, Floats, Spectra
@@ -15,10 +15,19 @@ from eisdl.views.plots import nyquist, ohm_unit
 _AXES = {"soc": "SOC (%)", "cycle": "Cycle", "temperature_c": "Temperature (°C)"}
 _DETAILED = 8
 _MOST_MAP_ROWS = 60
+_MOST_POINTS = 3000
+# A process gets a trend if this share of the spectra show it.
+_COMMON, _MOST_PROCESSES = 0.15, 5
+_TREND_COLUMNS = ("tau_s", "resistance_ohm", "resistance_stderr_ohm")
 
 
 def add_drt(
-    page: Page, spectra: Spectra, table: pd.DataFrame, owner: Counts, labels: list[str]
+    page: Page,
+    spectra: Spectra,
+    table: pd.DataFrame,
+    owner: Counts,
+    labels: list[str],
+    min_share: float = MIN_SHARE,
 ) -> None:
     """`table` and `owner` are from `drt_table`. Each of `labels` gets a map."""
     each = table.iloc[first_rows(owner)].reset_index(drop=True)
@@ -36,6 +45,15 @@ def add_drt(
             caption = f"The mean γ in the measured band against {name}, of the spectra that are ok."
             page.figure(f"map-{place}", figure, caption)
 
+    peaks = drt_peaks(table, min_share=min_share)
+    for place, name in enumerate(labels, 1):
+        if figure_of_trends := _trends(spectra, each, peaks, name):
+            caption = (
+                f"The ohmic resistance and each common process against {name}, with one standard "
+                "error on the peaks. A line joins a cell's spectra under like conditions."
+            )
+            page.figure(f"trends-{place}", figure_of_trends, caption)
+
     if len(answered) > _DETAILED:
         page.heading(f"{_DETAILED - 1} of the spectra, and the worst fit")
         worst = each["residual_pct"].idxmax()
@@ -49,7 +67,7 @@ def add_drt(
         figure = _detail(*spectra.points(int(row)), own)
         page.figure(f"spectrum-{place}", figure, caption.format_map(each.iloc[row]))
     page.heading("Peaks")
-    page.table(drt_peaks(table))
+    page.table(peaks)
 
 
 def draw_gamma(ax: Axes, own: pd.DataFrame, unit: tuple[float, str], **style: object) -> None:
@@ -89,10 +107,57 @@ def rebuilt(own: pd.DataFrame, frequency_hz: Floats) -> Complexes:
     return own["r_inf_ohm"].iat[0] + s * own["inductance_h"].iat[0] + np.trapezoid(arcs, dx=STEP)
 
 
+def _trends(spectra: Spectra, each: pd.DataFrame, peaks: pd.DataFrame, name: str) -> Figure | None:
+    """Resistances above, and time constants below, of the spectra that are ok."""
+    others = [x for x in ("cell", *_AXES) if x in spectra.labels and x != name]
+    conditions = spectra.labels[others].assign(_one=0)
+    points = pd.DataFrame(
+        {
+            "spectrum": each["spectrum"],
+            "x": numbers(spectra.labels[name]),
+            "line": conditions.groupby([*conditions], dropna=False).ngroup(),
+            "colour": pd.factorize(conditions.iloc[:, 0])[0] % 10,
+            "ohmic": each["r_ohmic_ohm"],
+        }
+    )[each["status"] == "ok"].drop_duplicates("spectrum")
+    if points["x"].nunique() < 2:
+        return None
+    points = points.sort_values("x").iloc[:: -(-len(points) // _MOST_POINTS)]
+    found = points.merge(peaks[["spectrum", "process", *_TREND_COLUMNS]].dropna(), on="spectrum")
+    counts = found["process"].value_counts().head(_MOST_PROCESSES)
+    common = sorted(counts.index[counts >= _COMMON * len(points)])
+    figure = new_figure(2.6 * (1 + len(common)) + 0.6, 5)
+    axes = figure.subplots(2, 1 + len(common), sharex=True, squeeze=False)
+    _draw_lines(axes[0, 0], points, "ohmic")
+    axes[0, 0].set(title="Ohmic", ylabel="Resistance (Ω)", xlabel=_AXES.get(name, plain(name)))
+    axes[0, 0].tick_params(labelbottom=True)
+    axes[1, 0].set_visible(False)
+    for (above, below), process in zip(axes.T[1:], common, strict=True):
+        own = found[found["process"] == process]
+        errors = own["resistance_stderr_ohm"]
+        _draw_lines(above, own, "resistance_ohm")
+        above.set_autoscale_on(False)
+        above.errorbar(own["x"], own["resistance_ohm"], errors, ls="", c="0.8", lw=0.6, zorder=0)
+        above.set(title=f"Process {process}")
+        _draw_lines(below, own, "tau_s")
+        below.set(yscale="log", ylabel="τ (s)", xlabel=_AXES.get(name, plain(name)))
+    return figure
+
+
+def _draw_lines(ax: Axes, points: pd.DataFrame, column: str) -> None:
+    joined = points.groupby("line").filter(lambda line: len(line) > 1)
+    for _, line in joined.groupby("line"):
+        ax.plot(line["x"], line[column], color=f"C{line['colour'].iat[0]}", lw=0.6, alpha=0.6)
+    ax.scatter(points["x"], points[column], s=5, c=[f"C{colour}" for colour in points["colour"]])
+    ax.autoscale_view()
+
+
 def _detail(frequency_hz: Floats, z: Complexes, own: pd.DataFrame) -> Figure:
     figure, unit, order = new_figure(11, 3.2), ohm_unit(z), np.argsort(frequency_hz)
     left, middle, right = figure.subplots(1, 3)
     draw_gamma(left, own, unit, label="γ and its 90% band")
+    tops = own[own["peak_resistance_ohm"].notna()]
+    left.plot(tops["tau_s"], tops["gamma_ohm"] / unit[0], "kv", ms=4, label="significant peak")
     fine = rebuilt(own, np.geomspace(frequency_hz.min(), frequency_hz.max(), 300))
     nyquist(middle, z, unit, marker="o", markersize=3, linestyle="", label="measured")
     nyquist(middle, fine, unit, color="black", linewidth=1, label="rebuilt")

@@ -146,7 +146,7 @@ def test_the_command_writes_curves_peaks_and_a_report():
     largest = pd.read_csv("p.csv").groupby("soc")["resistance_ohm"].max()
     np.testing.assert_allclose(largest, [1, 2], rtol=0.1)
     page = Path("r.html").read_text(encoding="utf-8")
-    assert page.count("<img") == 3 and "against soc" in page and "<b>" not in page
+    assert page.count("<img") == 4 and "against soc" in page and "<b>" not in page
 
 
 @pytest.mark.parametrize(

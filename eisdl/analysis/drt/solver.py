@@ -25,7 +25,7 @@ _BUMP_VARIANCES = (0.01, 0.05, 0.3)
 # The natural logs of the strengths that are tried, before and after the noise is known.
 _WIDE, _NARROW = np.linspace(3, 21, 4), np.linspace(-3, 3, 3)
 _REFINEMENTS = 2
-_Z_90 = 1.645
+Z_90 = 1.645
 
 
 class Solution(NamedTuple):
@@ -73,7 +73,7 @@ def solver_estimate(sweeps: Sweeps, solution: Solution) -> Estimate:
     covariance = signal_covariance(problem, basis, variance) + np.eye(len(basis.poles))
     shared = problem.factor @ ((basis.bump_poles.T * variance[:, None]) @ basis.bumps)
     explained = (shared * np.linalg.solve(covariance, shared)).sum(axis=1)
-    half = _Z_90 * np.sqrt((variance @ basis.bumps**2 - explained).clip(0))
+    half = Z_90 * np.sqrt((variance @ basis.bumps**2 - explained).clip(0))
     gamma = posterior.gamma
     return Estimate(gamma, gamma - half, gamma + half, np.full(len(gamma), "solver"))
 

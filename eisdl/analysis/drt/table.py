@@ -8,12 +8,13 @@ import pandas as pd
 
 from eisdl.analysis.drt.grid import Counts, tau_s
 from eisdl.analysis.drt.problem import Sweeps, batches
-from eisdl.analysis.drt.solver import Estimate, Solution, first_solution
+from eisdl.analysis.drt.resistances import resistances
+from eisdl.analysis.drt.solver import Z_90, Estimate, Solution, first_solution
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.fitting.linkk import MIN_FREQUENCIES
 from eisdl.fitting.solver import map_chunks
-from eisdl.fitting.validity import LinKK
-from eisdl.spectra import Spectra, residual_pct
+from eisdl.fitting.validity import validity
+from eisdl.spectra import Floats, Spectra, residual_pct
 
 Method = Callable[[Sweeps, Solution], Estimate]
 Columns = dict[str, Any]
@@ -28,14 +29,24 @@ STATUSES = {
 _OK, _FAILS, _TOO_FEW, _UNUSABLE = range(len(STATUSES))
 METHODS = ("network", "solver")
 CURVES = ("tau_s", "gamma_ohm", "gamma_low_ohm", "gamma_high_ohm", "in_band")
-FIGURES = ("status", "method", "r_inf_ohm", "inductance_h", "residual_pct")
+# At the top of each peak that the spectrum needs.
+PEAKS = ("peak_resistance_ohm", "peak_resistance_stderr_ohm")
+RESISTANCES = tuple(
+    f"r_{name}{end}_ohm" for name in ("ohmic", "polarisation") for end in ("", "_low", "_high")
+)
+FIGURES = ("status", "method", "r_inf_ohm", "inductance_h", "residual_pct", *RESISTANCES)
+# A resistance is not determined if its 90% interval reaches further than this share of it.
+_MOST_REACH = 0.25
 _CHUNK = 1000
 
 
-def drt_table(spectra: Spectra, method: Method) -> tuple[pd.DataFrame, Counts]:
+def drt_table(
+    spectra: Spectra, method: Method, further: Columns | None = None
+) -> tuple[pd.DataFrame, Counts]:
     """A row for each spectrum and τ, and the number of the spectrum that each row belongs to.
 
     A spectrum with no answer has one row, which is empty but for its id, status and labels.
+    `further` columns have a value a spectrum, and follow the labels.
     """
     spectra.require_some("find the DRT of")
     parts = map_chunks(lambda rows: _chunk(spectra[rows], method), len(spectra), _CHUNK, "DRT")
@@ -43,10 +54,12 @@ def drt_table(spectra: Spectra, method: Method) -> tuple[pd.DataFrame, Counts]:
     owner = np.repeat(np.arange(len(spectra)), joined.pop("nodes"))
     for name, choices in (("status", tuple(STATUSES)), ("method", METHODS)):
         joined[name] = pd.Series(choices).array.take(joined[name], allow_fill=True)
-    labels = spectra.with_results(dict.fromkeys(joined, 0)).drop(columns=list(joined))
+    further = further or {}
+    labels = spectra.with_results(dict.fromkeys(joined, 0) | further).drop(columns=list(joined))
     columns = {"spectrum": labels.pop("spectrum").array.take(owner)}
     columns |= {name: joined[name] for name in CURVES}
     columns |= {name: joined[name].take(owner) for name in FIGURES}
+    columns |= {name: joined[name] for name in PEAKS}
     columns |= {str(name): values.array.take(owner) for name, values in labels.items()}
     return pd.DataFrame(columns, copy=False), owner
 
@@ -106,9 +119,10 @@ def _chunk(spectra: Spectra, method: Method) -> Columns:
         solved.append((rows, curves))
     starts, total = np.cumsum(out["nodes"]) - out["nodes"], out["nodes"].sum()
     out |= {name: np.full(total, False if name == "in_band" else np.nan) for name in CURVES}
+    out |= {name: np.full(total, np.nan) for name in PEAKS}
     for rows, curves in solved:
         places = starts[rows, None] + np.arange(out["nodes"][rows[0]])
-        for name, values in zip(CURVES, curves, strict=True):
+        for name, values in zip((*CURVES, *PEAKS), curves, strict=True):
             out[name][places] = values
     return out
 
@@ -123,12 +137,27 @@ def _solve(spectra: Spectra, method: Method) -> tuple[Columns, list[np.ndarray]]
     series *= sweeps.unit_ohm
     nodes = len(sweeps.basis.widths)
     figures = {
-        "status": np.where(LinKK().table(spectra.window())["verdict"] == "fail", _FAILS, _OK),
+        "status": np.where(validity(spectra.window()).fails, _FAILS, _OK),
         "method": names == METHODS[1],
         "nodes": nodes,
         "r_inf_ohm": series[:, 0],
         "inductance_h": series[:, 1] * tau_s(sweeps.first),
         "residual_pct": residual_pct(z_fit, np.where(sweeps.measured, sweeps.z, np.nan)),
     }
+    found = resistances(sweeps, gammas[0], z_fit, solution.weights)
+    unit = sweeps.unit_ohm[:, 0]
+    ohmic = _with_interval(found.ohmic * unit, unbounded=False)
+    polarisation = _with_interval(found.polarisation * unit, found.unbounded)
+    figures |= dict(zip(RESISTANCES, (*ohmic, *polarisation), strict=True))
     tau = tau_s(sweeps.first[:, None] + np.arange(nodes))
-    return figures, [tau, *(x * sweeps.unit_ohm for x in gammas), sweeps.in_band]
+    curves = [tau, *(x * sweeps.unit_ohm for x in gammas), sweeps.in_band]
+    return figures, [*curves, *found.peaks * sweeps.unit_ohm]
+
+
+def _with_interval(estimate: Floats, unbounded: np.ndarray | bool) -> tuple[Floats, Floats, Floats]:
+    """The value, or NaN if the band does not determine it, and the ends of its 90% interval."""
+    value, stderr = estimate
+    reach = Z_90 * stderr
+    determined = (reach <= _MOST_REACH * np.abs(value)) & ~np.asarray(unbounded)
+    low = np.where(value > 0, np.maximum(value - reach, 0), value - reach)
+    return np.where(determined, value, np.nan), low, np.where(unbounded, np.nan, value + reach)

@@ -42,5 +42,6 @@ def training_page(
     ax.set(xlabel="Epoch", ylabel="Loss")
     ax.legend()
     page.figure("loss", figure, "The loss in each epoch.")
-    add_drt(page, spectra, *drt_table(spectra, model.estimate), map_labels(spectra))
+    table, owner = drt_table(spectra, model.estimate)
+    add_drt(page, spectra, table, owner, map_labels(spectra))
     return page

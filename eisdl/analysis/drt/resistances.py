@@ -1,0 +1,187 @@
+"""The ohmic, polarisation and peak resistances, from a fit of `parts` to the spectrum itself.
+
+γ says where the peaks are. Its areas are poor resistances: peaks overlap each other, the leads and
+the tail, and a sharp one rings. So each peak becomes a ZARC, and those that the spectrum can do
+without are left out, the weakest first.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from eisdl.analysis.drt import parts
+from eisdl.analysis.drt.lobes import lobes
+from eisdl.analysis.drt.parts import DELAY, FIRST_ZARC, OFF, OHMIC, TAIL, TAIL_EXPONENT, Zarcs
+from eisdl.analysis.drt.problem import Sweeps
+from eisdl.fitting.covariance import inverse
+from eisdl.fitting.evidence import Noise, smooth_numbers
+from eisdl.fitting.problem import Problem, Solution
+from eisdl.fitting.solver import MEASURE, Effort, solve
+from eisdl.spectra import Complexes, Floats
+
+# The largest peaks of each sign that are tried, if they have this share of all the peaks' area.
+_MOST_ARCS, _MOST_LOOPS, _LEAST_SHARE = 6, 2, 1e-3
+_SIGNS = np.r_[np.ones(2 + _MOST_ARCS), -np.ones(_MOST_LOOPS)]
+# The spectrum needs a part if leaving it out costs this much in −2 ln likelihood. Noise alone
+# reaches it, with three free parameters, about once in 5,000 tries.
+_NEEDED = 20.0
+# A part whose size is known to this share of itself is needed, and is spared the trial.
+_PLAINLY_THERE = 0.1
+_FIT = Effort(max_steps=20, tolerance=4e-3, first_damping=0.1, single=True, curvature=False)
+_FIRST = _FIT._replace(max_steps=40, tolerance=1e-3)
+_FINE = _FIT._replace(max_steps=50, tolerance=3e-4)
+# So that a part which has no effect has none on the others' errors: the sd of ln p and exponents.
+_BROAD_SD, _BROAD_EXPONENT_SD = 2.0, 0.3
+# A tail as steep as this is a blocking capacitance, and adds no resistance.
+_BLOCKING = 0.95
+
+
+class Resistances(NamedTuple):
+    """In the units of `Sweeps`. Each pair is a value and its standard error.
+
+    `ohmic` and `polarisation` are (2, N). `peaks` is (2, N, T), and NaN but at the tops of the
+    peaks that the spectrum needs. With a diffusion tail, the polarisation is `unbounded` (N,).
+    """
+
+    ohmic: Floats
+    polarisation: Floats
+    unbounded: np.ndarray
+    peaks: Floats
+
+
+def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats) -> Resistances:
+    """`z_fit` is what `gamma` rebuilds, and `weights` (N, 2F) are 1 / the sd of each value."""
+    count = len(gamma)
+    weight = sweeps.measured / np.sqrt(np.mean(weights.reshape(count, 2, -1) ** -2.0, axis=1))
+    bottom, top = parts.ends(sweeps)
+    numbers = 2.0 * sweeps.measured.sum(axis=1)
+    floor = (np.abs(weight * (z_fit - sweeps.z)) ** 2).sum(axis=1)
+    noise = Noise(numbers, smooth_numbers((top - bottom) / np.log(10), numbers), floor)
+    nodes, zarcs = _candidates(sweeps, gamma)
+    out = Resistances(
+        np.empty((2, count)),
+        np.empty((2, count)),
+        np.empty(count, dtype=bool),
+        np.full((2, *gamma.shape), np.nan),
+    )
+    # Spectra with the same parts share a circuit.
+    patterns, pattern_of = np.unique(zarcs.log_r > OFF, axis=0, return_inverse=True)
+    for number, present in enumerate(patterns):
+        rows = np.flatnonzero(pattern_of == number)
+        own, own_noise, signs = sweeps[rows], noise.take(rows), _SIGNS[present]
+        start, lower, upper = parts.box(own, Zarcs(*(x[rows][:, present] for x in zarcs)))
+        circuit = parts.circuit_of(int((signs > 0).sum()), int((signs < 0).sum()))
+        prior = parts.ohmic_prior(own, len(circuit.units), own_noise.smooth)
+        arrays = own.omega, own.z, weight[rows], own.measured.sum(axis=1), lower, upper
+        problem = Problem(circuit, "unit", *arrays, prior)
+        own_nodes = nodes[rows][:, present]
+        x = _needed_parts(problem, own_noise, start, past_band=own_nodes[0] < 0)
+        covariance = _covariance(problem, own_noise, np.arange(len(rows)), x)
+        _record(out, rows, own_nodes, signs, -bottom[rows], x, covariance)
+    return out
+
+
+def _candidates(sweeps: Sweeps, gamma: Floats) -> tuple[np.ndarray, Zarcs]:
+    """(N, K) the nodes of the tops, or −1, and ZARCs: those past the band, arcs, and then loops."""
+    count, size = gamma.shape
+    found = lobes(gamma.ravel(), np.repeat(np.arange(count), size))
+    is_lead = parts.in_the_leads(sweeps, gamma)
+    found = found.take((sweeps.in_band & ~is_lead).ravel()[found.top])
+    total = np.bincount(found.top // size, np.abs(found.area), count)
+    found = found.take(np.abs(found.area) > _LEAST_SHARE * total[found.top // size])
+    is_loop = found.area < 0
+    found = found.take(np.lexsort((-np.abs(found.area), is_loop, found.top // size)))
+    (row, node), is_loop = np.divmod(found.top, size), found.area < 0
+    group = 2 * row + is_loop
+    rank = np.arange(len(row)) - np.searchsorted(group, group)
+    kept = rank < np.where(is_loop, _MOST_LOOPS, _MOST_ARCS)
+    at = row[kept], (rank + np.where(is_loop, _MOST_ARCS, 0))[kept]
+
+    shape = count, _MOST_ARCS + _MOST_LOOPS
+    nodes, log_r, exponent = np.full(shape, -1), np.full(shape, OFF), np.full(shape, 0.8)
+    nodes[at], log_r[at] = node[kept], np.log(np.abs(found.area[kept]))
+    # A ZARC's height is R tan(απ / 2) / 2π.
+    exponent[at] = np.arctan(2 * np.pi * gamma.ravel()[found.top] / found.area)[kept] * 2 / np.pi
+    inside = Zarcs.at_tops(log_r, parts.log_tau_of(nodes), exponent)
+    zarcs = Zarcs(*map(np.hstack, zip(parts.past_the_band(sweeps), inside, strict=True)))
+    return np.c_[np.full((count, 2), -1), nodes], zarcs
+
+
+def _needed_parts(problem: Problem, noise: Noise, start: Floats, past_band: np.ndarray) -> Floats:
+    """The fits (N, P), with the size of each part that is not needed at `OFF`.
+
+    `past_band` (K,) marks the ZARCs that stand for no peak.
+    """
+    best, upper = _with_one_lead(problem, start)
+    sizes = np.r_[DELAY, TAIL, FIRST_ZARC : start.shape[1] : 3]
+    # The arcs past the band go first, or one could stay on in the tail's place.
+    urgency = np.where(np.r_[False, False, past_band], 1e3, 1)
+    untried = upper[:, sizes] > OFF
+    while len(rows := np.flatnonzero(untried.any(axis=1))):
+        covariance = _covariance(problem, noise.take(rows), rows, best.coordinates[rows])
+        sd = urgency * np.sqrt(np.einsum("npp->np", covariance))[:, sizes]
+        doubt = np.where(untried[rows] & (sd > _PLAINLY_THERE), sd, 0)
+        untried[rows[~doubt.any(axis=1)]] = False
+        rows, weakest = rows[doubt.any(axis=1)], doubt.argmax(axis=1)[doubt.any(axis=1)]
+        untried[rows, weakest] = False
+        without = upper.copy()
+        without[rows, sizes[weakest]] = OFF
+        found = solve(replace(problem, upper=without), rows, best.coordinates[rows], _FIT)
+        own = noise.take(rows)
+        spare = _deviance(own, found) - _deviance(own, best[rows]) < _NEEDED
+        best[rows[spare]], upper[rows[spare]] = found[spare], without[rows[spare]]
+    return solve(
+        replace(problem, upper=upper), np.arange(len(start)), best.coordinates, _FINE
+    ).coordinates
+
+
+def _with_one_lead(problem: Problem, start: Floats) -> tuple[Solution, Floats]:
+    """The better fit of the two kinds of lossy inductance, and the upper bounds that keep to it."""
+    fits, uppers = [], []
+    for other in parts.LOSSY_LEADS:
+        uppers.append(problem.upper.copy())
+        uppers[-1][:, other] = OFF
+        fits.append(solve(replace(problem, upper=uppers[-1]), np.arange(len(start)), start, _FIRST))
+    second = fits[1].cost < fits[0].cost
+    fits[0][second] = fits[1][second]
+    return fits[0], np.where(second[:, None], uppers[1], uppers[0])
+
+
+def _deviance(noise: Noise, fits: Solution) -> Floats:
+    # The weights are in units of the noise, so a far closer fit than that is no better.
+    return noise.deviance(np.maximum(fits.cost, noise.numbers / 2))
+
+
+def _covariance(problem: Problem, noise: Noise, rows: np.ndarray, x: Floats) -> Floats:
+    found = solve(problem, rows, x, MEASURE)
+    variance = noise.variances(np.maximum(found.cost, noise.numbers / 2))[1]
+    precision = found.curvature / variance[:, None, None]
+    diagonal = np.einsum("npp->np", precision)
+    diagonal += np.where(problem.circuit.is_exponent, _BROAD_EXPONENT_SD, _BROAD_SD) ** -2
+    return inverse(precision)
+
+
+def _record(
+    out: Resistances,
+    rows: np.ndarray,
+    nodes: np.ndarray,
+    signs: Floats,
+    slowest: Floats,
+    x: Floats,
+    covariance: Floats,
+) -> None:
+    sd = np.sqrt(np.einsum("npp->np", covariance))
+    out.ohmic[:, rows] = np.exp(x[:, OHMIC]), np.exp(x[:, OHMIC]) * sd[:, OHMIC]
+    needed = x[:, FIRST_ZARC::3] > OFF
+    r = signs * np.exp(x[:, FIRST_ZARC::3]) * needed
+    variance = np.einsum("nk,nkl,nl->n", r, covariance[:, FIRST_ZARC::3, FIRST_ZARC::3], r)
+    out.polarisation[:, rows] = r.sum(axis=1), np.sqrt(np.abs(variance))
+    diffuses = (x[:, TAIL] > OFF) & (x[:, TAIL_EXPONENT] < _BLOCKING)
+    # An arc whose apex lies below the band cannot be told from a bend in a tail.
+    out.unbounded[rows] = diffuses | (needed & (x[:, FIRST_ZARC + 1 :: 3] > slowest[:, None])).any(
+        axis=1
+    )
+    row, place = np.nonzero(needed & (nodes >= 0))
+    errors = np.abs(r) * sd[:, FIRST_ZARC::3]
+    out.peaks[:, rows[row], nodes[row, place]] = r[row, place], errors[row, place]
