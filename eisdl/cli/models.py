@@ -20,7 +20,7 @@ def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE.py",
-        help="first import your own file or module, which adds a circuit element, format or model",
+        help="first import your own file or module, with a network, element, format or model",
     )
 
 

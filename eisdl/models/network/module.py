@@ -9,7 +9,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
-from eisdl.circuits.layer import ImpedanceLayer
+from eisdl.circuits.layer import ImpedanceLayer, full_precision
 from eisdl.models.network.channels import Channels
 from eisdl.models.network.optimisation import Optimisation
 from eisdl.models.state.features import Fitted
@@ -111,7 +111,7 @@ class NetworkModule(LightningModule):
         examples, flat = self.examples, rows.flatten()
         real, imag = examples.real[flat] + real, examples.imag[flat] + imag
         # The steps are small differences of large terms, which half precision would lose.
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(self.device):
             return self.channels(real, imag, examples.labels[flat]).unflatten(0, rows.shape)
 
     def _loss(self, x: Tensor, rows: Tensor) -> Tensor:
