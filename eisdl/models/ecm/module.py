@@ -26,6 +26,7 @@ from eisdl.training.soap import Soap
 
 _OPTIMIZERS: dict[str, Any] = {"soap": Soap, "adam": torch.optim.Adam}
 _WARM_UP = 0.05
+_COOLDOWN_EPOCHS = 2
 # The weights of a network's earlier answers and of its choice of family, beside its last answer.
 _DRAFTS = 0.2
 _ROUTING = 0.1
@@ -44,13 +45,21 @@ class EcmModule(LightningModule):
         lr: float,
         schedule: str,
         plain: Architecture | None = None,
+        enough_pct: float | None = None,
     ) -> None:
         super().__init__()
         require_choice("model.optimizer", optimizer, _OPTIMIZERS)
         require_choice("model.schedule", schedule, ("triangle", "constant"))
         if not lr > 0:
             raise EisdlError(f"model.lr is {lr}, but must be positive.")
+        if enough_pct is not None and not enough_pct >= 0:
+            raise EisdlError(f"model.enough_pct is {enough_pct}, but cannot be negative.")
         self.optimizer, self.lr, self.schedule = optimizer, lr, schedule
+        # A constant rate has no fall to bring forward.
+        self.enough_pct = enough_pct if schedule == "triangle" else None
+        # The step at which the residual was small enough. The rate then falls to zero.
+        self.cooldown_from: int | None = None
+        self._validation_pct: list[Tensor] = []
         circuit, grid_hz = references.circuit, references.grid_hz
         shape = circuit, references.limits, len(grid_hz)
         if plain is None:
@@ -92,7 +101,24 @@ class EcmModule(LightningModule):
         return loss
 
     def validation_step(self, batch: Batch) -> Tensor:
-        return self._logged("val_loss", self._attempt(batch), batch)
+        attempt, sweeps = self._attempt(batch), self.sweeps(batch)
+        fitted = self.layer(attempt.parameters, sweeps.frequency_hz)
+        self._validation_pct.append(sweeps.residual_pct(sweeps.errors(*fitted)))
+        return self._logged("val_loss", attempt, batch)
+
+    def on_validation_epoch_end(self) -> None:
+        median_pct = float(torch.cat(self._validation_pct).median())
+        self._validation_pct.clear()
+        if self.cooldown_from is not None:
+            self.trainer.should_stop |= self._cooled(self.global_step) >= 1
+        elif self.enough_pct and median_pct < self.enough_pct and self.global_step > 0:
+            self.cooldown_from = self.global_step
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["cooldown_from"] = self.cooldown_from
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.cooldown_from = checkpoint.get("cooldown_from")
 
     @torch.no_grad()
     def validation_loss(self, data: TensorBatches) -> float:
@@ -107,12 +133,18 @@ class EcmModule(LightningModule):
         steps = self.trainer.estimated_stepping_batches
 
         def triangle(step: int) -> float:
-            return max(
-                0.0, min((step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP))
-            )
+            share = min((step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP))
+            share *= 1 - self._cooled(step)
+            return max(0.0, share)
 
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, triangle)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    def _cooled(self, step: int) -> float:
+        """The share of the cooldown that has passed."""
+        if self.cooldown_from is None:
+            return 0.0
+        return (step - self.cooldown_from) / (_COOLDOWN_EPOCHS * self.trainer.num_training_batches)
 
     def _attempt(self, batch: Batch, reference: Tensor | None = None) -> Attempt:
         return self.network.attempt(batch["real"], batch["imag"], sweeps_of(batch), reference)
@@ -147,6 +179,9 @@ class UnsupervisedEcm(EcmModule):
         if min(l1, l2) < 0:
             raise EisdlError("model.l1 and model.l2 cannot be negative.")
         self.kind, self.l1, self.l2 = loss, l1, l2
+        if l1 or l2:
+            # A small residual does not say that the spare arcs are off yet.
+            self.enough_pct = None
         self.shares = ArcShares(references.circuit)
         z = samples.z_ohm
         least = 1e-6 * float(abs(z).max())

@@ -24,11 +24,14 @@ def training_summary(
     lines = [
         f"{circuit} on {source}; {split}{caveat}.",
         f"Mean residual on {metrics['test_spectra']} test spectra: "
-        f"{metrics['test_residual_pct']:.3f}% from the network alone, "
-        f"{metrics['test_refined_residual_pct']:.3f}% refined, "
-        f"{metrics['test_best_fit_residual_pct']:.3f}% for the best multi-start fit.",
+        f"{metrics['test_residual_pct']:.3g}% from the network alone, "
+        f"{metrics['test_refined_residual_pct']:.3g}% refined, "
+        f"{metrics['test_best_fit_residual_pct']:.3g}% for the best multi-start fit.",
         f"{metrics['test_anomaly_pct']:.0f}% of them are flagged as anomalies.",
     ]
+    if "test_parameter_error_pct" in metrics:
+        error_pct = metrics["test_parameter_error_pct"]
+        lines.append(f"The network's own parameters are {error_pct:.2g}% from the true ones.")
     if spare := list(shares["part"][~shares["in use"]]):
         lines.append(f"Switched off: {', '.join(spare)}. Train again without, for a smaller model.")
     return lines

@@ -128,9 +128,9 @@ def _plain_network(cfg: Any) -> Architecture | None:
 
 def _medians(metrics: dict[str, float]) -> str:
     return (
-        f"Median residual: {metrics['test_median_residual_pct']:.3f}% alone, "
-        f"{metrics['test_refined_median_residual_pct']:.3f}% refined, "
-        f"{metrics['test_best_fit_median_residual_pct']:.3f}% for the best fit."
+        f"Median residual: {metrics['test_median_residual_pct']:.3g}% alone, "
+        f"{metrics['test_refined_median_residual_pct']:.3g}% refined, "
+        f"{metrics['test_best_fit_median_residual_pct']:.3g}% for the best fit."
     )
 
 

@@ -224,3 +224,11 @@ def test_perugia_cell_06_is_fitted_as_well_as_by_scipy(tmp_path):
         Spectra.from_arrays(cell.frequency_hz, absorbed)
     )
     assert table["anomaly"].mean() >= 0.95
+
+
+def test_training_ends_two_epochs_after_the_residual_is_small_enough(tmp_path):
+    options = *TINY[1:], "trainer.max_epochs=8", "model.enough_pct=100"
+    train(tmp_path / "run", *options, spectra=cells())
+    history = pd.read_csv(tmp_path / "run/logs/metrics.csv").dropna(subset="epoch")
+    assert history["epoch"].tolist() == [1, 2, 3]
+    assert history["lr"].iloc[2] < 0.55 * history["lr"].iloc[1]
