@@ -13,6 +13,7 @@ from eisdl.errors import EisdlError
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
+from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.model import Scope, SocModel
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.target import Estimate, Target
@@ -79,18 +80,25 @@ class Lesson:
             raise EisdlError("The training spectra are all copies of one another. Add others.")
         return list(splits.values())
 
+    def held_out(self, splits: list[Split]) -> HeldOut:
+        """The cells of each split's held rows in turn, whose errors set an interval."""
+        held = np.concatenate([split.held for split in splits])
+        return HeldOut.of(self.spectra, held, self.group_by)
+
 
 @dataclass(frozen=True)
 class Learned:
     """A model, with true values and estimates for spectra that it was validated on.
 
     `history` is the table from `stage.fit`, and `notes` are sentences for the report.
+    `held_out` holds the cells that set its intervals, if it gives any.
     """
 
     model: SocModel
     validation: tuple[Floats, Estimate] | None = None
     history: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    held_out: HeldOut | None = None
 
 
 class Learner(ABC):

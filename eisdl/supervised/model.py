@@ -11,10 +11,11 @@ import torch
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
 from eisdl.supervised.novelty import Novelty
+from eisdl.supervised.stretch import Stretch
 from eisdl.supervised.target import Estimate, Target
 
 log = logging.getLogger(__name__)
@@ -26,12 +27,14 @@ class Scope:
 
     With no `least_share`, a spectrum must span the grid without a wide gap. With one, it must
     have that share of the grid's frequencies, and needs nothing between them.
+    `stretches` is false for a model saved by an earlier release, whose intervals stay as they were.
     """
 
     target: Target
     grid_hz: Floats
     novelty: Novelty
     least_share: float | None = None
+    stretches: bool = True
 
     def z_ohm(self, spectra: Spectra) -> Complexes:
         """(N, F) on the grid. Missing points are inferred, or without `least_share` held level."""
@@ -59,6 +62,18 @@ class Scope:
         """(F,) a spectrum in the middle of the training ones."""
         log_modulus, phase = np.split(self.novelty.mean, 2)
         return np.exp(log_modulus + 1j * phase)
+
+    def stretched(self, estimate: Estimate, z_ohm: Complexes) -> Estimate:
+        """With wider intervals where the spectra (N, F) are unlike the training ones."""
+        if not self.stretches or self.target.names:
+            return estimate
+        return Stretch(self.novelty, self.target).of_estimate(estimate, z_ohm)
+
+    def stretched_graph(self, graph: Graph) -> Graph:
+        """The same for an export."""
+        if not self.stretches or self.target.names:
+            return graph
+        return Stretch(self.novelty, self.target).of_graph(graph)
 
     def blind(self, spectra: Spectra) -> Spectra:
         """Without the target's column, so that no model can read its answer."""
@@ -177,6 +192,8 @@ class SocModel(Model):
         }
         if self.scope.least_share is not None:
             settings["least_share"] = self.scope.least_share
+        if self.scope.stretches:
+            settings["stretches"] = True
         tensors = {
             "novelty.mean": torch.tensor(novelty.mean),
             "novelty.whitener": torch.tensor(novelty.whitener).contiguous(),
@@ -192,5 +209,6 @@ class SocModel(Model):
         )
         grid_hz = np.array(settings["grid_hz"], dtype=float)
         target = Target.from_settings(settings["target"])
-        scope = Scope(target, grid_hz, novelty, settings.get("least_share"))
+        stretches = bool(settings.get("stretches"))
+        scope = Scope(target, grid_hz, novelty, settings.get("least_share"), stretches)
         return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))

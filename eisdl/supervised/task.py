@@ -60,6 +60,7 @@ def train_supervised(
         result.tests["new_measurement"] = Scored.of(result.model, plan.later)
 
     notes = [*plan.notes, *_saved_notes(plan, result, refit)]
+    notes += _interval_notes(result, refit)
     if shuffle_labels:
         notes.append("The training labels are shuffled: this is a control, and should fail.")
     outcome = _outcome(run, learner, result, plan.test, _baselines(protocols, plan, result), notes)
@@ -84,6 +85,14 @@ def _saved_notes(plan: Plan, result: Result, refit: bool) -> list[str]:
         notes.append(f"The saved model is the ensemble of the {len(result.folds)} folds' models.")
     advice = "; task.refit=true saves a model of them all" if seen < total else ""
     return [*notes, f"The saved model has seen {seen} of the {total} {noun}{advice}."]
+
+
+def _interval_notes(result: Result, refit: bool) -> list[str]:
+    held_out = result.first.held_out
+    if held_out is None or result.model.scope.target.names:
+        return []
+    whose = "The first fold's" if result.folds else "The tested model's" if refit else "The"
+    return [f"{whose} 90% intervals {held_out.basis}"]
 
 
 def _baselines(protocols: Protocols, plan: Plan, result: Result) -> Tables:

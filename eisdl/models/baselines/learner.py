@@ -14,12 +14,13 @@ from eisdl.errors import EisdlError
 from eisdl.fitting.selection import choose
 from eisdl.fitting.stepwise import SearchSpace
 from eisdl.models.baselines.estimators import Indices
-from eisdl.models.baselines.model import SocBaseline, joined, temperatures_of
+from eisdl.models.baselines.model import Rescaling, SocBaseline, joined, rescaled, temperatures_of
 from eisdl.models.baselines.recipe import Recipe
 from eisdl.models.baselines.report import add_search, add_selection
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
+from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.target import Estimate, Target
 from eisdl.training.circuit import one_circuit
@@ -77,7 +78,9 @@ class Baseline(Learner):
         group, temperatures_c = self._groups(temperatures_of(spectra), values)
 
         searched = _sample(len(rows), _MOST_SEARCHED, lesson.seed)
-        splits = folds(spectra[searched], most=self.inner_folds, seed=lesson.seed).values()
+        splits = folds(
+            spectra[searched], most=self.inner_folds, seed=lesson.seed, by=lesson.group_by
+        ).values()
         pairs = [
             (kept, held)
             for split in splits
@@ -86,11 +89,16 @@ class Baseline(Learner):
             and len(held := searched[split.held][own[searched[split.held]]])
         ]
         recipe, validation, ranking = self._search(table, values, pairs, lesson)
+        held_out, rescaling = None, None
+        if validation is not None and validation[1].low is not None:
+            held_rows = np.concatenate([held for _, held in pairs])
+            held_out = HeldOut.of(spectra, held_rows, lesson.group_by)
+            rescaling, validation = _rescaling(*validation, held_out)
 
         x = table[recipe.features]
         parts = [group == index for index in range(len(temperatures_c))] + [group >= 0]
         pipelines = [recipe.fit(x[own], values[own], scope.target, lesson.seed) for own in parts]
-        model = SocBaseline(scope, recipe.features, fit, pipelines, temperatures_c)
+        model = SocBaseline(scope, recipe.features, fit, pipelines, temperatures_c, rescaling)
         self._rankings[id(model)] = ranking
         chosen = ", ".join(f"{name}={value}" for name, value in recipe.choices().items())
         notes = [f"The baseline is {self.method}, with {chosen}."]
@@ -99,7 +107,7 @@ class Baseline(Learner):
                 f"Cross-validation within the training spectra chose it from {len(ranking)} "
                 "candidates, so its validation scores are optimistic. Its test scores are not."
             )
-        return Learned(model, validation, notes=tuple(notes))
+        return Learned(model, validation, notes=tuple(notes), held_out=held_out)
 
     def explain(self, page: Page, model: Any, spectra: Any) -> None:
         add_search(page, self._rankings.get(id(model), pd.DataFrame()))
@@ -174,6 +182,21 @@ class Baseline(Learner):
             trials.sort(key=lambda trial: -trial[2].get("top1_pct", 0))
         ranking = pd.DataFrame([recipe.choices() | scores for recipe, _, scores in trials])
         return trials[0][0], trials[0][1], ranking
+
+
+def _rescaling(
+    truth: Floats, estimate: Estimate, held_out: HeldOut
+) -> tuple[Rescaling, tuple[Floats, Estimate]]:
+    """A Gaussian process takes spectra as independent, so held-out cells must set its interval.
+
+    Also the validation, with the new intervals.
+    """
+    assert estimate.high is not None
+    errors = np.abs(estimate.value - truth)
+    # A fold with one value of the label claims to be certain, and would need an endless reach.
+    floor = float(errors.mean())
+    reach = held_out.reach(errors / (floor + estimate.high - estimate.value))
+    return Rescaling(floor, reach.saved), (truth, rescaled(estimate, floor, reach.validation))
 
 
 def _scores(target: Target, truth: Floats, estimate: Estimate) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -48,6 +48,20 @@ class Pipeline:
         return Estimate(value, low=value - half_width, high=value + half_width)
 
 
+@dataclass(frozen=True)
+class Rescaling:
+    """Each side of a method's own interval becomes `reach` × (`floor` + that side)."""
+
+    floor: float
+    reach: float
+
+
+def rescaled(estimate: Estimate, floor: float, reach: float | Floats) -> Estimate:
+    assert estimate.high is not None
+    side = reach * (floor + estimate.high - estimate.value)
+    return replace(estimate, low=estimate.value - side, high=estimate.value + side)
+
+
 class SocBaseline(SocModel):
     """A pipeline for each of `temperatures_c`, if any, then one learned from all the spectra.
 
@@ -63,17 +77,22 @@ class SocBaseline(SocModel):
         fit: CircuitFit,
         pipelines: Sequence[Pipeline],
         temperatures_c: Sequence[float] = (),
+        rescaling: Rescaling | None = None,
     ) -> None:
         super().__init__(scope)
         self.features, self.fit = features, fit
         self.pipelines, self.temperatures_c = list(pipelines), list(temperatures_c)
+        self.rescaling = rescaling
 
     def estimate(self, spectra: Spectra) -> Estimate:
-        owner = self._owners(spectra)
-        x = Features(self.scope.grid_hz, self.scope.z_ohm(spectra), self.fit)[self.features]
+        owner, z_ohm = self._owners(spectra), self.scope.z_ohm(spectra)
+        x = Features(self.scope.grid_hz, z_ohm, self.fit)[self.features]
         rows = {index: np.flatnonzero(owner == index) for index in np.unique(owner)}
         parts = [self.pipelines[i].estimate(x[own], self.scope.target) for i, own in rows.items()]
-        return joined(parts, np.argsort(np.concatenate(list(rows.values()))))
+        estimate = joined(parts, np.argsort(np.concatenate(list(rows.values()))))
+        if self.rescaling:
+            estimate = rescaled(estimate, self.rescaling.floor, self.rescaling.reach)
+        return self.scope.stretched(estimate, z_ohm)
 
     def out_of_range(self, spectra: Spectra) -> np.ndarray:
         if not self.temperatures_c:
@@ -112,6 +131,8 @@ class SocBaseline(SocModel):
             parts.append({"estimator": names[type(pipeline.estimator)], **plain})
             tensors |= with_prefix(f"{index}.", arrays)
         settings = {"features": self.features, "fit": asdict(self.fit), "pipelines": parts}
+        if self.rescaling:
+            settings["rescaling"] = asdict(self.rescaling)
         return settings | {"temperatures_c": self.temperatures_c}, tensors
 
     @classmethod
@@ -127,7 +148,9 @@ class SocBaseline(SocModel):
         for index, part in enumerate(settings["pipelines"]):
             arrays = {k: v.numpy() for k, v in under_prefix(f"{index}.", tensors).items()}
             pipelines.append(_restore(part | arrays, width, scope.target))
-        return cls(scope, features, fit, pipelines, temperatures_c)
+        saved = settings.get("rescaling")
+        rescaling = Rescaling(float(saved["floor"]), float(saved["reach"])) if saved else None
+        return cls(scope, features, fit, pipelines, temperatures_c, rescaling)
 
     def graph(self) -> Graph:
         raise EisdlError(

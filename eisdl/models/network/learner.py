@@ -101,17 +101,19 @@ class NetworkLearner(Learner):
         x = channels(real, imag, given).float()
         answers, probabilities = head(_held_outputs(members, splits, x)[None])
         truth = np.concatenate([lesson.values[split.held] for split in splits])
-        cell = held_cells(lesson, splits)
+        cell, held_out = held_cells(lesson, splits), lesson.held_out(splits)
         # The saved networks are the validated ones, and have seen no more spectra than those.
-        blend = fit_blend(answers, probabilities, truth, cell, target, share=1.0)
+        blend, reach = fit_blend(
+            answers, probabilities, truth, cell, target, share=1.0, held_out=held_out
+        )
         templates = _templates(x, wanted.float()) if target.discrete else x[:0]
         network = Committee(self.architecture(), channels, members, head, blend, templates)
         residuals = truth - answers[:, 0].numpy()
         errors = Errors([float(np.abs(residuals).mean())], lasting_share(residuals, cell), [], [])
         model = NetworkModel(scope, network, inputs, errors)
         model.measure_widening(z_ohm, labels, lesson.seed)
-        validation = truth, model.as_estimate(*blend(answers, probabilities))
-        return Learned(model, validation, history, _notes(model, splits))
+        validation = truth, model.as_estimate(*blend(answers, probabilities, reach))
+        return Learned(model, validation, history, _notes(model, splits), held_out)
 
     def explain(self, page: Page, model: NetworkModel, spectra: Spectra) -> None:
         add_frequencies(page, model, spectra)
@@ -186,6 +188,6 @@ def _notes(model: NetworkModel, splits: list[Split]) -> tuple[str, ...]:
         f"The model is the mean of {len(splits)} {network.architecture.kind.__name__} networks of "
         f"{weights:,} weights each. They read {network.channels.count} channels of "
         f"{network.channels.points} points, from: {read}.",
-        f"The last epoch and the 90% interval are chosen on held-out training {held}. The "
-        "validation scores come from the same spectra, so their coverage is set, not measured.",
+        f"The last epoch is chosen on held-out training {held}. The validation scores come from "
+        "the same spectra, so they are a little optimistic.",
     )

@@ -1,6 +1,4 @@
-"""Weights for the experts, and the interval's quantile, from answers on held-out cells."""
-
-import math
+"""Weights for the experts, from answers on held-out cells."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,10 +9,6 @@ from eisdl.spectra import Floats
 # The atlas's experts, then the network. A few cells cannot choose weights freely: they overfit.
 PRIOR = np.array([0.1, 0.1, 0.1, 0.05, 0.1])
 PRIOR_STRENGTH = 0.5
-COVERAGE = 0.9
-# A few training cells may agree by chance. Without a floor the interval then shrinks to a point,
-# and on a new cell misses even the class that the model chose.
-MIN_QUANTILE = 0.15
 
 
 def fit_blend(expert_logits: Floats, weights: Floats, groups: int) -> Floats:
@@ -40,18 +34,3 @@ def fit_blend(expert_logits: Floats, weights: Floats, groups: int) -> Floats:
     start = np.zeros(len(PRIOR) + 1)
     logs = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-9, 4)] * len(start)).x
     return PRIOR * np.exp(logs[0] + logs[1:])
-
-
-def conformal_quantile(probabilities: Floats, weights: Floats, share: float) -> float:
-    """The conformal r for which the quantiles at 0.5 ± r enclose 90% of the true values.
-
-    These answers come from models that saw only `share` of the data. The final model sees it all
-    and misses less often, by about √share, so they are allowed to miss that much more.
-    """
-    # The inverse of the network's `quantiles`: each level's probability is even over its bin.
-    levels = np.arange(weights.shape[1])
-    passed = ((weights @ levels)[:, None] - levels + 0.5).clip(0, 1)
-    distances = np.abs((probabilities * passed).sum(axis=1) - 0.5)
-    rank = math.ceil((1 - (1 - COVERAGE) / math.sqrt(share)) * (len(distances) + 1))
-    quantile = np.sort(distances)[rank - 1] if rank <= len(distances) else 0.5
-    return float(np.clip(quantile, MIN_QUANTILE, 0.5))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from eisdl.errors import EisdlError
 from eisdl.models.physics.atlas import fit_atlas
-from eisdl.models.physics.blend import conformal_quantile, fit_blend
+from eisdl.models.physics.blend import fit_blend
 from eisdl.models.physics.examples import (
     Examples,
     batches,
@@ -102,6 +102,7 @@ class PhysicsLearner(Learner):
         held = np.concatenate([split.held for split in splits])
         weights = examples.weights[held]
         groups = len(cells_of(lesson.spectra)) if splits[0].by_cell else len(splits)
+        held_out, share = lesson.held_out(splits), 1 - 1 / max(len(splits), 2)
         for mode in range(1 + network.reads_temperature):
             shown = replace(examples, known=examples.known * mode)
             expert_logits = _held_out_logits(shown, splits, atlases, perceptrons)
@@ -110,12 +111,12 @@ class PhysicsLearner(Learner):
                 fit_blend(expert_logits.numpy(), weights, groups)
             )
             probabilities = network.combine(expert_logits, known)[0].numpy()
-            network.conformal_quantile[mode] = conformal_quantile(
-                probabilities, weights, 1 - 1 / max(len(splits), 2)
-            )
+            reach = held_out.reach_in_probability(probabilities, weights, share)
+            network.conformal_quantile[mode] = reach.saved
         model = SocPhysics(lesson.scope, network)
-        validation = lesson.values[held], model.as_estimate(*network.combine(expert_logits, known))
-        return Learned(model, validation, history, _notes(network, splits))
+        answers = network.combine(expert_logits, known, torch.from_numpy(reach.validation))
+        validation = lesson.values[held], model.as_estimate(*answers)
+        return Learned(model, validation, history, _notes(network, splits), held_out)
 
     def explain(self, page: Page, model: SocPhysics, spectra: Spectra) -> None:
         add_blend(page, model)
@@ -144,6 +145,6 @@ def _notes(network: PhysicsNetwork, splits: list[Split]) -> tuple[str, ...]:
         f"Temperature is an input, learned from {low:g} to {high:g} °C."
         if network.reads_temperature
         else "Temperature is not an input.",
-        f"The blend and the 90% interval are calibrated on held-out training {held}. The "
-        "validation scores come from the same spectra, so their coverage is set, not measured.",
+        f"The blend is chosen on held-out training {held}. The validation scores come from the "
+        "same spectra, so they are a little optimistic.",
     )

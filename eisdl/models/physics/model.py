@@ -44,7 +44,8 @@ class SocPhysics(SocModel):
         chunks = zip(*(tensor.split(CHUNK) for tensor in tensors), strict=True)
         with torch.no_grad():
             answers = [self.network(*chunk) for chunk in chunks]
-        return self.as_estimate(*(torch.cat(parts) for parts in zip(*answers, strict=True)))
+        estimate = self.as_estimate(*(torch.cat(parts) for parts in zip(*answers, strict=True)))
+        return self.scope.stretched(estimate, self.scope.z_ohm(spectra))
 
     def as_estimate(self, probabilities: Tensor, quantiles: Tensor) -> Estimate:
         """From the network's outputs."""
@@ -121,13 +122,14 @@ class SocPhysics(SocModel):
             example[TEMPERATURE] = self.network.range_c.mean().repeat(2).float()
         outputs = [] if target.names else ["pred", "low", "high"]
         outputs += ["probabilities"] if self.membership.size else []
-        return Graph(
+        graph = Graph(
             _Exported(self.network, torch.from_numpy(self.membership), outputs),
             grid_hz,
             example,
             tuple(f"{target.name}_{output}" for output in outputs),
             ("the anomaly flag",),
         )
+        return self.scope.stretched_graph(graph)
 
 
 class _Exported(nn.Module):

@@ -142,11 +142,13 @@ class PhysicsNetwork(nn.Module):
         )
         return self.combine(expert_logits, known)
 
-    def combine(self, expert_logits: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        """As `forward`, from (N, experts + 1, K) logits."""
+    def combine(
+        self, expert_logits: Tensor, known: Tensor, reach: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """As `forward`, from (N, experts + 1, K) logits. `reach` (N,) replaces the model's own."""
         mode = torch.stack([1 - known, known], dim=1)
         probabilities = (expert_logits * (mode @ self.blend)[:, :, None]).sum(dim=1).softmax(dim=1)
-        half = (mode * self.conformal_quantile).sum(dim=1)
+        half = (mode * self.conformal_quantile).sum(dim=1) if reach is None else reach
         shares = 0.5 + torch.stack([-half, torch.zeros_like(half), half], dim=1)
         return probabilities, quantiles(probabilities, self.levels, shares)
 

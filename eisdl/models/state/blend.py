@@ -9,10 +9,11 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
-from eisdl.models.physics.blend import COVERAGE, conformal_quantile
+from eisdl.errors import EisdlError
 from eisdl.models.state.members import FORESTS
 from eisdl.models.state.network import Blend, interquartile_mean
 from eisdl.spectra import Floats
+from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
@@ -23,7 +24,7 @@ HANDICAPS = {1: 0.0, 4: 2.0, 16: 3.0}
 # For set levels, the atlas stands alone unless pooling wins by such a factor too.
 ALONE, POOLING_HANDICAP = (1.0, 0.0), 1.0
 # Members that agree can all be wrong, so the interval's width has a fixed part: this many times
-# their usual deviation.
+# their usual deviation, or their mean error if that is more.
 FLOOR = 3.0
 
 
@@ -34,15 +35,27 @@ def fit_blend(
     cell: np.ndarray,
     target: Target,
     share: float,
-) -> Blend:
-    """`answers` (N, M) end with the atlas's, whose `probabilities` count for a discrete label.
+    held_out: HeldOut,
+) -> tuple[Blend, Tensor]:
+    """The blend, and the reach (N,) with which to validate it.
 
-    A single answer has all the weight. `cell` (N,) numbers the independent groups. The answers'
-    models saw `share` of them.
+    `answers` (N, M) end with the atlas's, whose `probabilities` count for a discrete label.
+    A single answer has all the weight, and a member that gave no number has none. `cell` (N,)
+    numbers the groups that rank the members. The answers' models saw `share` of them.
     """
     y, cells = torch.from_numpy(truth)[:, None], len(np.unique(cell))
+    usable = answers.isfinite().all(dim=0)
+    answers = torch.where(usable, answers, y.mean())
     alone = answers.shape[1] == 1
-    weights = y.new_ones(1) if alone else _weights(answers, y, cell, target.discrete)
+    if target.discrete and not alone:
+        # The atlas joins through its probabilities instead.
+        usable[-1] = False
+    if not usable.any():
+        raise EisdlError(
+            "Training failed: the answers for held-out spectra are not numbers. Lower the learning "
+            "rate, or check the spectra with `eisdl check`."
+        )
+    weights = y.new_ones(1) if alone else _weights(answers, y, cell, usable)
     middle = interquartile_mean(answers, weights) - y.mean()
     # Half of the slope is still information. With none, as on shuffled labels, the mean is best.
     slope = (middle * (y - y.mean())).sum() / (middle * middle).sum().clamp(min=1e-300)
@@ -71,13 +84,13 @@ def fit_blend(
         winner = 0 if target.names else _winner(errors, cell, [0.0, POOLING_HANDICAP])
         blend.pooling = poolings[winner].clone()
         pooled = blend(answers, probabilities)[0].numpy()
-        blend.reach = zero + conformal_quantile(pooled, levels, share)
+        reach = held_out.reach_in_probability(pooled, levels, share)
     else:
-        blend.floor = FLOOR * deviation.median() + 1e-9 * float(np.ptp(target.levels))
-        scores = (error / (blend.floor + deviation)).flatten().sort().values
-        rank = math.ceil(COVERAGE * (len(scores) + 1))
-        blend.reach = scores[min(rank, len(scores)) - 1].clone()
-    return blend
+        floor = torch.maximum(FLOOR * deviation.median(), error.mean())
+        blend.floor = floor + 1e-9 * float(np.ptp(target.levels))
+        reach = held_out.reach((error / (blend.floor + deviation)).flatten().numpy())
+    blend.reach = zero + reach.saved
+    return blend, torch.from_numpy(reach.validation)
 
 
 def held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:
@@ -98,10 +111,9 @@ def lasting_share(residuals: Floats, cell: np.ndarray) -> float:
     return float(np.clip(1 - within / max(total, 1e-300), 0, 1))
 
 
-def _weights(answers: Tensor, y: Tensor, cell: np.ndarray, without_atlas: bool) -> Tensor:
+def _weights(answers: Tensor, y: Tensor, cell: np.ndarray, usable: Tensor) -> Tensor:
     logs = ((answers - y).abs().mean(dim=0) + 1e-300).log()
-    if without_atlas:
-        logs[-1] = math.inf
+    logs[~usable] = math.inf
     # Trees stay within the values that they saw, so they start with half of the weight.
     prior = torch.zeros_like(logs)
     prior[: len(FORESTS)] = math.log(len(logs) / len(FORESTS) - 1)

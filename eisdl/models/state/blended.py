@@ -22,10 +22,10 @@ SHIFT_SPECTRA = 100
 
 @dataclass(frozen=True)
 class Errors:
-    """What training measured: each member's held-out MAE, the share of an error that lasts through
-    a cell's spectra, and the shifts of `measure_shifts`."""
+    """What training measured: each member's held-out MAE (None if it failed), the share of an
+    error that lasts through a cell's spectra, and the shifts of `measure_shifts`."""
 
-    members: list[float]
+    members: list[float | None]
     lasting: float
     by_band: list[list[float]]
     by_input: list[float]
@@ -49,7 +49,8 @@ class Blended(SocModel):
         for one in self.inputs:
             one.note(spectra)
         labels = input_values(self.inputs, spectra)
-        estimate = self.answer(self.scope.z_ohm(spectra), labels)
+        z_ohm = self.scope.z_ohm(spectra)
+        estimate = self.scope.stretched(self.answer(z_ohm, labels), z_ohm)
         value = estimate.value
         sides = widened(
             np.abs(np.array([estimate.low, estimate.high]) - value).T,
@@ -116,13 +117,18 @@ class Blended(SocModel):
             example["inputs"] = labels[:, int(warm) :]
         outputs = [] if target.names else ["pred", "low", "high"]
         outputs += ["probabilities"] if target.discrete else []
-        return Graph(
+        graph = Graph(
             _Exported(self.network, torch.from_numpy(target.membership), outputs),
             self.scope.grid_hz,
             example,
             tuple(f"{target.name}_{output}" for output in outputs),
-            ("the anomaly flag", "the inference of missing points", "the widening of intervals"),
+            (
+                "the anomaly flag",
+                "the inference of missing points",
+                "the widening of intervals for missing points and inputs",
+            ),
         )
+        return self.scope.stretched_graph(graph)
 
 
 class _Exported(nn.Module):

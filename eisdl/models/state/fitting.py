@@ -47,10 +47,17 @@ def fit_forests(
             if split:
                 held.append(forest.predict(own[split.held]))
             if view == FORESTS[0]:
-                importances.append(torch.from_numpy(forest.feature_importances_))
+                importances.append(_importances(forest, y.numpy()[rows]))
         answers.append(np.concatenate(held))
         nodes += [(tree.tree_, columns) for tree in forest.estimators_]
     return _flattened(nodes, x.shape[1]), torch.from_numpy(np.column_stack(answers)), importances
+
+
+def _importances(forest: ExtraTreesRegressor, y: np.ndarray) -> Tensor:
+    """With one value of the label, scikit-learn's are ratios of rounding errors, of either sign."""
+    if not np.ptp(y):
+        return torch.zeros(forest.n_features_in_, dtype=torch.float64)
+    return torch.from_numpy(forest.feature_importances_).nan_to_num().clamp(0, 1)
 
 
 def _flattened(trees: list, width: int) -> Forests:

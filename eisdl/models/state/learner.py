@@ -86,9 +86,11 @@ class StateLearner(Options, Learner):
         probabilities = torch.tensor(atlas.probabilities if target.discrete else np.empty(0))
         cell = held_cells(lesson, splits)
         share = 1 - 1 / max(len(splits), 2)
-        blend = fit_blend(answers, probabilities, truth, cell, target, share)
+        held_out = lesson.held_out(splits)
+        blend, reach = fit_blend(answers, probabilities, truth, cell, target, share, held_out)
+        maes = np.abs(answers.numpy() - truth[:, None]).mean(axis=0).tolist()
         errors = Errors(
-            np.abs(answers.numpy() - truth[:, None]).mean(axis=0).tolist(),
+            [mae if math.isfinite(mae) else None for mae in maes],
             lasting_share(truth - blend.consensus(answers)[0][:, 0].numpy(), cell),
             by_band=[],
             by_input=[],
@@ -96,8 +98,9 @@ class StateLearner(Options, Learner):
         model = State(scope, StateNetwork(regressions, physics, blend), inputs, errors)
         model.measure_widening(z_ohm, labels, lesson.seed)
         read = ", ".join(["the spectrum", *(one.name for one in inputs)])
-        validation = truth, model.as_estimate(*blend(answers, probabilities))
-        return Learned(model, validation, history, (f"The model reads: {read}.", first.notes[-1]))
+        validation = truth, model.as_estimate(*blend(answers, probabilities, reach))
+        notes = f"The model reads: {read}.", first.notes[-1]
+        return Learned(model, validation, history, notes, held_out)
 
     def explain(self, page: Page, model: State | SocPhysics, spectra: Spectra) -> None:
         add_frequencies(page, model, spectra)

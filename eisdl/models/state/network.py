@@ -27,10 +27,16 @@ class Blend(Fitted):
     levels: Tensor
     pooling: Tensor
 
-    def forward(self, answers: Tensor, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        """(N, K) probabilities, and (N, 3): the interval's low end, the estimate, the high end."""
+    def forward(
+        self, answers: Tensor, probabilities: Tensor, reach: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """(N, K) probabilities, and (N, 3): the interval's low end, the estimate, the high end.
+
+        `reach` (N,) replaces the blend's own.
+        """
         value, deviation = self.consensus(answers)
-        sides = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64) * self.reach
+        reach = self.reach if reach is None else reach[:, None]
+        sides = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64) * reach
         if not len(self.levels):
             return probabilities, value + sides * (self.floor + deviation)
         evidence = self.evidence(value, probabilities)
@@ -39,6 +45,8 @@ class Blend(Fitted):
 
     def consensus(self, answers: Tensor) -> tuple[Tensor, Tensor]:
         """(N, 1) each: the estimate, and the members' mean deviation from it."""
+        # A member with no weight may have failed, and 0 × NaN is NaN.
+        answers = torch.where(self.weights > 0, answers, self.mean)
         middle = interquartile_mean(answers, self.weights)
         deviation = ((answers - middle).abs() * self.weights).sum(dim=1, keepdim=True)
         return self.mean + self.trust * (middle - self.mean), deviation

@@ -9,6 +9,7 @@ from eisdl.models.tiny.model import DOUBTED_SHARE, StateTiny
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
+from eisdl.supervised.novelty import MARGIN
 
 # Of the label's range: 0.02 points of an SOC from 0 to 100.
 _TOLERANCE = 2e-4
@@ -50,8 +51,9 @@ static int is_mistaken(const float *real, const float *imag)
 }
 """
 _SHARED = """
-/* The Mahalanobis distance of log |Z| and the phase from the training spectra. */
-static int is_novel(const float *real, const float *imag)
+/* The Mahalanobis distance of log |Z| and the phase from the training spectra, squared.
+ * Over 1 is an anomaly. */
+static float novelty(const float *real, const float *imag)
 {
     float polar[2 * POINTS], whitened[2 * POINTS];
     for (int i = 0; i < POINTS; i++) {
@@ -59,7 +61,7 @@ static int is_novel(const float *real, const float *imag)
         polar[POINTS + i] = atan2f(imag[i], real[i]) - polar_mean[POINTS + i];
     }
     dense(polar_whitener, 0, 2 * POINTS, 2 * POINTS, polar, whitened);
-    return sum_of_squares(whitened, 2 * POINTS) > 1.0f;
+    return sum_of_squares(whitened, 2 * POINTS);
 }
 
 static void network(const float *real, const float *imag, float temperature_c, float *y)
@@ -106,6 +108,7 @@ static int estimate(const float *real, const float *imag, float temperature_c, i
 {
     float y[LEVELS];
     const int mistaken = %s;
+    const float novel = novelty(real, imag);
     doubted |= mistaken;
     network(real, imag, temperature_c, y);
 """
@@ -132,6 +135,16 @@ _MEDIAN = """\
     out[OUT_LOW] = quantile(y, 0.5f - reach);
     out[OUT_HIGH] = quantile(y, 0.5f + reach);
 """
+_STRETCH = """\
+    /* Each side grows for a spectrum unlike the training ones, as far as there is room. */
+    const float extra = sqrtf(sqrtf(clip(margin * margin * novel, 1.0f, 1e30f))) - 1.0f;
+    const float below = out[OUT_ESTIMATE] - out[OUT_LOW], above = out[OUT_HIGH] - out[OUT_ESTIMATE];
+    const float room_below = %s, room_above = %s;
+    if (room_below > 0.0f) out[OUT_LOW] -= clip(extra * below, 0.0f, room_below);
+    if (room_above > 0.0f) out[OUT_HIGH] += clip(extra * above, 0.0f, room_above);
+"""
+_ROOM_IN_LEVELS = "out[OUT_LOW] - known[0]", "known[1] - out[OUT_HIGH]"
+_ROOM_IN_SPAN = "known[1] - known[0] - below", "known[1] - known[0] - above"
 _WIDEN = """\
     if (doubted && out[OUT_LOW] > known[0]) out[OUT_LOW] = known[0];
     if (doubted && out[OUT_HIGH] < known[1]) out[OUT_HIGH] = known[1];
@@ -150,15 +163,17 @@ def tiny_form(model: StateTiny) -> CForm:
     ]
     probability = COutput("PROBABILITY", "that class's probability", 2e-3)
     start = _MISTAKES + _START % "is_mistaken(real, imag)" if model.mistake_test else _START % "0"
+    room = _ROOM_IN_LEVELS if target.discrete else _ROOM_IN_SPAN
+    widen = _STRETCH % room + _WIDEN if scope.stretches else _WIDEN
     if target.names:
         outputs = [COutput("ESTIMATE", f"the number of the likeliest {name}"), probability]
         code = start + _CLASS % "ESTIMATE"
     elif target.discrete:
         outputs = [*interval, COutput("CLASS", "the likeliest class", 0, 1e-6), probability]
-        code = _QUANTILE + start + _CLASS % "CLASS" + _MEDIAN + _WIDEN
+        code = _QUANTILE + start + _CLASS % "CLASS" + _MEDIAN + widen
     else:
-        outputs, code = interval, start + _VALUE + _WIDEN
-    code += f"    return mistaken || is_novel(real, imag){_COLD_OR_HOT * bool(thermometer)};\n}}\n"
+        outputs, code = interval, start + _VALUE + widen
+    code += f"    return mistaken || novel > 1.0f{_COLD_OR_HOT * bool(thermometer)};\n}}\n"
 
     weights = model.features.state_dict() | model.head.state_dict()
     tables: dict[str, Any] = {
@@ -166,6 +181,7 @@ def tiny_form(model: StateTiny) -> CForm:
         "HIDDEN": len(model.head.first),
         "LEVELS": len(model.head.last),
         "knee": KNEE,
+        "margin": MARGIN,
         "known": target.levels[[0, -1]],
         "level_class": target.class_of(target.levels),
         "doubted_share": DOUBTED_SHARE,

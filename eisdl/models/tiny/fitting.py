@@ -1,6 +1,5 @@
 """Training the networks, and folding the last one and its linear path into a `Head`."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +9,12 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
-from eisdl.models.physics.blend import COVERAGE, conformal_quantile
 from eisdl.models.tiny.examples import Examples
 from eisdl.models.tiny.module import TinyModule
 from eisdl.models.tiny.network import Head
 from eisdl.models.tiny.quick import discriminant
 from eisdl.spectra import Floats
+from eisdl.supervised.intervals import Reach
 from eisdl.supervised.learner import Lesson
 from eisdl.training.data import TensorBatches
 from eisdl.training.splits import Split
@@ -42,8 +41,8 @@ class Options:
 
 def fit_head(
     lesson: Lesson, examples: Examples, splits: list[Split], options: Options
-) -> tuple[Head, Tensor, pd.DataFrame]:
-    """The head, the input of its `answer` for each split's held rows, and the learning curve."""
+) -> tuple[Head, tuple[Tensor, Tensor], pd.DataFrame]:
+    """The head, its outputs for each split's held rows, and the learning curve."""
     study, target, values = examples.study, lesson.scope.target, lesson.values
     x = examples.features.of(study.z_ohm[:, list(examples.columns)], study.temperature_c)
     members = [*(split.kept for split in splits), np.arange(len(x))]
@@ -77,6 +76,8 @@ def fit_head(
     module.cpu().requires_grad_(False)
     answers = module(valid["x"])[owner, np.arange(len(held))].double().numpy()
 
+    held_out = lesson.held_out(splits)
+    limits = target.levels[[0, -1]] + np.ptp(target.levels) * np.array([-0.5, 0.5])
     if target.discrete:
         pairs = zip(splits, linear, strict=False)
         logits = np.vstack([x[split.held] @ weights + bias for split, (weights, bias, _) in pairs])
@@ -84,15 +85,15 @@ def fit_head(
         weights, bias = own * linear[-1][0], own * linear[-1][1]
         answers = own * logits + gain * answers
         probabilities, share = np.exp(log_softmax(answers, axis=1)), 1 - 1 / max(len(splits), 2)
-        reach = min(conformal_quantile(probabilities, one_hot[held], share), MOST_REACH)
+        reach = held_out.reach_in_probability(probabilities, one_hot[held], share)
+        reach = Reach(min(reach.saved, MOST_REACH), reach.validation.clip(max=MOST_REACH))
     else:
         # Where the answers do not follow the label, as when it is shuffled, the mean is best.
         slope = answers[:, 0] @ (values[held] - values.mean()) / max((answers**2).sum(), 1e-300)
         gain = np.clip(2 * slope, 0, values.std())
         weights, bias = np.zeros((len(eye), 1)), np.array([values.mean()])
         answers = bias + gain * answers
-        errors = np.sort(np.abs(answers[:, 0] - values[held]))
-        reach = errors[min(math.ceil(COVERAGE * (len(held) + 1)), len(held)) - 1]
+        reach = held_out.reach(np.abs(answers[:, 0].clip(*limits) - values[held]))
 
     first, second, last = (weight[-1].double().numpy() for weight in module.weights)
     biases = [one[-1, 0].numpy() for one in module.biases]
@@ -106,11 +107,12 @@ def fit_head(
         "last_bias": gain * biases[2] + bias,
         "shortcut": (gain * whitener @ module.shortcut[-1].numpy() + weights).T,
         "levels": target.levels if target.discrete else np.empty(0),
-        "limits": target.levels[[0, -1]] + np.ptp(target.levels) * np.array([-0.5, 0.5]),
-        "reach": np.array(reach),
+        "limits": limits,
+        "reach": np.array(reach.saved),
     }
     head = Head(**{name: torch.tensor(a).float().contiguous() for name, a in arrays.items()})
-    return head, torch.tensor(answers).float(), history
+    outputs = head.answer(torch.tensor(answers).float(), torch.tensor(reach.validation).float())
+    return head, outputs, history
 
 
 def _coded(lesson: Lesson, values: Floats) -> Tensor:

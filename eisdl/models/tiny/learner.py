@@ -124,8 +124,9 @@ class TinyLearner(Options, Learner):
         model.study = whole
         log.info("%s", model.reading)
         truth = np.concatenate([lesson.values[split.held] for split in splits])
-        validation = truth, model.as_estimate(*head.answer(answers))
-        return Learned(model, validation, history, self._notes(model) + blind_spots(model, own_ohm))
+        validation = truth, model.as_estimate(*answers)
+        notes = self._notes(model) + blind_spots(model, own_ohm)
+        return Learned(model, validation, history, notes, lesson.held_out(splits))
 
     def explain(self, page: Page, model: StateTiny, spectra: Spectra) -> None:
         add_trade_off(page, model, spectra, self._noise, self.band_hz)

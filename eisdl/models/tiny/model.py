@@ -67,8 +67,9 @@ class StateTiny(SocModel):
         )
 
     def estimate(self, spectra: Spectra) -> Estimate:
-        given = as_tensors(self.scope.z_ohm(spectra), temperatures(self.thermometer, spectra))
-        estimate = self.as_estimate(*self.head(self.features(*given)))
+        z_ohm = self.scope.z_ohm(spectra)
+        given = as_tensors(z_ohm, temperatures(self.thermometer, spectra))
+        estimate = self.scope.stretched(self.as_estimate(*self.head(self.features(*given))), z_ohm)
         doubted, levels = np.zeros(len(spectra), dtype=bool), self.scope.target.levels
         for fault, rows in self._faults(spectra).items():
             doubted |= rows
@@ -149,13 +150,14 @@ class StateTiny(SocModel):
         if self.thermometer:
             example[TEMPERATURE] = temperature_c[:, 0]
         outputs = ["pred", "low", "high", *["probabilities"] * target.discrete]
-        return Graph(
+        graph = Graph(
             _Exported(self.features, self.head, torch.tensor(target.membership).float()),
             self.scope.grid_hz,
             example,
             tuple(f"{target.name}_{output}" for output in outputs),
-            ("the anomaly flag", "the widening of intervals"),
+            ("the anomaly flag", "the widening of intervals for suspect spectra"),
         )
+        return self.scope.stretched_graph(graph)
 
     def c_form(self) -> CForm:
         from eisdl.models.tiny.c_form import tiny_form

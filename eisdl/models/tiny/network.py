@@ -66,8 +66,9 @@ class Head(Fitted):
         hidden = silu(linear(hidden, self.second, self.second_bias))
         return self.answer(linear(hidden, self.last, self.last_bias) + linear(x, self.shortcut))
 
-    def answer(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        sides = torch.tensor([-1.0, 0.0, 1.0]) * self.reach
+    def answer(self, y: Tensor, reach: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`reach` (N,) replaces the head's own."""
+        sides = torch.tensor([-1.0, 0.0, 1.0]) * (self.reach if reach is None else reach[:, None])
         probabilities = y.softmax(dim=1)
         if not len(self.levels):
             return probabilities, y.clamp(self.limits[0], self.limits[1]) + sides

@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t, norm
 
 from eisdl.errors import EisdlError
-from eisdl.models.physics.blend import PRIOR, conformal_quantile, fit_blend
+from eisdl.models.physics.blend import PRIOR, fit_blend
 from eisdl.models.physics.learner import PhysicsLearner
 from eisdl.models.physics.model import soft_labels
 from eisdl.models.physics.network import DEGREES_OF_FREEDOM, EXPERTS, WIDTH, Atlas, quantiles
@@ -108,7 +108,7 @@ def test_the_smoother_finds_a_surface_and_its_noise():
     assert residuals.std() == pytest.approx(1, rel=0.05)
 
 
-def test_the_blend_restores_the_true_odds_and_the_interval_covers():
+def test_the_blend_restores_the_true_odds():
     rng = np.random.default_rng(0)
     levels, centres = np.arange(101.0), rng.uniform(30, 70, 8000)
     logits = -0.5 * ((levels - centres[:, None]) / 4) ** 2
@@ -118,10 +118,6 @@ def test_the_blend_restores_the_true_odds_and_the_interval_covers():
     blend = fit_blend(expert_logits[:4000], truth[:4000], groups=1000)
     assert blend[:-1].sum() == pytest.approx(1 / 5, rel=0.1)
     assert blend[-1] < 0.005
-    assert conformal_quantile(softmax(logits, axis=1), truth, share=1) == pytest.approx(
-        0.45, abs=0.01
-    )
-    assert conformal_quantile(softmax(logits[:5], axis=1), truth[:5], share=1) == 0.5
 
 
 @pytest.mark.parametrize(

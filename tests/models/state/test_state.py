@@ -18,6 +18,7 @@ from eisdl.models.state.report import frequency_importance
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
+from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.target import Target
 from eisdl.tables import write_spectra
 from eisdl.training.splits import Split
@@ -191,7 +192,8 @@ def test_the_interval_covers_90_percent_and_a_far_better_member_takes_over():
     truth = rng.uniform(70, 100, 6000)
     answers = torch.tensor(truth[:, None] + rng.normal(size=(6000, 10)) * [*[3] * 9, 0.2])
     target, none = Target("soh", np.linspace(70, 100, 21), discrete=False), torch.empty(0)
-    blend = fit_blend(answers[:3000], none, truth[:3000], np.arange(3000) // 100, target, 0.8)
+    cell = np.arange(3000) // 100
+    blend = fit_blend(answers[:3000], none, truth[:3000], cell, target, 0.8, HeldOut(cell))[0]
     low, value, high = blend(answers[3000:], none)[1].numpy().T
     assert np.mean((low <= truth[3000:]) & (truth[3000:] <= high)) == pytest.approx(0.9, abs=0.03)
     assert np.abs(value - truth[3000:]).mean() < 0.2
@@ -201,6 +203,7 @@ def test_members_that_know_nothing_give_the_mean():
     truth, *noise = np.random.default_rng(0).normal(85, 8, size=(11, 3000))
     answers = torch.tensor(np.column_stack(noise))
     target, none = Target("soh", np.linspace(70, 100, 21), discrete=False), torch.empty(0)
-    value = fit_blend(answers, none, truth, np.arange(3000) // 100, target, 0.8).consensus(answers)
+    cell = np.arange(3000) // 100
+    value = fit_blend(answers, none, truth, cell, target, 0.8, HeldOut(cell))[0].consensus(answers)
     # Their own average would stray by 2.
     assert (value[0] - truth.mean()).abs().mean() < 0.8

@@ -1,0 +1,116 @@
+"""The interval method on errors whose distribution is known, and on folds that teach nothing."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import softmax
+
+from eisdl.errors import EisdlError
+from eisdl.models.baselines.learner import Baseline
+from eisdl.models.state.blend import fit_blend
+from eisdl.models.state.features import Features
+from eisdl.models.state.fitting import fit_forests
+from eisdl.saving.store import load_model, save_model
+from eisdl.spectra import Spectra
+from eisdl.supervised.intervals import HeldOut
+from eisdl.supervised.learner import Lesson
+from eisdl.supervised.novelty import Novelty
+from eisdl.supervised.stretch import Stretch
+from eisdl.supervised.target import Estimate, Target
+
+FREQUENCY_HZ = np.geomspace(0.1, 1000, 9)
+SOH = Target("soh", np.linspace(70, 100, 21), discrete=False)
+
+
+def one_soh_a_cell(soh):
+    rng, cell = np.random.default_rng(0), np.repeat(np.arange(len(soh)), 7)
+    soh = np.array(soh)[cell]
+    z = 0.03 + 0.02 * (100 / soh[:, None]) / (1 + 1j * FREQUENCY_HZ / 10)
+    z = z * (1 + 1e-3 * rng.normal(size=z.shape))
+    return Spectra.from_arrays(FREQUENCY_HZ, z, {"cell": cell, "soh": soh})
+
+
+@pytest.mark.parametrize("cells", [3, 5, 10, 100])
+def test_new_cells_are_covered_however_few_set_the_interval(cells):
+    rng, cell = np.random.default_rng(0), np.repeat(np.arange(cells), 10)
+    # Four fifths of the variance is the cell's own, and the whole is 1.
+    new = np.abs(rng.normal(size=4000))
+    errors = rng.normal(size=(150, cells))[:, cell] * 2 + rng.normal(size=(150, len(cell)))
+    reaches = np.array([HeldOut(cell).reach(np.abs(one) / np.sqrt(5)).saved for one in errors])
+    assert 0.86 < np.mean(new <= reaches[:, None]) < 0.98
+    assert np.median(reaches) < 1.6 * 1.645
+
+
+def test_measuring_one_cell_more_often_changes_nothing():
+    scores, cell = np.random.default_rng(0).exponential(size=55), np.arange(55) // 11
+    rows = np.r_[np.arange(55), np.tile(np.arange(11), 30)]
+    assert HeldOut(cell[rows]).reach(scores[rows]).saved == HeldOut(cell).reach(scores).saved
+
+
+def test_a_cell_is_validated_with_the_reach_of_the_others_and_so_can_fail():
+    cell = np.arange(40) // 10
+    scores = np.where(cell == 0, 10.0, 1.0)
+    reach = HeldOut(cell).reach(scores)
+    assert reach.saved > 10
+    assert np.mean(scores <= reach.validation) == 0.75
+
+
+def test_groups_count_if_the_split_names_them_and_spectra_if_there_is_one_cell():
+    spectra, rows = one_soh_a_cell([80, 80, 90, 90]), np.arange(28)
+    assert "4 held-out training cells" in HeldOut.of(spectra, rows).basis
+    assert "2 held-out training soh groups" in HeldOut.of(spectra, rows, "soh").basis
+    assert "nothing about another cell" in HeldOut.of(spectra[rows[:7]], rows[:7]).basis
+
+
+def test_true_probabilities_need_their_own_90_percent_interval():
+    rng = np.random.default_rng(0)
+    levels, centres = np.arange(101.0), rng.uniform(30, 70, 4000)
+    probabilities = softmax(-0.5 * ((levels - centres[:, None]) / 4) ** 2, axis=1)
+    truth = Target("", levels, discrete=False).weights(rng.normal(centres, 4))
+    reach = HeldOut(np.arange(4000)).reach_in_probability(probabilities, truth, share=1)
+    assert reach.saved == pytest.approx(0.45, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("discrete", "low", "high"),
+    [(False, [78, 76, 50], [83, 86, 110]), (True, [78, 76, 70], [83, 86, 100])],
+)
+def test_an_interval_stretches_with_the_anomaly_score_as_far_as_there_is_room(discrete, low, high):
+    novelty = Novelty(np.zeros(2), np.eye(2), threshold=0.01)
+    z_ohm = np.exp(0.01 * np.array([[0.4], [2], [5000]])) + 0j
+    estimate = Estimate(np.full(3, 80.0), None, np.full(3, 78.0), np.full(3, 83.0))
+    wider = Stretch(novelty, Target("soh", SOH.levels, discrete)).of_estimate(estimate, z_ohm)
+    np.testing.assert_allclose([wider.low, wider.high], [low, high])
+
+
+@pytest.mark.parametrize("soh", [[96.3, 100], [95.1, 96.3], [95.1, 95.1, 100]])
+def test_a_fold_with_one_value_gives_no_feature_a_false_importance(soh):
+    spectra = one_soh_a_cell(soh)
+    lesson = Lesson.of(spectra, Target.learn(spectra, "soh"))
+    real, imag = torch.tensor(spectra.z_ohm.real), torch.tensor(spectra.z_ohm.imag)
+    features = Features.learn(real, imag, real[:, :0], [])
+    y = torch.tensor((lesson.values - lesson.values.mean()) / lesson.values.std())
+    x = features(real, imag, real[:, :0])
+    importances = fit_forests(features, x, y, lesson.splits(5), 8, 0)[2]
+    assert not importances[-2].any()
+    assert importances[-1].sum() == pytest.approx(1)
+
+
+def test_a_member_that_fails_gets_no_weight_and_all_failing_is_an_error():
+    rng, cell, none = np.random.default_rng(0), np.arange(200) // 20, torch.empty(0)
+    truth = rng.uniform(70, 100, 200)
+    answers = torch.tensor(truth[:, None] + rng.normal(size=(200, 10)))
+    answers[:20, 3] = torch.nan
+    blend, _ = fit_blend(answers, none, truth, cell, SOH, 0.8, HeldOut(cell))
+    assert blend.weights[3] == 0
+    assert np.abs(blend(answers, none)[1][:, 1].numpy() - truth).mean() < 0.6
+    with pytest.raises(EisdlError, match="Training failed"):
+        fit_blend(answers[:, 3:4], none, truth, cell, SOH, 0.8, HeldOut(cell))
+
+
+def test_a_gaussian_process_is_as_unsure_as_two_cells_leave_it(tmp_path):
+    spectra, learner = one_soh_a_cell([90, 100]), Baseline("gpr")
+    save_model(learner.learn(learner.lesson(spectra, SOH)).model, tmp_path / "model")
+    table = load_model(tmp_path / "model").predict(spectra)
+    # Each cell was missed by 10 points when the other alone was known.
+    assert (table["soh_high"] - table["soh_pred"]).between(10, 40).all()
