@@ -2,6 +2,7 @@
 
 The table has a `fold` column with one value for each cell. Each fold from 0 up is tested by an
 ordinary training run on the others, and fold -1 always trains. Finished runs are kept.
+With --train-cells, random draws of that many training cells replace the folds.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import pandas as pd
 from eisdl.errors import EisdlError
 from eisdl.launch.overrides import quoted
 from eisdl.readers import read
+from eisdl.training.splits import cells_of
 from scripts.reproduce_common import Work, over_seeds, table
 
 
@@ -30,12 +32,26 @@ def cells_by_fold(path: Path) -> dict[int, list[str]]:
     return {fold: sorted(cells) for fold, cells in folds.items()}
 
 
-def pooled(work: Work, path: Path, overrides: list[str]) -> pd.DataFrame:
+def cells_by_draw(path: Path, count: int, draws: int) -> dict[int, list[str]]:
+    """Each draw's test cells: all but `count` random ones."""
+    cells = cells_of(read(path))
+    if not 0 < count < len(cells) or draws < 1:
+        raise EisdlError(
+            f"{path} has {len(cells)} cells. --train-cells must be at least 1 and leave one to "
+            "test on, and --draws must be at least 1."
+        )
+    orders = (np.random.default_rng(draw).permutation(cells) for draw in range(draws))
+    return {draw: sorted(order[count:].tolist()) for draw, order in enumerate(orders)}
+
+
+def pooled(
+    work: Work, path: Path, overrides: list[str], test_cells: dict[int, list[str]] | None = None
+) -> pd.DataFrame:
     """A row a seed: the errors and the coverage over all the folds' test spectra."""
     overrides = ["task.refit=false", "data=files", quoted("data.path", path.resolve()), *overrides]
     folds = [
         work.runs(f"{path.stem}/fold{fold}", [*overrides, f"split.test_cells={json.dumps(cells)}"])
-        for fold, cells in cells_by_fold(path).items()
+        for fold, cells in (test_cells or cells_by_fold(path)).items()
     ]
     if work.faults:
         raise EisdlError(work.faults[0])
@@ -53,18 +69,25 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--model", default="state")
     parser.add_argument("--network", help="the architecture, with --model network")
     parser.add_argument("--seeds", type=int, default=1, help="seeds to train (default: 1)")
+    parser.add_argument("--train-cells", type=int, help="train on this many random cells")
+    parser.add_argument("--draws", type=int, default=5, help="of those cells (default: 5)")
     parser.add_argument("--out", type=Path, default=Path("outputs/benchmark_labels"))
     args = parser.parse_args(argv)
     name, overrides = args.model, [f"model={args.model}", quoted("target", args.target)]
     if args.network:
         name, overrides = f"{name}-{args.network}", [*overrides, f"network={args.network}"]
+    if args.train_cells is not None:
+        name = f"{name}-{args.train_cells}-cells"
     work = Work(args.out / name / args.target, max(args.seeds, 1))
     try:
-        scores = pooled(work, args.table, overrides)
+        test_cells = None
+        if args.train_cells is not None:
+            test_cells = cells_by_draw(args.table, args.train_cells, args.draws)
+        scores = pooled(work, args.table, overrides, test_cells)
     except EisdlError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    shown = ("_mae", "_top1_pct", "_coverage_pct", "_spectra")
+    shown = ("_mae", "_top1_pct", "_coverage_pct", "_interval_width", "_spectra")
     keys = [key for key in scores if key.endswith(shown) and key.startswith(("test", "baseline"))]
     print(table({"Score": key, args.table.stem: over_seeds(scores, key, 3)} for key in keys))
     return 0
