@@ -23,7 +23,7 @@ from eisdl.models.state.blended import Errors, as_tensors
 from eisdl.models.state.inputs import Input, input_names, input_values, learn_thermometer
 from eisdl.models.state.learner import LEAST_SHARE
 from eisdl.models.state.report import add_frequencies
-from eisdl.networks.architecture import Architecture
+from eisdl.networks.architecture import Architecture, smallest_batch
 from eisdl.networks.mlp import Mlp
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
@@ -133,8 +133,10 @@ class NetworkLearner(Learner):
         """A network for each split, and the learning curve."""
         torch.manual_seed(lesson.seed)
         sizes = channels.count, channels.points, examples.truth.shape[1]
+        architecture = self.architecture()
+        architecture.require_trainable(sizes, smallest_batch(self.epoch_size, self.batch_size))
         module = NetworkModule(
-            nn.ModuleList(self.architecture().build(*sizes) for _ in splits),
+            nn.ModuleList(architecture.build(*sizes) for _ in splits),
             channels,
             examples,
             Optimisation(self.optimizer, self.scheduler),
@@ -149,6 +151,9 @@ class NetworkLearner(Learner):
         valid = _side_by_side(held, min(VALIDATION_ROWS, max(map(len, held))), rng)
         data = TensorBatches(train, valid, self.batch_size, lesson.seed, self.epoch_size)
         history = lesson.stage.fit(module, data)
+        # Not the kept copies, which have already lost whatever saving would lose.
+        for member in module.members.cpu().float():
+            architecture.require_savable(member, sizes)
         return module.cpu().kept().float().eval().requires_grad_(False), history
 
 

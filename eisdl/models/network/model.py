@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from eisdl.errors import EisdlError
 from eisdl.models.network.channels import Channels
 from eisdl.models.network.network import Committee, Head
 from eisdl.models.physics.model import LASTING, TEMPERATURE
@@ -15,6 +14,7 @@ from eisdl.models.state.blended import Blended, as_tensors
 from eisdl.models.state.inputs import input_values
 from eisdl.models.state.network import Blend
 from eisdl.networks.architecture import Architecture
+from eisdl.networks.probe import probe
 from eisdl.saving.model import Settings, Tensors, under_prefix
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import Scope
@@ -51,25 +51,20 @@ class NetworkModel(Blended):
     def own_state(self) -> tuple[Settings, Tensors]:
         network = self.network
         settings = {"network": network.architecture.settings(), "members": len(network.members)}
-        return self.shared_settings() | settings, dict(network.state_dict())
+        shape = network.channels.count, network.channels.points
+        probed = {f"probe.{i}": probe(member, *shape) for i, member in enumerate(network.members)}
+        return self.shared_settings() | settings, dict(network.state_dict()) | probed
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
         architecture = Architecture.from_settings(settings["network"])
         channels = Channels(**under_prefix("channels.", tensors))
         head = Head(**under_prefix("head.", tensors))
+        sizes = channels.count, channels.points, len(head.levels) or 1
         members = nn.ModuleList()
         for index in range(settings["members"]):
-            member = architecture.build(channels.count, channels.points, len(head.levels) or 1)
-            try:
-                member.load_state_dict(under_prefix(f"members.{index}.", tensors))
-            except RuntimeError as error:
-                cause = str(error).splitlines()[-1].strip().rstrip(".")
-                raise EisdlError(
-                    f"The saved weights do not fit {architecture.target} ({cause}). Use the class "
-                    "as it was in training, or train again."
-                ) from error
-            members.append(member)
+            weights = under_prefix(f"members.{index}.", tensors)
+            members.append(architecture.restore(sizes, weights, tensors.get(f"probe.{index}")))
         blend = Blend(**under_prefix("blend.", tensors))
         network = Committee(architecture, channels, members, head, blend, tensors["templates"])
         network.shift.copy_(tensors["shift"])

@@ -23,7 +23,6 @@ from eisdl.launch.train import train
 from eisdl.models.network.learner import NetworkLearner
 from eisdl.models.network.module import NetworkModule
 from eisdl.models.network.optimisation import ADAMW
-from eisdl.networks import architecture
 from eisdl.networks.architecture import BUILT_IN, Architecture
 from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model, save_model
@@ -33,6 +32,7 @@ from eisdl.supervised.target import Target
 from eisdl.tables import write_spectra
 from eisdl.training.run import Run
 from tests.models.state.test_state import SPECTRA, UNSEEN, error, relabelled, width
+from tests.networks.test_architecture import Counting, Detached
 
 SMALL = {"inner_folds": 2, "epoch_size": 512, "points": 6}
 OWN_PYTHON = """\
@@ -133,10 +133,18 @@ def test_a_new_process_needs_the_plugin_and_then_gives_the_runs_answers(folder):
     np.testing.assert_allclose(both["soh_pred_x"], both["soh_pred_y"], rtol=1e-5)
 
 
-def test_a_class_that_has_changed_since_training_is_named(folder, monkeypatch):
-    changed = Architecture.from_config(built_in("mlp")).kind
-    monkeypatch.setitem(architecture._given, "own_label_network.Net", changed)
-    with pytest.raises(EisdlError, match=r"saved weights do not fit .* as it was in training"):
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("self.last", "self.head", "saved weights do not fit .* as it was in training"),
+        (".tanh()", ".relu()", "does not give the answers .* as it was in training"),
+    ],
+)
+def test_a_class_that_has_changed_since_training_is_named(folder, monkeypatch, old, new, message):
+    edited = {"__name__": "own_label_network"}
+    exec(OWN_PYTHON.replace(old, new), edited)
+    monkeypatch.setattr("own_label_network.Net", edited["Net"])
+    with pytest.raises(EisdlError, match=message):
         load_model(folder)
 
 
@@ -277,6 +285,8 @@ class Logarithm(Linear):
         ({"network": NoSizes}, r"NoSizes\(channels=7, points=6, outputs=1\) failed .* built as"),
         ({"network": Flat}, r"\(batch, outputs\), here \(3, 1\), but it gave \(3,\)"),
         ({"network": Logarithm}, "train_loss is nan. It must stay finite.* log, root or division"),
+        ({"network": Detached}, "no gradient reaches its weights"),
+        ({"network": Counting, "epochs": 1}, "would answer differently after saving"),
         ({"network": Linear(1, 1, 1)}, "the class itself"),
         ({"optimizer": {"_target_": "torch.optim.SGD", "rate": 1}}, "optimizer cannot be .*rate"),
         ({"scheduler": str}, "must be a torch LRScheduler"),
