@@ -15,9 +15,9 @@ from eisdl.augment.synthetic import JointGenerator
 from eisdl.circuits.elements import ELEMENTS, Element
 from eisdl.cli import main
 from eisdl.fitting.problem import Limits
+from eisdl.models.ecm.architectures import named
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
-from eisdl.models.ecm.network import EcmNetwork
 from eisdl.saving import c_host
 from scripts import cortex_m4
 
@@ -72,7 +72,7 @@ def stirred(text, values, architecture, bounds=None):
     rows = [dict(zip(names, np.multiply(values, size), strict=True)) for size in (0.8, 0.9, 1)]
     known = References.given(circuit, grid_hz, rows, limits)
     samples = JointGenerator().draw(known, 200, np.random.default_rng(0))
-    network = EcmNetwork.named(architecture)(circuit, limits, len(grid_hz), [16, 12])
+    network = named(architecture)(circuit, limits, len(grid_hz), [16, 12])
     network.adapt(known, samples)
     torch.manual_seed(0)
     for weights in network.parameters():

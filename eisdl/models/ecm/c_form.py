@@ -1,6 +1,9 @@
 """An ECM model in C: its network, its circuit, the order of its arcs and its alarm."""
 
+from collections.abc import Callable
+
 import numpy as np
+import pandas as pd
 
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.elements import UNITS
@@ -10,7 +13,7 @@ from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.c_networks import Tables, network_code
 from eisdl.models.ecm.fallback import LEAST_OVERLAP, Fallback
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.models.ecm.model import EcmModel
+from eisdl.models.ecm.graph import ecm_graph
 from eisdl.saving.c_trace import Row, Trace, text
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
@@ -112,16 +115,22 @@ TAME    return anomaly;
 """
 
 
-def ecm_form(model: EcmModel) -> CForm:
-    net, circuit, grid_hz = model.network, model.circuit, model.grid_hz
+def ecm_form(
+    net: FrozenNetwork,
+    alarm: Alarm,
+    fallback: Fallback | None,
+    predict: Callable[[Spectra], pd.DataFrame],
+) -> CForm:
+    """`predict` gives the model's unrefined answers, which the C code must match."""
+    circuit, grid_hz = net.circuit, net.grid_hz
     names = circuit.parameter_names
     tables, code = network_code(net)
     code += _CHECKS
-    if model.fallback is None:
+    if fallback is None:
         code += _ESTIMATE.replace("TAME", "")
     else:
         code += _FALLBACK + _ESTIMATE.replace("TAME", "    if (anomaly) tame(real, imag, out);\n")
-        tables |= _fallback(model.fallback, grid_hz)
+        tables |= _fallback(fallback, grid_hz)
     omega = 2 * np.pi * grid_hz
     shared = {"PARAMETERS": len(names), "omega": omega, "log_omega": np.log(omega)}
     about = [
@@ -138,15 +147,14 @@ def ecm_form(model: EcmModel) -> CForm:
     outputs.append(COutput("RESIDUAL_PCT", "the RMS of |Z_fit - Z| over |Z|, in %", 0.01, 0.01))
 
     def answers(spectra: Spectra) -> Floats:
-        table = model.table(spectra, refine=False)
-        return table[[*names, "residual_pct", "anomaly"]].to_numpy(float)
+        return predict(spectra)[[*names, "residual_pct", "anomaly"]].to_numpy(float)
 
-    real, imag = (tensor[0].numpy() for tensor in model.graph().example.values())
+    real, imag = (tensor[0].numpy() for tensor in ecm_graph(net, alarm, fallback).example.values())
     return CForm(
         tuple(about),
         grid_hz,
         tuple(outputs),
-        shared | tables | _bounds(net) | _alarm(model.alarm),
+        shared | tables | _bounds(net) | _alarm(alarm),
         _circuit(net) + code,
         answers,
         real + 1j * imag,

@@ -6,7 +6,8 @@ import numpy as np
 
 from eisdl.circuits.elements import UNITS
 from eisdl.fitting.problem import EXPONENT_RANGE
-from eisdl.models.ecm.frozen import CLIP, COSINES, FAMILIES, FrozenNetwork, cosines, is_base
+from eisdl.models.ecm.conventions import CLIP, COSINES, FAMILIES, is_base
+from eisdl.models.ecm.frozen import FrozenNetwork, cosines
 
 Tables = dict[str, Any]
 

@@ -18,6 +18,15 @@ from eisdl.circuits.elements import UNITS
 from eisdl.circuits.evaluate import evaluate
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits
+from eisdl.models.ecm.conventions import (
+    CLIP,
+    CORRECTIONS,
+    COSINES,
+    FAMILIES,
+    MARGIN,
+    PLAIN,
+    is_base,
+)
 from eisdl.spectra import GRID_TOLERANCE, Floats, Spectra, residual_pct
 
 if TYPE_CHECKING:
@@ -27,16 +36,6 @@ if TYPE_CHECKING:
 # Float32, which NumPy's type stubs lose track of in arithmetic.
 Singles = NDArray[Any]
 
-# The architecture of a network whose body is any plain module. It alone runs in torch.
-PLAIN = "plain"
-# A curve over ln f is summed up by this many cosines, so no weight count grows with the grid.
-COSINES = 16
-FAMILIES = 4
-CORRECTIONS = 2
-# Inputs are cut off here, in standard deviations, so that a wild spectrum gets a tame answer.
-CLIP = 5.0
-# The ends of the band lie this far inside the cosines' half period, where these are not flat.
-MARGIN = 0.05
 # Points in a block. Smaller ones suit the cache better, but threads then queue for Python's lock.
 _BLOCK_POINTS = 75_000
 # A correction that gains less than this share of the residual is not worth its time.
@@ -74,14 +73,10 @@ class FrozenNetwork:
     def thawed(self) -> "EcmNetwork":
         import torch
 
-        from eisdl.models.ecm.network import EcmNetwork
-        from eisdl.models.ecm.plain import PlainNetwork
+        from eisdl.models.ecm.architectures import build_network
 
         shape = self.circuit, self.limits, len(self.grid_hz)
-        if self.plain is None:
-            network = EcmNetwork.named(self.architecture)(*shape, self.hidden)
-        else:
-            network = PlainNetwork(*shape, self.plain)
+        network = build_network(self.architecture, *shape, self.hidden, self.plain)
         network.load_state_dict({name: torch.tensor(x) for name, x in self.weights.items()})
         network.corrections = self.corrections
         return network.eval()
@@ -140,12 +135,6 @@ class FrozenNetwork:
 
     def exponentiated(self, x: Singles) -> Singles:
         return np.where(self.circuit.is_exponent[:, None], x, np.exp(x))
-
-
-def is_base(circuit: Circuit) -> list[bool]:
-    """La is (Ls)^α, so its L goes with the scale to the power 1 / α."""
-    units = circuit.units
-    return [units[index : index + 2] == ["H", "exponent"] for index in range(len(units))]
 
 
 def cosines(frequency_hz: Singles, band_hz: Singles) -> Singles:

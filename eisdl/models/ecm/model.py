@@ -1,6 +1,7 @@
 """A trained ECM network, with least-squares refinement and anomaly flags."""
 
 import logging
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -16,8 +17,9 @@ from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.fitting.validity import Validity, validity
 from eisdl.models.ecm.anomaly import Alarm
+from eisdl.models.ecm.conventions import CORRECTIONS
 from eisdl.models.ecm.fallback import Fallback
-from eisdl.models.ecm.frozen import CORRECTIONS, FrozenNetwork
+from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.saving.model import CForm, Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 
@@ -142,11 +144,15 @@ class EcmModel(Model):
             "prior": self.prior and self.prior.state(),
             "typical": self.fallback and self.fallback.typical.tolist(),
         }
-        if self.network.plain is not None:
-            settings["network"] = self.network.plain.settings()
         pattern = {name: getattr(self.alarm, name) for name in ("mean", "whitener")}
-        network = with_prefix("network.", self.network.weights)
-        return settings, network | with_prefix("alarm.", pattern)
+        tensors = with_prefix("network.", self.network.weights) | with_prefix("alarm.", pattern)
+        if self.network.plain is not None:
+            # Only such a model needs torch.
+            from eisdl.models.ecm.plain import probe_body
+
+            settings["network"] = self.network.plain.settings()
+            tensors["probe"] = probe_body(self.network.in_torch, len(self.grid_hz))
+        return settings, tensors
 
     @classmethod
     def restore(cls, settings: Settings, tensors: Tensors) -> Self:
@@ -155,10 +161,10 @@ class EcmModel(Model):
         shape = settings["architecture"], circuit, limits, grid_hz, settings["hidden"]
         weights, plain = under_prefix("network.", tensors), None
         if "network" in settings:
-            # Only such a model needs torch.
-            from eisdl.networks.architecture import Architecture
+            from eisdl.models.ecm.plain import saved_architecture
 
-            plain = Architecture.from_settings(settings["network"])
+            saved = settings["network"], weights, tensors.get("probe")
+            plain = saved_architecture(circuit, len(grid_hz), *saved)
         network = FrozenNetwork(*shape, weights, settings.get("corrections", CORRECTIONS), plain)
         # Weights of the wrong shape must fail now, as damage, and not in the middle of a batch.
         network(Spectra.from_arrays(grid_hz, np.ones(len(grid_hz))))
@@ -187,7 +193,7 @@ class EcmModel(Model):
                 f"{self.network.plain.target} has no form in C. Export it as .onnx, or train "
                 "without network=."
             )
-        return ecm_form(self)
+        return ecm_form(self.network, self.alarm, self.fallback, partial(self.table, refine=False))
 
     def _anomaly_scores(self, answers: Floats, spectra: Spectra) -> Floats:
         shared = spectra.shared_grid_hz

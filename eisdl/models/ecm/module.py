@@ -14,9 +14,9 @@ from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.errors import EisdlError, require_choice
+from eisdl.models.ecm.architectures import build_network
 from eisdl.models.ecm.data import sweeps_of
-from eisdl.models.ecm.network import Attempt, EcmNetwork
-from eisdl.models.ecm.plain import PlainNetwork
+from eisdl.models.ecm.network import Attempt
 from eisdl.models.ecm.prior_factor import PriorFactor
 from eisdl.models.ecm.sparsity import ArcShares
 from eisdl.models.ecm.sweeps import Sweeps
@@ -62,10 +62,7 @@ class EcmModule(LightningModule):
         self._validation_pct: list[Tensor] = []
         circuit, grid_hz = references.circuit, references.grid_hz
         shape = circuit, references.limits, len(grid_hz)
-        if plain is None:
-            self.network = EcmNetwork.named(architecture)(*shape, hidden)
-        else:
-            self.network = PlainNetwork(*shape, plain)
+        self.network = build_network(architecture, *shape, hidden, plain)
         self.network.adapt(references, samples)
         self.layer = ImpedanceLayer(circuit)
         self.prior_factor = PriorFactor(references)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from importlib import import_module
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
@@ -14,14 +13,10 @@ from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
-from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
-from eisdl.models.ecm.frozen import CORRECTIONS, PLAIN
+from eisdl.models.ecm.conventions import CORRECTIONS
 from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.networks.architecture import Architecture
-
-MAX_WIDTH = 4096
-MAX_DEPTH = 32
 
 
 class Attempt(NamedTuple):
@@ -38,12 +33,10 @@ class Attempt(NamedTuple):
 class EcmNetwork(nn.Module, ABC):
     """Z′ and Z″ (batch, F) in ohms to parameters (batch, P), with arcs in order of speed.
 
-    A subclass that sets `architecture` can be chosen by that name. Its forward pass also goes
-    in frozen.py, which is what a saved model runs.
+    architectures.py lists those that `model.architecture` can name.
     """
 
     architecture: ClassVar[str]
-    architectures: ClassVar[dict[str, type["EcmNetwork"]]] = {}
     # Whether it can also learn from each spectrum's own points, where sweeps differ.
     reads_sweeps: ClassVar[bool] = False
     # Set once training is under way: a sample may then leave its reference's family for a better.
@@ -52,33 +45,13 @@ class EcmNetwork(nn.Module, ABC):
     # The plain module inside, if `network=` named one.
     plain: Architecture | None = None
 
-    def __init_subclass__(cls) -> None:
-        # A plain module is chosen by `network=`, and not by this name.
-        if vars(cls).get("architecture", PLAIN) != PLAIN:
-            EcmNetwork.architectures[cls.architecture] = cls
-
     def __init__(
-        self, circuit: Circuit, limits: Limits, points: int, hidden: Sequence[int]
+        self, circuit: Circuit, limits: Limits, points: int, hidden: Sequence[int] = ()
     ) -> None:
         super().__init__()
-        if not 0 < len(hidden) <= MAX_DEPTH or not all(
-            isinstance(width, int) and 0 < width <= MAX_WIDTH for width in hidden
-        ):
-            raise EisdlError(
-                f"The hidden layers are {hidden}, but must be 1 to {MAX_DEPTH} widths "
-                f"of 1 to {MAX_WIDTH}."
-            )
         self.circuit, self.limits, self.hidden = circuit, limits, list(hidden)
         self._twins = limits.twins(circuit)
         self.build(points, len(circuit.units))
-
-    @classmethod
-    def named(cls, architecture: str) -> type["EcmNetwork"]:
-        import_module("eisdl.models.ecm.staged")
-        if architecture not in cls.architectures:
-            choices = ", ".join(cls.architectures)
-            raise EisdlError(f"There is no architecture {architecture}. Choose from {choices}.")
-        return cls.architectures[architecture]
 
     def forward(self, real: Tensor, imag: Tensor) -> Tensor:
         return self.ordered(self.unordered(real, imag))

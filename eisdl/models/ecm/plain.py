@@ -1,5 +1,9 @@
 """Any architecture as an ECM network: eisdl scales what goes in and what comes out."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -7,9 +11,11 @@ from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.problem import Limits
-from eisdl.models.ecm.frozen import PLAIN
-from eisdl.models.ecm.network import WhitenedNetwork, polar
-from eisdl.networks.architecture import Architecture
+from eisdl.models.ecm.conventions import PLAIN
+from eisdl.models.ecm.network import EcmNetwork, WhitenedNetwork, polar
+from eisdl.networks.architecture import Architecture, Sizes
+from eisdl.networks.probe import probe
+from eisdl.saving.model import under_prefix
 
 # The body starts with random outputs, which should not throw the first answers far.
 _BODY_GAIN = 0.3
@@ -29,12 +35,12 @@ class PlainNetwork(WhitenedNetwork):
 
     def __init__(self, circuit: Circuit, limits: Limits, points: int, plain: Architecture) -> None:
         self.plain = plain
-        super().__init__(circuit, limits, points, hidden=[1])
+        super().__init__(circuit, limits, points)
 
     def make_body(self, points: int, components: int, size: int) -> nn.Module:
         self._buffers_of(sd=(2, points))
         assert self.plain is not None
-        return self.plain.build(channels=2, points=points, outputs=size)
+        return self.plain.build(*body_sizes(self.circuit, points))
 
     def adapt(self, references: References, samples: Samples) -> None:
         super().adapt(references, samples)
@@ -44,6 +50,32 @@ class PlainNetwork(WhitenedNetwork):
 
     def run_body(self, centred: Tensor, whitened: Tensor) -> Tensor:
         return _BODY_GAIN * self.body(_without_size(centred) / self.sd)
+
+
+def body_sizes(circuit: Circuit, points: int) -> Sizes:
+    """The channels, points and outputs of the plain module."""
+    return 2, points, len(circuit.units)
+
+
+def probe_body(network: EcmNetwork, points: int) -> np.ndarray:
+    """The plain module's outputs for a fixed input, to save with it."""
+    channels, *_ = body_sizes(network.circuit, points)
+    return probe(network.get_submodule("body"), channels, points).numpy()
+
+
+def saved_architecture(
+    circuit: Circuit,
+    points: int,
+    settings: Mapping[str, Any],
+    weights: dict[str, np.ndarray],
+    probed: np.ndarray | None,
+) -> Architecture:
+    """The class that a saved model names, once it is seen to answer as it did."""
+    plain = Architecture.from_settings(settings)
+    own = {name: torch.tensor(x) for name, x in under_prefix("body.", weights).items()}
+    expected = None if probed is None else torch.tensor(probed)
+    plain.restore(body_sizes(circuit, points), own, expected)
+    return plain
 
 
 def _without_size(centred: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from eisdl.augment.synthetic import Samples
 from eisdl.circuits.elements import UNITS
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.fitting.problem import EXPONENT_RANGE, to_coordinates
-from eisdl.models.ecm.frozen import CLIP, COSINES, FAMILIES, MARGIN, is_base
+from eisdl.models.ecm.conventions import CLIP, COSINES, FAMILIES, MARGIN, is_base
 from eisdl.models.ecm.network import Attempt, EcmNetwork, perceptron
 from eisdl.models.ecm.sweeps import Sweeps
 

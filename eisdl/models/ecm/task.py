@@ -13,14 +13,15 @@ from eisdl.augment.synthetic import Generator, JointGenerator, ReferencesOnly
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.fitting.tally import Tally
+from eisdl.models.ecm import architectures
 from eisdl.models.ecm.choice import chosen_circuit, circuit_advice, pooled_prior
 from eisdl.models.ecm.data import SyntheticSpectra
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
-from eisdl.models.ecm.network import EcmNetwork
+from eisdl.models.ecm.plain import body_sizes
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
-from eisdl.networks.architecture import Architecture
+from eisdl.networks.architecture import Architecture, smallest_batch
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.circuit import one_circuit
 from eisdl.training.run import Outcome, Run
@@ -55,8 +56,7 @@ def train_ecm(
     generator = _generator(cfg.augment if "augment" in cfg else None)
     if plain is not None and isinstance(generator, JointGenerator):
         generator = replace(generator, widening=_PLAIN_WIDENING * generator.widening)
-    if cfg.target != "soc":
-        log.warning("target is for SOC models. An ECM model learns no label.")
+    _warn_of_unused_options(cfg)
     if max_references < 1:
         raise EisdlError(f"task.max_references is {max_references}, but must be at least 1.")
     if not isinstance(pool, bool):
@@ -81,6 +81,9 @@ def train_ecm(
         anchors = References.fitted(circuit, grid_hz, some.on_grid(grid_hz), limits, sweeps, prior)
 
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
+    sizes = body_sizes(circuit, len(grid_hz))
+    if plain is not None:
+        plain.require_trainable(sizes, smallest_batch(len(data.training_set.z_ohm), batch_size))
     with run.stage() as stage:
         build = instantiate(cfg.model, _partial_=True, _convert_="all")
         # A user's own module from an earlier release takes no such argument.
@@ -93,6 +96,8 @@ def train_ecm(
             f"The loss diverged, from {untrained:.3g} before training to {trained:.3g} after it. "
             f"Lower the learning rate (model.lr is {module.lr:g})."
         )
+    if plain is not None:
+        plain.require_savable(module.network.body.cpu().float(), sizes)
 
     valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
     network = FrozenNetwork.of(module.network, grid_hz).pruned(valid[:: 1 + len(valid) // 2000])
@@ -116,6 +121,25 @@ def train_ecm(
     # Only now, as the page counts the bad fits beside their plots.
     summary += Tally().add(table).lines()
     return Outcome(model, metrics, page, table, summary)
+
+
+def _warn_of_unused_options(cfg: Any) -> None:
+    if cfg.target != "soc":
+        model = "network" if cfg.get("network") else "state"
+        log.warning(
+            "This trains an ECM model, which learns no label, so target has no effect. To learn "
+            "%s, add model=%s.",
+            cfg.target,
+            model,
+        )
+    for group in ("optimizer", "scheduler"):
+        # A user's own model may take the group, as model=network does.
+        if cfg.get(group) and cfg[group] not in cfg.model.values():
+            log.warning(
+                "%s= has no effect on an ECM model. Set model.optimizer, model.lr and "
+                "model.schedule instead.",
+                group,
+            )
 
 
 def _plain_network(cfg: Any) -> Architecture | None:
@@ -143,7 +167,7 @@ def _generator(config: Any) -> Generator:
 
 def _own_points_matter(spectra: Spectra, grid_hz: Floats, model: Any) -> bool:
     """Where sweeps differ, the best fit of a spectrum is not that of its values on the grid."""
-    able = "architecture" in model and EcmNetwork.named(model.architecture).reads_sweeps
+    able = "architecture" in model and architectures.named(model.architecture).reads_sweeps
     width = spectra.z_ohm.shape[1]
     return able and spectra.shared_grid_hz is None and len(grid_hz) <= width <= _LONGEST_SWEEP
 

@@ -8,10 +8,10 @@ from eisdl import Circuit, Spectra, export_c
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import JointGenerator
 from eisdl.fitting.problem import Limits
+from eisdl.models.ecm.architectures import named
 from eisdl.models.ecm.fallback import Fallback
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
-from eisdl.models.ecm.network import EcmNetwork
 from eisdl.saving import c_host
 
 LOSSY = Circuit("R0-La0-p(R1,CPE1)")
@@ -29,7 +29,7 @@ def model(request):
     row = dict(zip(LOSSY.parameter_names, USUAL, strict=True))
     known = References.given(LOSSY, GRID_HZ, [row], limits)
     samples = JointGenerator(widening=0.02).draw(known, 80, np.random.default_rng(0))
-    network = EcmNetwork.named(request.param)(LOSSY, limits, len(GRID_HZ), [8])
+    network = named(request.param)(LOSSY, limits, len(GRID_HZ), [8])
     network.adapt(known, samples)
     halves = (Spectra.from_arrays(GRID_HZ, [*z, *WILD]) for z in np.split(samples.z_ohm, 2))
     return EcmModel.with_alarm(FrozenNetwork.of(network, GRID_HZ), *halves)

@@ -10,8 +10,8 @@ from eisdl.augment.resample import as_measured
 from eisdl.augment.synthetic import JointGenerator, ReferencesOnly
 from eisdl.datasets import lead_acid
 from eisdl.fitting.problem import Limits
+from eisdl.models.ecm.architectures import named
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.models.ecm.network import EcmNetwork
 from eisdl.models.ecm.sweeps import Sweeps
 
 LOSSY = Circuit("R0-La0-p(R1,CPE1)")
@@ -27,9 +27,7 @@ def references(resistances=(0.01, 0.02, 0.04)):
 def stirred(known, architecture="staged"):
     """A network whose every weight matters, as after training."""
     samples = JointGenerator().draw(known, 300, np.random.default_rng(0))
-    network = EcmNetwork.named(architecture)(
-        known.circuit, known.limits, len(known.grid_hz), [64, 48]
-    )
+    network = named(architecture)(known.circuit, known.limits, len(known.grid_hz), [64, 48])
     network.adapt(known, samples)
     torch.manual_seed(0)
     for weights in network.parameters():

@@ -1,0 +1,49 @@
+"""The ECM networks by name. Each also has its forward pass in frozen.py, for saved models."""
+
+from collections.abc import Sequence
+
+from eisdl.circuits.circuit import Circuit
+from eisdl.errors import EisdlError
+from eisdl.fitting.problem import Limits
+from eisdl.models.ecm.network import EcmNetwork, PaperNetwork, WhitenedNetwork
+from eisdl.models.ecm.plain import PlainNetwork
+from eisdl.models.ecm.staged import StagedNetwork
+from eisdl.networks.architecture import Architecture
+
+MAX_WIDTH = 4096
+MAX_DEPTH = 32
+
+_NETWORKS: dict[str, type[EcmNetwork]] = {
+    "whitened": WhitenedNetwork,
+    "paper": PaperNetwork,
+    "staged": StagedNetwork,
+}
+
+
+def named(architecture: str) -> type[EcmNetwork]:
+    if architecture not in _NETWORKS:
+        choices = ", ".join(_NETWORKS)
+        raise EisdlError(f"There is no architecture {architecture}. Choose from {choices}.")
+    return _NETWORKS[architecture]
+
+
+def build_network(
+    architecture: str,
+    circuit: Circuit,
+    limits: Limits,
+    points: int,
+    hidden: Sequence[int],
+    plain: Architecture | None = None,
+) -> EcmNetwork:
+    """A `plain` module, from `network=`, takes the place of `architecture` and `hidden`."""
+    if plain is not None:
+        return PlainNetwork(circuit, limits, points, plain)
+    kind = named(architecture)
+    if not 0 < len(hidden) <= MAX_DEPTH or not all(
+        isinstance(width, int) and 0 < width <= MAX_WIDTH for width in hidden
+    ):
+        raise EisdlError(
+            f"The hidden layers are {hidden}, but must be 1 to {MAX_DEPTH} widths "
+            f"of 1 to {MAX_WIDTH}."
+        )
+    return kind(circuit, limits, points, hidden)
