@@ -25,6 +25,11 @@ def require_type(name: str, value: object, kind: type, *, optional: bool = False
     is_path = isinstance(value, str | os.PathLike)
     if isinstance(value, kind) or (is_path and kind is os.PathLike) or (optional and value is None):
         return
+    if kind.__name__ == "Model" and hasattr(value, "get_params"):
+        raise EisdlError(
+            f"{name} is a scikit-learn estimator, but must be a model. Pass the .model_ of a "
+            "fitted Regressor or Classifier; after a search, that is .best_estimator_.model_."
+        )
     shown = is_path or value is None or isinstance(value, int | float)
     given = repr(str(value)[:80] if is_path else value) if shown else type(value).__name__
     raise EisdlError(

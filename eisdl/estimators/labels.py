@@ -25,10 +25,17 @@ log = logging.getLogger(__name__)
 _GROUPS = ("model", "network")
 
 
+class _Unchosen(str):
+    """The default model's name. Its type, which `clone` and pickle keep, marks it as unchosen."""
+
+
+_STATE = _Unchosen("state")
+
+
 class _LabelEstimator(TakesSpectra):
     def __init__(
         self,
-        model: str = "state",
+        model: str = _STATE,
         *,
         network: type[nn.Module] | str | None = None,
         model_options: Mapping[str, Any] | None = None,
@@ -40,8 +47,8 @@ class _LabelEstimator(TakesSpectra):
         """`model` names a YAML in configs/model/, and `model_options` changes its `model` section.
 
         `network` is a module's class or a built-in network's name, and takes `network_options`.
-        With one, the default model gives way to `model="network"`. A search sets single options,
-        as in `model__noise` and `network__width`. `overrides` are as for `eisdl.train`.
+        With one, `model` must be left out or be "network". A search sets single options, as in
+        `model__noise` and `network__width`. `overrides` are as for `eisdl.train`.
         """
         self.model = model
         self.network = network
@@ -75,7 +82,8 @@ class _LabelEstimator(TakesSpectra):
             raise EisdlError(
                 'model must be a name, such as "state". Give a module\'s class as network=Net.'
             )
-        model = "network" if self.network is not None and self.model == "state" else self.model
+        implied = self.network is not None and isinstance(self.model, _Unchosen)
+        model = "network" if implied else self.model
         if self._options("network") and self.network is None and model != "network":
             raise EisdlError('There are network options, but no network. Add network="mlp" or Net.')
         settings: dict[str, Any] = {"seed": self.seed}

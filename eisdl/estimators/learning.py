@@ -45,7 +45,10 @@ def compose(overrides: Sequence[str]) -> DictConfig:
         )
     require_choice("An estimator's task.protocol", cfg.task.protocol, ("holdout", "ensemble"))
     if cfg.get("network") and "network" not in cfg.model:
-        raise EisdlError(f"The model {model} takes no network. Leave out one of the two.")
+        raise EisdlError(
+            f"The model {model} takes no network. Leave out one of the two. To compare them, "
+            f"search over [{{'model': ['{model}']}}, {{'network': [Net]}}]."
+        )
     return cfg
 
 

@@ -124,6 +124,20 @@ def test_the_best_circuit_and_its_prior_come_from_fit_alone(spectra):
     np.testing.assert_allclose(features.transform(spectra[33])[0], together[3], rtol=1e-3)
 
 
+def test_only_an_unchosen_model_gives_way_to_a_network(spectra):
+    soc, implied = spectra.labels["soc"], Regressor(network=Linear)
+    for estimator in (clone(implied), pickle.loads(pickle.dumps(implied))):
+        assert "network" in estimator._config(spectra).model
+    for chosen in (Regressor("state", network=Linear), implied.set_params(model="state")):
+        with pytest.raises(EisdlError, match="state takes no network"):
+            clone(chosen).fit(spectra, soc)
+
+
+def test_saving_an_estimator_points_to_its_model():
+    with pytest.raises(EisdlError, match=r"Pass the \.model_"):
+        eisdl.save_model(Regressor(), "model")
+
+
 def test_slips_are_explained(spectra):
     soc = spectra.labels["soc"]
     for estimator, x, y, advice in [
