@@ -126,11 +126,11 @@ class Source:
     def unknown_layout(self, message: str) -> UnknownLayout:
         return UnknownLayout(f"{self.path}: {message}")
 
-    def check_size(self, n_bytes: int, limit: int) -> None:
+    def check_size(self, n_bytes: int, limit: int, state: str = "") -> None:
         if n_bytes > limit:
             raise self.error(
-                f"it holds {n_bytes / 2**20:,.0f} MiB, and the limit for this kind of file is "
-                f"{limit / 2**20:,.0f} MiB. Split it into several files."
+                f"it holds {n_bytes / 2**20:,.0f} MiB{state}, and the limit for this kind of file "
+                f"is {limit / 2**20:,.0f} MiB. Split it into several files."
             )
 
 

@@ -11,6 +11,8 @@ class Unreadable:
     """Stands in a tree for a variable that was not loaded."""
 
     reason: str
+    # Its unit is that of something else, so with no frequencies beside it the file is no EIS.
+    other_quantity: bool = False
 
 
 MATLAB_OBJECT = Unreadable(
@@ -28,7 +30,7 @@ class Budget:
     def spend(self, n_bytes: int = 0, n_variables: int = 0, depth: int = 0) -> None:
         self.n_bytes += n_bytes
         self.n_variables += n_variables
-        self.source.check_size(self.n_bytes, limits.MAX_UNPACKED_BYTES)
+        self.source.check_size(self.n_bytes, limits.MAX_UNPACKED_BYTES, " once unpacked")
         if self.n_variables > limits.MAX_VARIABLES or depth > limits.MAX_DEPTH:
             raise self.source.error(
                 f"it passes the limit of {limits.MAX_VARIABLES:,} variables, nested up to "

@@ -19,9 +19,12 @@ from typing import Any
 import numpy as np
 
 from eisdl.readers import limits
-from eisdl.readers.arrays.budget import MATLAB_OBJECT, Budget
+from eisdl.readers.arrays.attributes import variables
+from eisdl.readers.arrays.budget import MATLAB_OBJECT, Budget, Unreadable
+from eisdl.readers.arrays.stored import Stored
 from eisdl.readers.source import Source
 
+_ELSEWHERE = Unreadable("a link to data that this file does not hold. Save it all in one file")
 _lock = threading.Lock()
 
 
@@ -31,6 +34,11 @@ def load(source: Source) -> Any:
     data = source.data
     with _lock:
         worker = _worker(os.getpid())
+        if worker.poll() is not None:
+            # It ended between two files, so this one is not to blame.
+            _worker.cache_clear()
+            _stop(worker)
+            worker = _worker(os.getpid())
         try:
             reply, packed = _ask(worker, data)
         except BaseException:
@@ -44,13 +52,24 @@ def load(source: Source) -> Any:
     arrays = [np.load(packed, allow_pickle=False) for _ in range(reply["count"])]
 
     def filled(node: Any) -> Any:
+        if isinstance(node, dict) and "/" in node:
+            content, attributes, is_group = node["/"]
+            return Stored(filled(content), filled(attributes), is_group)
         if isinstance(node, dict):
             return {name: filled(member) for name, member in node.items()}
         if isinstance(node, list):
-            return list(map(filled, node))
-        return MATLAB_OBJECT if node is False else arrays[node] if isinstance(node, int) else node
+            return [_plain(source, filled(item)) for item in node]
+        if isinstance(node, bool):
+            return _ELSEWHERE if node else MATLAB_OBJECT
+        return arrays[node] if isinstance(node, int) else node
 
-    return filled(reply["tree"])
+    return _plain(source, filled(reply["tree"]))
+
+
+def _plain(source: Source, node: Any) -> Any:
+    if not isinstance(node, Stored):
+        return node
+    return variables(source, node if node.is_group else Stored({"data": node}, {}, True))
 
 
 def _ask(worker: subprocess.Popen[bytes], data: bytes) -> tuple[dict[str, Any], io.BytesIO]:

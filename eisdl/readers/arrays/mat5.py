@@ -24,6 +24,7 @@ _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _CELL, _STRUCT, _CHAR, _OPAQUE = 1, 2, 4, 17
 _NUMERIC = range(6, 16)
 _IS_COMPLEX = 0x800
+_PIECE_BYTES = 2**14
 Element = tuple[int, memoryview]
 
 
@@ -64,9 +65,14 @@ class _Parser:
     def inflate(self, data: memoryview) -> memoryview:
         size = 8 + struct.unpack(self.order + "II", zlib.decompressobj().decompress(data, 8))[1]
         self.budget.spend(size)
-        stream = zlib.decompressobj()
-        content = stream.decompress(data, size + 8)
-        if not stream.eof:
+        # Piece by piece, since one call would hold the content twice.
+        stream, content = zlib.decompressobj(), bytearray()
+        for at in range(0, len(data), _PIECE_BYTES):
+            content += stream.decompress(data[at : at + _PIECE_BYTES])
+            if len(content) > size + 8:
+                raise ValueError("a compressed variable is longer than it says")
+        # Some writers leave out the stream's end, which does no harm if all the content is there.
+        if not stream.eof and len(content) != size:
             raise ValueError("a compressed variable has no end")
         return memoryview(content)
 
@@ -109,6 +115,8 @@ class _Parser:
         return name, records[0] if len(records) == 1 else records
 
     def text(self, element: Element, shape: list[int]) -> str | list[str]:
+        # Decoding makes copies with four bytes a letter, and each row becomes a variable.
+        self.budget.spend(12 * len(element[1]), min(shape[0], len(element[1])))
         if element[0] == _UTF8:
             letters = bytes(element[1]).decode(errors="replace")
         else:

@@ -37,7 +37,7 @@ def _array(file: IO[bytes], size: int, budget: Budget) -> Any:
         return _PICKLED
     if not 0 <= math.prod(shape) * max(dtype.itemsize, 1) <= size:
         raise ValueError("the array is shorter than it says")
-    budget.spend(math.prod(shape) * max(dtype.itemsize, 8), 1)
+    budget.spend(math.prod(shape) * max(dtype.itemsize * (4 if dtype.kind == "S" else 1), 8), 1)
     file.seek(0)
     array: np.ndarray = npy_format.read_array(file, allow_pickle=False)
     return {name: array[name] for name in array.dtype.names} if array.dtype.names else array

@@ -7,7 +7,7 @@ from eisdl.readers import limits
 from eisdl.readers.points import check_total
 from eisdl.readers.source import FREQUENCY_ADVICE, Source, quote
 from eisdl.readers.tables.columns import USER_ROLES, complex_heading
-from eisdl.readers.tables.headers import LOOSE, parse_heading
+from eisdl.readers.tables.headers import LOOSE, parse_heading, without_unit
 from eisdl.readers.tables.physics import log_evenness
 from eisdl.readers.tables.stack import FREQUENCY
 from eisdl.readers.tables.table import Table
@@ -17,7 +17,7 @@ Arrays = dict[str, np.ndarray]
 
 def role_of(source: Source | None, name: str, array: np.ndarray) -> str:
     for word, chosen in source.options.columns.items() if source else ():
-        if word in USER_ROLES and chosen.lower() == name.lower():
+        if word in USER_ROLES and chosen.lower() in (name.lower(), without_unit(name).lower()):
             return USER_ROLES[word][0]
     if array.dtype.kind == "c":
         heading = complex_heading(name)
@@ -56,9 +56,11 @@ def named_table(source: Source, arrays: Arrays, path: str) -> Table:
         elif name in grids and array.shape == grid.shape:
             columns[name] = np.tile(array, lead.size // len(array))
     for name in parts.keys() - columns.keys():
-        if parts[name].ndim == lead.ndim:
+        if any(parts[name] is array for array, _ in fitting):
+            source.note(f"{quote(name)} is left out, as its shape differs from the rest: {sizes}.")
+        elif parts[name].ndim == lead.ndim:
             source.note(f"{quote(name)} does not fit the frequencies, so is left out.")
-    table = _table(list(columns), list(columns.values()), path)
+    table = column_table(list(columns), list(columns.values()), path)
     table.added_frequency = added
     if lead.ndim > 1:
         others = {name: a for name, a in arrays.items() if name not in columns}
@@ -72,19 +74,20 @@ def bare_table(source: Source, array: np.ndarray, others: Arrays, path: str) -> 
     hertz = source.options.frequencies
     if grids:
         hertz = others[grids[0]] * (parse_heading(grids[0]).scale or 1.0)
+    unit = path.removeprefix(without_unit(path))
     if array.dtype.kind == "c" and not any(map(_is_sweep, _lines(array))):
         grid = {name: others[name] for name in grids[:1]}
         labels = {name: a for name, a in others.items() if not role_of(source, name, a)}
         if not complex_heading(path.rpartition(".")[2]).role:
             raise source.no_eis("this is not an impedance.", "other arrays")
-        return named_table(source, labels | grid | {"Z": array}, path)
+        return named_table(source, labels | grid | {f"Z{unit}": array}, path)
     if array.dtype.kind not in "iufc" or (array.ndim > 2 and min(array.shape[1:]) > 8):
         raise source.no_eis("this is not an impedance.", "other arrays")
     check_total(source, array.size)
     if array.ndim > 2:
         # The shortest axis after the first holds the quantities.
         array = np.moveaxis(array, 1 + int(np.argmin(array.shape[1:])), -1)
-        table = _table([], list(array.reshape(-1, array.shape[-1]).T), path)
+        table = column_table([], list(array.reshape(-1, array.shape[-1]).T), path)
         _part(table, array.shape[:-1], others)
         if hertz is None and array.shape[-1] == 2:
             shape = f"{quote(path)} may hold Z' and Z'' at {array.shape[-2]} points"
@@ -96,13 +99,14 @@ def bare_table(source: Source, array: np.ndarray, others: Arrays, path: str) -> 
         array = array.T if lying else array
         if array.shape[1] > limits.MAX_COLUMNS:
             raise source.no_eis("this is not an impedance.", "other arrays")
-        table = _table([], list(array.T), path)
+        table = column_table([], list(array.T), path)
         if n and array.shape[1] == 2 * n:
             labels = {
                 k: a for k, a in others.items() if a.shape == (len(array),) and k not in grids
             }
             table.labels = {k: pa.array(a) for k, a in labels.items() if a.dtype.kind != "c"}
     table.frequency_hz = hertz if grids else None
+    table.preamble = f"unit{unit}"
     return table
 
 
@@ -128,7 +132,7 @@ def _frequency_axis(source: Source, lead: np.ndarray, grid: np.ndarray) -> int:
     return axis
 
 
-def _table(names: list[str], arrays: list[np.ndarray], path: str) -> Table:
+def column_table(names: list[str], arrays: list[np.ndarray], path: str) -> Table:
     columns = []
     for array in arrays:
         if array.dtype.kind == "c" and (names or array.imag.any()):

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from eisdl.errors import EisdlError
 from eisdl.readers.arrays.budget import Unreadable
 from eisdl.readers.arrays.shapes import bare_table, named_table, role_of
 from eisdl.readers.source import NoEis, Source, quote
-from eisdl.readers.tables.headers import parse_heading
+from eisdl.readers.tables.headers import parse_heading, without_unit
 from eisdl.readers.tables.interpret import read_tables, sift
 from eisdl.readers.tables.table import Table
 from eisdl.spectra import Floats, Spectra, natural_key
@@ -28,27 +29,35 @@ class _Place:
     arrays: Arrays = field(default_factory=dict)
     frequency: Arrays = field(default_factory=dict)
     labels: dict[str, pa.Array] = field(default_factory=dict)
+    # In place of arrays, for what the file itself lays out as a table.
+    table: Table | None = None
 
 
 def read_tree(source: Source, tree: Any) -> Spectra:
-    unreadable: dict[str, str] = {}
+    unreadable: dict[str, Unreadable] = {}
     places = list(_walk(tree, _Place(), unreadable))
-    named = [place for place in places if _names_impedance(source, place.arrays)]
+    named = [place for place in places if place.table or _names_impedance(source, place.arrays)]
     makers = {p.path or "the top level": partial(_named, source, p) for p in named}
     # Without a name that says so, only the numbers can show an array to be EIS.
-    for place in [] if named else places:
+    for place in places if all(place.table for place in named) else []:
         for name, array in place.arrays.items():
             if array.ndim > 1 or array.dtype.kind == "c":
                 makers[_join(place.path, name)] = partial(_bare, source, place, name)
     try:
         found = sift(source, makers, "variable", _nothing(source, places))
-    except NoEis:
-        if not unreadable:
+    except EisdlError as error:
+        other_kind = isinstance(error, NoEis)
+        for name, value in unreadable.items():
+            message = f"{quote(name)} is {value.reason}."
+            if other_kind and value.other_quantity and not any(p.frequency for p in places):
+                raise source.no_eis(message, "other arrays") from None
+            if other_kind or parse_heading(name.rpartition(".")[2]).role:
+                raise source.error(message) from None
+        if other_kind and not any(place.table for place in named):
             raise _nothing(source, places) from None
-        name, reason = next(iter(unreadable.items()))
-        raise source.error(f"{quote(name)} is {reason}.") from None
-    for name, reason in list(unreadable.items())[:1]:
-        source.note(f"{quote(name)} was left out: it is {reason}.")
+        raise
+    for name, value in list(unreadable.items())[:10]:
+        source.note(f"{quote(name)} was left out: it is {value.reason}.")
     for path, tables in found.items():
         for table in tables if len(found) > 1 else []:
             table.labels["variable"] = pa.array([path])
@@ -64,14 +73,17 @@ def lone_frequencies(source: Source, tree: Any) -> Floats:
     return arrays[named[0]] * (parse_heading(named[0]).scale or 1.0)
 
 
-def _walk(node: Any, above: _Place, unreadable: dict[str, str]) -> Iterator[_Place]:
+def _walk(node: Any, above: _Place, unreadable: dict[str, Unreadable]) -> Iterator[_Place]:
+    if isinstance(node, Table):
+        yield replace(above, arrays={}, table=node)
+        return
     if isinstance(node, list):
         node = {f"({number})": item for number, item in enumerate(node, 1)}
     arrays, labels, children = {}, dict(above.labels), {}
     for name, value in _gather(node).items():
         if isinstance(value, Unreadable):
-            unreadable[_join(above.path, name)] = value.reason
-        elif isinstance(value, dict | list):
+            unreadable[_join(above.path, name)] = value
+        elif isinstance(value, dict | list | Table):
             children[name] = value
         elif value.size > 1:
             arrays[name] = value
@@ -86,6 +98,13 @@ def _walk(node: Any, above: _Place, unreadable: dict[str, str]) -> Iterator[_Pla
                 children[f"*{ending}"] = members
                 arrays = {name: a for name, a in arrays.items() if name not in members}
         own = {name: a for name, a in own.items() if name in arrays}
+    else:
+        for ending, members in _batches(arrays).items():
+            # A batch of one has single values as its labels.
+            for name in [name for name in labels if _ending(name) == ending]:
+                members[name] = labels.pop(name).to_numpy(zero_copy_only=False)
+            children[f"*{ending}"] = {_label_name(n, a, ending): a for n, a in members.items()}
+            arrays = {name: a for name, a in arrays.items() if name not in members}
     place = _Place(above.path, arrays, own or above.frequency, labels)
     yield place
     # Cell arrays of one length, with a vector in each cell, belong together cell by cell.
@@ -97,6 +116,24 @@ def _walk(node: Any, above: _Place, unreadable: dict[str, str]) -> Iterator[_Pla
         children[""] = [dict(zip(lists, row, strict=True)) for row in zip(*lists.values())]  # noqa: B905
     for name, child in children.items():
         yield from _walk(child, replace(place, path=_join(place.path, name)), unreadable)
+
+
+def _batches(arrays: Arrays) -> dict[str, Arrays]:
+    """Z_train and Z_test by their endings, if they differ in shape or have labels of their own."""
+    found: dict[str, Arrays] = {}
+    for name, array in arrays.items():
+        if role_of(None, name, array) != "frequency":
+            found.setdefault(_ending(name), {})[name] = array
+    found = {ending: own for ending, own in found.items() if _names_impedance(None, own)}
+    shapes = {array.shape for own in found.values() for array in own.values()}
+    if len(found) < 2 or len(shapes) < 2 or max(map(len, shapes)) < 2:
+        return {}
+    return {ending: own for ending, own in found.items() if ending}
+
+
+def _label_name(name: str, array: np.ndarray, ending: str) -> str:
+    """soc_train and soc_test are one label."""
+    return name if role_of(None, name, array) else "".join(name.rsplit(ending, 1)) or name
 
 
 def _gather(node: dict[str, Any]) -> dict[str, Any]:
@@ -121,7 +158,7 @@ def _gather(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def _ending(name: str) -> str:
-    return "".join(re.findall(r"(?:_[^\W_]+|\d+)$", name)[:1])
+    return "".join(re.findall(r"(?:_[^\W_]+|\d+)$", without_unit(name))[:1])
 
 
 def _is_single(value: Any) -> bool:
@@ -136,13 +173,13 @@ def _join(path: str, name: str) -> str:
     return f"{path}.{name}" if path and name[:1] not in ("(", "") else path + name
 
 
-def _names_impedance(source: Source, arrays: Arrays) -> bool:
+def _names_impedance(source: Source | None, arrays: Arrays) -> bool:
     roles = {role_of(source, name, array) for name, array in arrays.items()}
     return "complex" in roles or {"real", "imag"} <= roles or {"modulus", "phase"} <= roles
 
 
 def _named(source: Source, place: _Place) -> list[Table]:
-    table = named_table(source, place.frequency | place.arrays, place.path)
+    table = place.table or named_table(source, place.frequency | place.arrays, place.path)
     table.labels = place.labels | table.labels
     return [table]
 

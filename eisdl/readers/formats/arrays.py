@@ -19,8 +19,29 @@ def read(source: Source) -> Spectra | None:
 
 def load(source: Source) -> Any:
     """The file's variables, or None for another kind of file."""
+    if (tree := _stored(source)) is None:
+        return None
+    from eisdl.readers.arrays.units import with_units
+
+    return with_units(source, tree)
+
+
+def _is_hdf5(source: Source) -> bool:
+    """The signature comes first, or after a block of the user's: 512 bytes, 1,024 and so on."""
+    starts = [0, *(2**power for power in range(9, source.size.bit_length()))]
+    if source.size <= len(source.head):
+        return any(source.head.startswith(_HDF5, start) for start in starts)
+    with source.path.open("rb") as file:
+        for start in starts:
+            file.seek(start)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
+
+
+def _stored(source: Source) -> Any:
     head = source.head
-    if _HDF5 in (head[:8], head[512:520]):
+    if _is_hdf5(source):
         from eisdl.readers.arrays import hdf5
 
         return hdf5.load(source)

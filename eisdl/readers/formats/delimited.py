@@ -12,6 +12,8 @@ from eisdl.readers.tables.headers import parse_heading
 from eisdl.readers.tables.hints import diagnose
 from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
+from eisdl.readers.tables.table import text_column
+from eisdl.readers.text import holds_complex
 from eisdl.spectra import Spectra
 
 
@@ -25,6 +27,8 @@ def read(source: Source) -> Spectra:
     if source.size > limits.MAX_FILE_BYTES:
         _refuse_long_record(source)
     tables = text_tables(source)
+    if not tables and _is_one_column(source):
+        raise source.no_eis("it has one column only, so holds no spectrum.", "other tables")
     if not tables:
         # Notes are kept as .txt or as a table of words. Anything else may be what is left of EIS.
         listing = len(re.findall(r"(?m)^.*\w[,;\t].*$", head)) > 1
@@ -49,6 +53,16 @@ def read_named(source: Source) -> Spectra | None:
 
 def _has_frequency(names: list[str]) -> bool:
     return any(parse_heading(name).role == "frequency" for name in names)
+
+
+def _is_one_column(source: Source) -> bool:
+    """A list of labels or frequencies, below at most one name. Complex numbers would be EIS."""
+    lines = [line.strip() for line in source.lines if line.strip()]
+    if len(lines) < 2 or re.search(r"[;\t]|,\D", lines[0]):
+        return False
+    cells = lines[1:]
+    single = all(re.fullmatch(r"[^\s,;|]+|-?\d+,\d+", cell) for cell in cells)
+    return single and not holds_complex(text_column(cells))
 
 
 def _is_sheet(source: Source) -> bool:

@@ -1,39 +1,54 @@
 """The text of a workbook's sheets, from .xlsx or .xls."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from eisdl.readers import limits
 from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.rows import Row, check_shape
 
+_MOST_ROWS = 2**20
 _XLS = b"\xd0\xcf\x11\xe0"
 SIGNATURES = (b"PK\x03\x04", _XLS)
-Sheets = Iterator[tuple[str, Iterable[Iterable[Any]]]]
+# Each sheet's title, the number of rows that it stores, and their cells.
+Sheets = Iterator[tuple[str, int, Iterable[Iterable[Any]]]]
 
 
 def read_sheets(source: Source) -> dict[str, list[Row]]:
     """The text of each sheet that is not empty. Floats keep all their digits."""
-    sheets = {}
+    # Only filled cells are held until all are counted: one far cell makes a whole row long.
+    filled: dict[str, list[dict[int, str]]] = {}
+    n_cells = 0
     with warnings.catch_warnings():
         # They are about styles and extensions, which do not matter here.
         warnings.simplefilter("ignore")
-        for title, cells in _xls(source) if source.head.startswith(_XLS) else _xlsx(source):
-            rows: list[Row] = []
+        sheets = _xls(source) if source.head.startswith(_XLS) else _xlsx(source)
+        for title, n_rows, cells in sheets:
+            rows, width = [], 0
             for values in cells:
-                row = ["" if value is None else str(value).strip() for value in values]
-                while row and not row[-1]:
-                    row.pop()
-                if len(row) > limits.MAX_COLUMNS or len(rows) > 2**20:
-                    raise source.error(f"sheet {quote(title)} has too many rows or columns.")
+                row = {
+                    at: text
+                    for at, value in enumerate(values)
+                    if value is not None and (text := str(value).strip())
+                }
                 rows.append(row)
-            check_shape(source, rows)
-            if any(rows):
-                sheets[title] = rows
-    return sheets
+                width = max(width, max(row, default=-1) + 1)
+                check_shape(source, max(n_rows, len(rows)), width, n_cells)
+                if len(rows) > _MOST_ROWS:
+                    raise source.error(f"sheet {quote(title)} passes Excel's {_MOST_ROWS:,} rows.")
+            n_cells += len(rows) * width
+            if width:
+                filled[title] = rows
+    return {title: list(map(_padded, filled.pop(title))) for title in list(filled)}
+
+
+def _padded(filled: dict[int, str]) -> Row:
+    return [filled.get(at, "") for at in range(max(filled, default=-1) + 1)]
 
 
 def _xlsx(source: Source) -> Sheets:
@@ -53,7 +68,10 @@ def _xlsx(source: Source) -> Sheets:
     for sheet in load_workbook(io.BytesIO(source.data), read_only=True, data_only=True).worksheets:
         # The stored size is often wrong, either way.
         sheet.reset_dimensions()
-        yield sheet.title, sheet.iter_rows(values_only=True)
+        with sheet._get_source() as xml:
+            pieces = iter(partial(xml.read, 2**20), b"")
+            n_rows = sum(len(re.findall(rb"<(?:\w+:)?row[ />]", piece)) for piece in pieces)
+        yield sheet.title, n_rows, sheet.iter_rows(values_only=True)
 
 
 def _xls(source: Source) -> Sheets:
@@ -77,4 +95,4 @@ def _xls(source: Source) -> Sheets:
         return int(cell.value) if whole and abs(cell.value) < 1e15 else cell.value
 
     for sheet in book.sheets():
-        yield sheet.name, (map(value, row) for row in sheet.get_rows())
+        yield sheet.name, sheet.nrows, (map(value, row) for row in sheet.get_rows())

@@ -4,10 +4,20 @@ import math
 import re
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from eisdl.readers.source import ADVICE, NoEis, Source, quote
 from eisdl.readers.tables.headerless import infer_columns
-from eisdl.readers.tables.headers import LOOSE, PER_AREA, TERSE, UNNAMED, Heading, parse_heading
-from eisdl.readers.tables.hints import TIME, diagnose
+from eisdl.readers.tables.headers import (
+    LOOSE,
+    PER_AREA,
+    TERSE,
+    UNNAMED,
+    Heading,
+    parse_heading,
+    without_unit,
+)
+from eisdl.readers.tables.hints import TIME, diagnose, numeric_columns
 from eisdl.readers.tables.table import Table
 from eisdl.readers.text import holds_complex
 
@@ -61,15 +71,13 @@ def choose_columns(source: Source, table: Table) -> list[Roles]:
     for index, heading in enumerate(headings):
         if heading.role and index not in [column.index for column in given.values()]:
             found.setdefault(heading.role, []).append(Column(index, heading))
-    for role, columns in found.items():
-        best = min(column.heading.rank for column in columns)
-        found[role] = [column for column in columns if column.heading.rank == best]
+    found = {role: _best(source, table, columns) for role, columns in found.items()}
     if "modulus" in given or "phase" in given:
         found = {role: found[role] for role in found if role not in ("real", "imag", "complex")}
     found |= {role: [column] for role, column in given.items()}
     if not _is_complete(found):
         raise diagnose(source, table)
-    sets = _side_by_side(source, table, found)
+    sets = _side_by_side(source, table, _without_blanks(source, table, found))
     for role, column in sets[0].items():
         if column.heading.rank == PER_AREA and role in ("real", "modulus"):
             source.note("the impedance is area-specific, and is read as that of 1 cm² in ohms.")
@@ -84,6 +92,8 @@ def find_column(source: Source, table: Table, name: str) -> int:
         return table.names.index(name)
     if name.lower() in names:
         return names.index(name.lower())
+    if (bare := list(map(without_unit, names))).count(name.lower()) == 1:
+        return bare.index(name.lower())
     if re.fullmatch("[0-9]{1,6}", name) and 1 <= int(name) <= len(table.columns):
         return int(name) - 1
     listed = "".join(f", {quote(own)}" for own in table.names[:12])
@@ -120,6 +130,64 @@ def _heading(table: Table, index: int) -> Heading:
     if heading.role != "frequency" and holds_complex(table.columns[index]):
         return complex_heading(name, unit)
     return heading
+
+
+def _constant(table: Table, column: Column) -> float | None:
+    """The one number that fills a column, or NaN if it has none. None if it varies."""
+    cells = table.columns[column.index]
+    if len(cells) < 3 or holds_complex(cells):
+        return None
+    # The first rows nearly always settle it.
+    for sample in (cells[:3], cells):
+        values = table.numbers(sample)
+        if len(distinct := np.unique(values[~np.isnan(values)])) > 1:
+            return None
+    return float(distinct[0]) if len(distinct) else math.nan
+
+
+def _best(source: Source, table: Table, columns: list[Column]) -> list[Column]:
+    """The columns with the clearest name, unless they cannot be a sweep and others can."""
+    ranks = sorted({column.heading.rank for column in columns})
+    groups = [[column for column in columns if column.heading.rank == rank] for rank in ranks]
+    if len(groups) == 1:
+        return groups[0]
+    for group in groups:
+        constants = [_constant(table, column) for column in group]
+        # A simulated Z' may be constant, so a clear name is believed unless it heads zeros.
+        if any(c is None or (abs(c) > 0 and group[0].heading.rank < TERSE) for c in constants):
+            if group is not groups[0]:
+                flat, taken = table.title(groups[0][0].index), table.title(group[0].index)
+                source.note(f"{flat} never changes, so {taken} was read in its place.")
+            return group
+    return groups[0]
+
+
+def _without_blanks(
+    source: Source, table: Table, found: dict[str, list[Column]]
+) -> dict[str, list[Column]]:
+    """Give up a part that is all zeros or words for another form, or refuse to guess it."""
+    blank = [
+        role
+        for role, (first, *others) in found.items()
+        if role != "frequency" and not others and role not in source.options.columns
+        and (value := _constant(table, first)) is not None and not abs(value) > 0
+    ]  # fmt: skip
+    rest = {role: columns for role, columns in found.items() if role not in blank}
+    parts = [role for role in blank if role in ("real", "imag")]
+    if _is_complete(rest):
+        for role in parts:
+            source.note(f"{table.title(found[role][0].index)} holds no values, so is not used.")
+        return {role: rest[role] for role in rest if not (parts and role in ("real", "imag"))}
+    if len(parts) == 1 and (guess := found[parts[0]][0]).heading.rank >= TERSE:
+        used = {column.index for columns in found.values() for column in columns}
+        for index, values in numeric_columns(table).items():
+            unused = index not in used and not TIME.search(table.title(index))
+            if unused and np.nanmin(values) < np.nanmax(values):
+                raise source.error(
+                    f"{table.title(guess.index)} holds no values, so cannot be part of the "
+                    f"impedance. Name the column that is, as in --columns {parts[0]}={index + 1}."
+                )
+    return found
 
 
 def _is_complete(roles: dict) -> bool:

@@ -31,6 +31,10 @@ def find_families(names: list[str]) -> dict[str, list[Family]]:
     present = set(names)
     # pandas tells repeated names apart as "R", "R.1", "R.2".
     names = [b if (b := re.sub(r"(?<=\D)\.\d+$", "", name)) in present else name for name in names]
+    # Beside f_1 and r_1, i_1 is the imaginary part and no current.
+    stems = {re.sub(r"[\W_]*\d+$", "", name).lower() for name in names if name[-1:].isdigit()}
+    if {"f", "r", "i"} <= stems and "imag" not in {parse_heading(stem).role for stem in stems}:
+        names = [re.sub(r"(?i)^i(?=[\W_]*\d+$)", "Im", name) for name in names]
     counts, seen = Counter(names), Counter[str]()
     families: dict[str, Family] = {}
     for index, name in enumerate(names):

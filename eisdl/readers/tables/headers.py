@@ -22,7 +22,7 @@ _NAMES = (
     (
         "imag",
         CLEAR,
-        f"z({_IMAG}|i|j|''|pp|doubleprime|primeprime)|({_IMAG})z|z''({_IMAG})|({_IMAG})z''",
+        f"z({_IMAG}|i|j|''|pp|bis|doubleprime|primeprime)|({_IMAG})z|z''({_IMAG})|({_IMAG})z''",
     ),
     ("real", TERSE, f"{_REAL}|r|rs|z1|resistance"),
     ("imag", TERSE, f"{_IMAG}|x|xs|z2|reactance"),
@@ -118,6 +118,10 @@ def parse_heading(name: str, unit: str = "") -> Heading:
 def is_unit(cell: str) -> bool:
     kind, _, _, rest = _split_unit(f"({_normalize(cell[:40])})")
     return bool(kind) and not re.search(r"\w", rest)
+
+
+def without_unit(name: str) -> str:
+    return re.sub(r" \([^()]*\)$", "", name)
 
 
 def _normalize(name: str) -> str:

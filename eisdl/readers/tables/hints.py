@@ -1,6 +1,7 @@
 """What a table is when its columns cannot be chosen, and which option could help, if any."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -31,6 +32,8 @@ def diagnose(source: Source, table: Table) -> EisdlError:
     missing = "impedance columns" if "frequency" in roles else "frequency column"
     lack = f"the header names no {missing}; it has {listed}." if listed else "there is no header."
     sweeps = named or frequency_like(table, values)
+    if advice := _advice_for_groups(names):
+        return source.error(f"each row may be a spectrum, but {lack} {advice}")
     if not named and is_matrix(table, values):
         return source.error(
             f"each row seems to be a spectrum, in {len(values)} numbers, but there are no "
@@ -48,6 +51,18 @@ def diagnose(source: Source, table: Table) -> EisdlError:
     if "frequency" in roles and clear:
         return source.error(f"{lack} The file seems damaged. Export it again.")
     return _no_eis(source, names, [values[i] for i in sorted(varying)], lack if listed else "")
+
+
+def _advice_for_groups(names: list[str]) -> str:
+    """For numbered groups such as f_1, a_1, b_1, f_2, …, of which only the frequency is known."""
+    counts = Counter(found[1] for name in names if (found := re.fullmatch(r"(\D+)\d+", name)))
+    stems = [stem for stem, count in counts.items() if count > 2]
+    frequency = [stem for stem in stems if parse_heading(stem).role == "frequency"]
+    parts = [stem for stem in stems if stem not in frequency]
+    if not frequency or len(parts) < 2:
+        return ""
+    columns = f"frequency={frequency[0]}*,real={parts[0]}*,imag={parts[1]}*"
+    return f'Name the groups of columns, as in --columns "{columns}".'
 
 
 def _no_eis(source: Source, names: list[str], varying: list[Floats], lack: str) -> NoEis:

@@ -12,6 +12,7 @@ from eisdl.readers.labels import (
     NUMERIC_LABELS,
     TEXT_LABELS,
     changes,
+    differ,
     label_names,
     label_numbers,
     typed_label,
@@ -26,7 +27,7 @@ from eisdl.readers.tables.sweeps import combine, in_file_order, split_sweeps, wh
 from eisdl.readers.tables.table import Table
 from eisdl.readers.tables.traces import join_traces
 from eisdl.readers.tables.wide import as_points
-from eisdl.readers.text import is_blank, is_text
+from eisdl.readers.text import is_blank, is_number, is_text
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.tables import POINT_COLUMNS, unescape_formulas
 
@@ -95,11 +96,14 @@ def _read_table(source: Source, table: Table) -> Iterator[Spectra]:
             source.note("Z' grows with the frequency. Is --frequencies in the reverse order?")
         counts = np.diff(starts, append=len(rows))
         frame = {"spectrum": pd.Series([source.name] * len(starts), dtype=str)}
-        found = {n: _label(source, table, n, c.take(order), starts) for n, c in labels.items()}
+        found = {
+            name: _label(source, table, name, cells.take(order), starts, rows[order])
+            for name, cells in labels.items()
+        }
         for name, cells in zip(label_names(list(table.labels)), table.labels.values(), strict=True):
             if found.get(name) is None and name not in POINT_COLUMNS:
                 values = cells.take(outer[order[starts]] * (len(cells) > 1))
-                found[name] = _label(source, table, name, values, np.arange(len(starts)))
+                found[name] = _label(source, table, name, values, np.arange(len(starts)), rows)
         for name, label in found.items():
             if label is not None:
                 frame[name] = label.fillna(source.name) if name == "spectrum" else label
@@ -163,7 +167,9 @@ def _label_columns(
     own = {
         index: name
         for index, name in enumerate(table.names[: len(table.columns)])
-        if name and index not in used | given.keys() and not parse_heading(name).role
+        if name
+        and index not in used | given.keys()
+        and (not parse_heading(name).role or _holds_words(table.columns[index]))
     }
     columns = given | own
     names = label_names(list(columns.values()))
@@ -177,6 +183,11 @@ def _label_columns(
     }
 
 
+def _holds_words(cells: pa.Array) -> bool:
+    """As a column "Phase" does that says "charge" or "rest"."""
+    return is_text(cells) and not any(map(is_number, filter(None, cells[:50].to_pylist())))
+
+
 def _codes(cells: pa.Array) -> Integers:
     """A blank cell continues the value above it, as merged cells in a sheet do."""
     text = cells.cast(pa.string())
@@ -184,8 +195,16 @@ def _codes(cells: pa.Array) -> Integers:
     return text.dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
+def _usual_rows(cells: pa.Array, starts: Integers) -> Integers:
+    """For each sweep, a row that holds its commonest value."""
+    sweep = np.searchsorted(starts, np.arange(len(cells)), side="right")
+    codes = pd.factorize(cells.to_numpy(zero_copy_only=False))[0]
+    pairs = combine(sweep, codes)
+    return np.lexsort((-np.bincount(pairs)[pairs], sweep))[starts]
+
+
 def _label(
-    source: Source, table: Table, name: str, cells: pa.Array, starts: Integers
+    source: Source, table: Table, name: str, cells: pa.Array, starts: Integers, rows: Integers
 ) -> pd.Series | None:
     """A value a spectrum; None for a column that is empty, or is measured at each point."""
     varies = changes(cells)
@@ -203,8 +222,23 @@ def _label(
             first = pa.array((values.first() if name == "cycle" else values.median()).to_numpy())
             if name == "soc":
                 source.note("soc changes within a sweep, so its median is the label.")
-        else:
+        elif varies.mean() > 0.5 and name not in (*TEXT_LABELS, *source.options.columns):
             return None
+        else:
+            usual = _usual_rows(cells, starts)
+            odd = differ(cells, cells.take(np.repeat(usual, np.diff(starts, append=len(cells)))))
+            at = int(odd.argmax())
+            change = (
+                f"column {quote(name)} changes within a spectrum, to {quote(cells[at].as_py())} at "
+                f"{table.place(rows[at])}"
+            )
+            if (
+                np.add.reduceat(odd, starts, dtype=int) > np.diff(starts, append=len(odd)) / 4
+            ).any():
+                source.note(f"{change}, so it is not a label.")
+                return None
+            source.note(f"{change}. Each spectrum takes its commonest value.")
+            first = cells.take(usual)
     if is_blank(first).all():
         return None
     first = unescape_formulas(first) if is_text(first) else first

@@ -24,6 +24,7 @@ from eisdl.readers.tables.rows import (
     is_data_row,
     keep_names_whole,
     split,
+    split_lines,
 )
 from eisdl.readers.tables.table import Table, text_column
 from eisdl.readers.text import is_number, is_summary, to_numbers
@@ -43,13 +44,19 @@ def text_tables(
     if len(lines) > _LONG and (table := _one_long_table(source, lines, start, separator)):
         table.instrument_ohms = instrument_ohms
         return [table]
-    rows = [split(line, separator) for line in lines]
+    rows = split_lines(lines, separator)
     if separator == " ":
         keep_names_whole(lines, rows)
     tables = find_tables(source, rows, start + 1, separator=separator)
     for table in tables:
         table.instrument_ohms = instrument_ohms
-    if tables and len(tables[-1].rows) > 1 and stop is None and lines[-1].strip():
+    if (
+        tables
+        and len(tables[-1].rows) > 1
+        and stop is None
+        and lines[-1].strip()
+        and rows[-1] != [""]
+    ):
         above = [rows[number - start - 1] for number in tables[-1].rows[-50:]]
         if tables[-1].rows[-1] == start + len(lines):
             above.pop()
@@ -65,7 +72,7 @@ def find_tables(
     source: Source, rows: list[Row], first: int = 1, *, separator: str = "", row_word: str = "line"
 ) -> list[Table]:
     """Each table under a header of impedance columns, or else the rows of numbers as one."""
-    check_shape(source, rows)
+    check_shape(source, len(rows), max(map(len, rows), default=0))
     is_data = [is_data_row(row) for row in rows]
     headers = {}
     for index, row in enumerate(rows):
@@ -185,7 +192,7 @@ def _check_widths(source: Source, table: Table, cells: list[Row], separator: str
 
 def _one_long_table(source: Source, lines: list[str], start: int, separator: str) -> Table | None:
     """The same table as `find_tables` would give, far faster, if all rows are like the first."""
-    head = [split(line, separator) for line in lines[:500]]
+    head = split_lines(lines[:500], separator)
     if separator == " " or not all(map(is_data_row, head[-50:])):
         return None
     tables = find_tables(

@@ -4,7 +4,8 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice
+from contextlib import suppress
+from itertools import islice, pairwise
 
 from eisdl.readers import limits
 from eisdl.readers.source import Source, quote
@@ -13,6 +14,7 @@ from eisdl.readers.text import is_number
 Row = list[str]
 # Commas and spaces also occur inside cells, so they count for less.
 _SEPARATOR_WEIGHTS = {"\t": 1.5, ";": 1.5, "|": 1.4, ",": 1.0, " ": 0.9}
+_MOST_LINES_IN_A_ROW = 100
 
 
 def find_separator(lines: Sequence[str]) -> str:
@@ -40,6 +42,30 @@ def split(line: str, separator: str) -> Row:
     return [cell.strip() for cell in cells]
 
 
+def split_lines(lines: list[str], separator: str) -> list[Row]:
+    """A row a line. A row with line breaks in a quoted cell is followed by as many empty rows."""
+    rows = [split(line, separator) for line in lines]
+    unclosed = [at for at, line in enumerate(lines) if line.count('"') % 2]
+    if len(unclosed) < 2:
+        return rows
+    joined = {}
+    for first, last in pairwise(unclosed):
+        if last - first < _MOST_LINES_IN_A_ROW:
+            text = "\n".join(lines[first : last + 1])
+            with suppress(csv.Error):
+                reader = csv.reader([text], delimiter=separator, skipinitialspace=True, strict=True)
+                joined[first, last] = [cell.strip() for cell in next(reader)]
+    # A quote may also be a ditto mark or the primes of Z", so the row must fit the table.
+    widths = {len(row) for row, line in zip(rows, lines, strict=True) if line.count('"') % 2 == 0}
+    done = -1
+    for (first, last), row in joined.items():
+        whole_rows = all(len(lines[at].split(separator)) == len(row) for at in (first, last))
+        if first > done and len(row) in widths - {1} and not whole_rows:
+            rows[first : last + 1] = [row] + [[""]] * (last - first)
+            done = last
+    return rows
+
+
 def is_data_row(row: Row) -> bool:
     return len(list(islice(filter(is_number, row), 2))) == 2 and not is_comment(row)
 
@@ -59,11 +85,10 @@ def keep_names_whole(lines: list[str], rows: list[Row]) -> None:
                 rows[index] = [name.strip().replace(" ", "\0") for name in names]
 
 
-def check_shape(source: Source, rows: list[Row]) -> None:
-    width = max(map(len, rows), default=0)
-    if width > limits.MAX_COLUMNS or width * len(rows) > limits.MAX_CELLS:
+def check_shape(source: Source, n_rows: int, width: int, cells_before: int = 0) -> None:
+    if width > limits.MAX_COLUMNS or cells_before + width * n_rows > limits.MAX_CELLS:
         raise source.error(
-            f"{len(rows):,} rows of up to {width:,} cells pass the limit of "
+            f"{n_rows:,} rows of up to {width:,} cells pass the limit of "
             f"{limits.MAX_COLUMNS:,} columns or {limits.MAX_CELLS:,} cells. Split the table."
         )
 

@@ -81,6 +81,8 @@ def _by_names(source: Source, table: Table) -> Table | None:
         return None
     chosen = [*own[:1], *(families[role][0] for role in form)]
     _check_families(source, table, chosen, [families[role] for role in form])
+    if re.fullmatch(r"(?i)i[\W_]*\d+", names[last := chosen[-1].columns[0]]):
+        source.note(f"columns such as {table.title(last)} were taken for the imaginary part.")
     hertz = None if own else _header_hertz(source, table, lead)
     # Points that are merely numbered go by their number, as R_10 may stand before R_2.
     numbers = lead.numbers if hertz is not None else sorted(lead.numbers)

@@ -2,14 +2,17 @@
 
 import io
 import os
+import signal
 import struct
 import zlib
 
 import h5py
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from eisdl import EisdlError, read
+from eisdl.readers import limits
 from eisdl.readers.arrays import hdf5
 from tests.readers.samples import mat5, mat73, npz, saved
 
@@ -122,7 +125,7 @@ def test_other_files_are_not_followed_and_loops_end(cell, tmp_path):
     cell.check(read(tmp_path / "other.h5"))
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["link"] = h5py.ExternalLink(tmp_path / "other.h5", "/")
-    with pytest.raises(EisdlError, match="no variable"):
+    with pytest.raises(EisdlError, match="a link to data that this file does not hold"):
         read(tmp_path / "a.h5")
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["loop"] = file["/"]
@@ -130,13 +133,59 @@ def test_other_files_are_not_followed_and_loops_end(cell, tmp_path):
         read(tmp_path / "a.h5")
 
 
-def test_reading_goes_on_after_the_hdf5_library_crashes(cell, load):
-    content = mat73({"f": cell.f, "Z": cell.z})
-    cell.check(load(content))
-    hdf5._worker(os.getpid()).kill()
-    with pytest.raises(EisdlError, match="damaged"):
+def test_reading_goes_on_after_the_hdf5_library_crashes(cell, load, monkeypatch):
+    content, ask = mat73({"f": cell.f, "Z": cell.z}), hdf5._ask
+    with monkeypatch.context() as patch, pytest.raises(EisdlError, match="damaged"):
+        patch.setattr(hdf5, "_ask", lambda worker, data: worker.kill() or ask(worker, data))
         load(content)
     cell.check(load(content))
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs signals")
+def test_a_worker_that_is_interrupted_or_ends_between_files_spoils_none(cell, load):
+    content = mat73({"f": cell.f, "Z": cell.z})
+    cell.check(load(content))
+    worker = hdf5._worker(os.getpid())
+    worker.send_signal(signal.SIGINT)
+    cell.check(load(content))
+    worker.kill()
+    worker.wait()
+    cell.check(load(content))
+
+
+def test_a_compressed_variable_needs_its_content_but_no_end_marker(cell, load):
+    def file(cut):
+        content = mat5({})[:128]
+        for name, value in {"f": cell.f, "Z": cell.z}.items():
+            plain, stream = io.BytesIO(), zlib.compressobj()
+            savemat(plain, {name: value})
+            packed = stream.compress(plain.getvalue()[128:cut]) + stream.flush(zlib.Z_SYNC_FLUSH)
+            content += struct.pack("<II", 15, len(packed)) + packed
+        return content
+
+    cell.check(load(file(None)))
+    with pytest.raises(EisdlError, match="cut short"):
+        load(file(-8))
+
+
+@pytest.mark.parametrize("sizes", [(2, 1), (2, 2)])
+def test_batches_on_one_grid_keep_their_own_labels(cell, batch, load, sizes):
+    train, test = slice(sizes[0]), slice(-sizes[1], None)
+    arrays = {"Z_train": batch[train], "Z_test": batch[test], "freq": cell.f}
+    spectra = load(npz(arrays | {"soc_train": SOC[train], "soc_test": SOC[test]}))
+    np.testing.assert_array_equal(spectra.z_ohm, [*batch[train], *batch[test]])
+    assert list(spectra.labels["soc"]) == [*SOC[train], *SOC[test]]
+
+
+def test_a_variable_may_state_the_unit(cell, load):
+    cell.check(load(mat5({"f": cell.f / 1e3, "f_unit": "kHz", "Z": cell.z * 1e3, "unit": "mOhm"})))
+
+
+@pytest.mark.parametrize("write", [mat5, mat73])
+def test_text_counts_as_what_it_takes_once_decoded(load, write, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 100_000)
+    with pytest.raises(EisdlError, match="once unpacked, and the limit"):
+        load(write({"notes": "a" * 10_000}))
 
 
 def test_a_matlab_table_is_named_as_one(load):
