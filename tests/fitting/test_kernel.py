@@ -1,17 +1,31 @@
+import os
 import platform
+import stat
 import struct
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from eisdl import Circuit, Spectra
+from eisdl import Circuit, Spectra, fit
 from eisdl.circuits import elements
 from eisdl.fitting import covariance, portable
-from eisdl.fitting.kernel import functions, ir, jit, kramers_kronig, plan, run, variances
+from eisdl.fitting.kernel import (
+    fallback,
+    functions,
+    ir,
+    jit,
+    kramers_kronig,
+    lanes,
+    plan,
+    run,
+    store,
+    variances,
+)
 from eisdl.fitting.kernel.stages import BLOCK
 from eisdl.fitting.problem import Limits, Penalty, Problem, to_coordinates, to_parameters
 from eisdl.fitting.solver import MEASURE, Effort, solve
@@ -268,12 +282,15 @@ def test_code_for_each_platform_needs_no_outside_symbol(target, monkeypatch):
     monkeypatch.setattr(plan, "_address", lambda source, _: sources.add(source) or 0)
     for single in False, True:
         plan.plan(Circuit("La1-Wo1"), target, single)
-    assert len(sources) >= 8
+    plan.plan(Circuit("p(R1-Wo1,CPE1)-p(R2,C2)-Ws3"), target, False)
+    assert len(sources) >= 11
+    # Windows has large stack frames probed, by a function that `jit` takes from ntdll.
+    supplied = {b"__chkstk"} if "windows" in target.triple else set()
     vector = target.vector(False)
     others = [kramers_kronig.source(vector, shared, 1e-5) for shared in (False, True)]
     others.append(variances.inverse(vector))
     for source in (*sources, *others):
-        assert undefined_symbols(jit.object_code(source, target)) == []
+        assert set(undefined_symbols(jit.object_code(source, target))) <= supplied
     outside = "declare void @other()\ndefine void @entry() {\ncall void @other()\nret void\n}"
     assert b"other" in b"".join(undefined_symbols(jit.object_code(outside, target)))
 
@@ -282,7 +299,7 @@ def test_code_for_each_platform_needs_no_outside_symbol(target, monkeypatch):
 def compiled(monkeypatch, tmp_path):
     """The sources that get compiled, with an empty cache in `tmp_path`."""
     sources, object_code = [], jit.object_code
-    monkeypatch.setattr(jit, "user_cache_path", lambda _: tmp_path)
+    monkeypatch.setattr(store, "user_cache_path", lambda _: tmp_path)
     monkeypatch.setattr(jit, "object_code", lambda *a: sources.append(a[0]) or object_code(*a))
     return sources
 
@@ -310,6 +327,69 @@ def test_a_cache_that_cannot_be_written_is_no_obstacle(compiled, tmp_path):
     assert stored_number(2.5) == 2.5
 
 
+posix = pytest.mark.skipif(os.name == "nt", reason="needs owners and modes")
+
+
+@posix
+def test_the_cache_is_private_under_any_umask(compiled, tmp_path):
+    folder = tmp_path / "kernels"
+    before = os.umask(0)
+    try:
+        folder.mkdir()
+        stored_number(3.5)
+    finally:
+        os.umask(before)
+    assert [stat.S_IMODE(p.stat().st_mode) for p in (folder, *folder.iterdir())] == [0o700, 0o600]
+
+
+@posix
+@pytest.mark.parametrize("fault", ["group", "world", "link", "pipe", "file's owner", "owner"])
+def test_an_entry_that_others_could_have_written_is_ignored(fault, compiled, tmp_path, monkeypatch):
+    store.write("key", b"code")
+    assert store.read("key") == b"code"
+    path, other = tmp_path / "kernels" / "key.bin", tmp_path / "other"
+    if fault in ("group", "world"):
+        path.chmod(0o620 if fault == "group" else 0o602)
+    elif fault in ("link", "pipe"):
+        path.rename(other)
+        path.symlink_to(other) if fault == "link" else os.mkfifo(path)
+    elif fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: path.stat().st_uid + 1)
+    elif os.geteuid() == 0:
+        os.chown(path, 12345, -1)
+    else:
+        pytest.skip("only root can give a file away")
+    assert store.read("key") is None
+    store.write("key", b"new")
+    assert store.read("key") == (None if fault == "owner" else b"new")
+    assert not other.exists() or other.read_bytes().endswith(b"code")
+
+
+@pytest.mark.parametrize(
+    "home", [lambda _: Path("~nobody-at-all").expanduser(), lambda _: Path("~")]
+)
+def test_without_a_home_only_the_cache_is_lost(home, tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "user_cache_path", home)
+    monkeypatch.chdir(tmp_path)
+    assert stored_number(4.5) == 4.5
+    assert not list(tmp_path.iterdir())
+
+
+def test_every_function_falls_back_if_llvmlite_changes(compiled, monkeypatch, caplog):
+    monkeypatch.delattr(llvm, "create_new_module_pass_manager")
+    monkeypatch.setattr(plan, "_address", jit.address)
+    monkeypatch.setattr(run, "_plans", {})
+    monkeypatch.setattr(lanes, "_load", lanes._load.__wrapped__)
+    fallback._advise.cache_clear()
+    assert lanes.compiled(variances.inverse) is None
+    assert "create_new_module_pass_manager" in caplog.text
+    hertz = np.geomspace(1e4, 0.1, 20)
+    spectra = Spectra.from_arrays(hertz, [2 + 3 / (1 + 0.01j * hertz)])
+    [row] = fit(spectra, "R0-p(R1,C1)").itertuples()
+    assert (row.R0, row.R1, row.lin_kk) == (pytest.approx(2), pytest.approx(3), "pass")
+    assert caplog.text.count("Fits run in NumPy") == 1
+
+
 def test_circuits_share_the_code_of_their_parts():
     first, second = (
         run.plan_for(Circuit(text), False).stages[:, 0]
@@ -323,7 +403,7 @@ def test_the_fallback_names_its_cause_once(monkeypatch, caplog):
         raise OSError("cannot allocate executable memory.")
 
     monkeypatch.setattr(jit, "host", refuse)
-    run._advise.cache_clear()
+    fallback._advise.cache_clear()
     for _ in range(2):
         problem, truth = simulate("R0-C1", noise=0)
         found = solve(problem, np.arange(5), truth + 0.3, FINISH)

@@ -4,17 +4,12 @@ import ctypes
 import hashlib
 import sys
 import threading
-from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
-from platformdirs import user_cache_path
-
-from eisdl.errors import EisdlError
-from eisdl.files import atomic_path
+from eisdl.fitting.kernel import store
 from eisdl.fitting.kernel.ir import Vector
 
-_DIGEST_BYTES = 32
 # LLVM takes one thread at a time.
 _lock = threading.Lock()
 
@@ -65,16 +60,10 @@ def address(source: str, target: Target) -> int:
 def _address(source: str, target: Target) -> int:
     llvm = _llvm()
     key = hashlib.sha256(f"{source}{target}{llvm.llvm_version_info}".encode()).hexdigest()[:32]
-    path, name = user_cache_path("eisdl") / "kernels" / f"{key}.bin", f"eisdl_{key}"
-    stored = b""
-    with suppress(OSError):
-        stored = path.read_bytes()
-    code = stored[_DIGEST_BYTES:]
-    # Damaged code would crash the process, so the file starts with a checksum.
-    if stored[:_DIGEST_BYTES] != _checksum(key, code):
+    name = f"eisdl_{key}"
+    if (code := store.read(key)) is None:
         code = object_code(source.replace("@entry", f"@{name}"), target)
-        with suppress(EisdlError, OSError), atomic_path(path) as scratch:
-            scratch.write_bytes(_checksum(key, code) + code)
+        store.write(key, code)
     engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
@@ -98,10 +87,6 @@ def object_code(source: str, target: Target) -> bytes:
     return bytes(machine.emit_object(module))
 
 
-def _checksum(key: str, code: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + code).digest()
-
-
 def _triple(target: Target) -> str:
     """LLVM's loader takes ELF objects on Windows."""
     return target.triple + ("-elf" if "windows" in target.triple else "")
@@ -118,7 +103,7 @@ def _machine(target: Target) -> Any:
 def _engine() -> Any:
     llvm = _llvm()
     if sys.platform == "win32":
-        # Windows has a function with over 4 kB of stack call this, as a very large part may.
+        # Windows has a function with over 4 kB of stack call this, as p(R-Wo,CPE) does.
         probe = ctypes.cast(ctypes.WinDLL("ntdll")["__chkstk"], ctypes.c_void_p)
         llvm.add_symbol("__chkstk", probe.value)
     machine = llvm.Target.from_triple(host().triple).create_target_machine(jit=True)

@@ -1,14 +1,13 @@
 """Loading and calling the small functions that work on one spectrum in each vector lane."""
 
 import ctypes
-import os
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eisdl.fitting.kernel import jit
+from eisdl.fitting.kernel import fallback, jit
 from eisdl.fitting.kernel.ir import Vector
 from eisdl.spectra import Floats
 
@@ -34,16 +33,13 @@ class Compiled(NamedTuple):
 
 def compiled(source: Callable[..., str], *options: Any) -> Compiled | None:
     """The function that `source(vector, *options)` writes, or None if NumPy must do its work."""
-    if os.environ.get("EISDL_COMPILE") == "0":
-        return None
-    return _load(source, *options)
+    return None if fallback.turned_off() else _load(source, *options)
 
 
 @cache
 def _load(source: Callable[..., str], *options: Any) -> Compiled | None:
-    try:
+    def make() -> Compiled:
         vector: Vector = jit.host().vector(single=False)
         return Compiled(jit.address(source(vector, *options), jit.host()), vector.lanes)
-    except (ImportError, OSError, RuntimeError):
-        # The solver fails in the same way, and tells the user.
-        return None
+
+    return fallback.attempt(make)

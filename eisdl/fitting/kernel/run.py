@@ -1,23 +1,18 @@
 """Calls the kernel on NumPy arrays."""
 
 import ctypes
-import logging
-import os
 import threading
-from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting import portable
-from eisdl.fitting.kernel import driver, jit
+from eisdl.fitting.kernel import driver, fallback, jit
 from eisdl.fitting.kernel.plan import Plan, plan
 from eisdl.fitting.kernel.stages import BLOCK, POINT_PLANES
 from eisdl.fitting.problem import Problem, Solution
 from eisdl.spectra import Floats
-
-log = logging.getLogger(__name__)
 
 # ctypes releases Python's lock for the length of such a call.
 _Driver = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
@@ -28,26 +23,13 @@ _plans: WeakKeyDictionary[Circuit, dict[bool, Plan | None]] = WeakKeyDictionary(
 
 def plan_for(circuit: Circuit, single: bool) -> Plan | None:
     """None if the kernel is turned off with EISDL_COMPILE=0, or cannot be made here."""
-    if os.environ.get("EISDL_COMPILE") == "0":
+    if fallback.turned_off():
         return None
     with _lock:
         plans = _plans.setdefault(circuit, {})
         if single not in plans:
-            try:
-                plans[single] = plan(circuit, jit.host(), single)
-            except (ImportError, OSError, RuntimeError) as error:
-                plans[single] = None
-                _advise(" ".join(str(error).split()).rstrip("."))
+            plans[single] = fallback.attempt(lambda: plan(circuit, jit.host(), single))
         return plans[single]
-
-
-@cache
-def _advise(cause: str) -> None:
-    log.warning(
-        "Fits run in NumPy, which is slower, because llvmlite cannot make the fast solver here: "
-        "%s. Set EISDL_COMPILE=0 to hide this note.",
-        cause,
-    )
 
 
 def solve(
