@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from eisdl.errors import EisdlError
+from eisdl.messages import any_letters
 
 # Only the chosen subcommand is imported, and it imports the library inside `run`,
 # which keeps every --help fast.
@@ -28,6 +29,7 @@ COMMANDS = {
 }
 
 
+@any_letters()
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     _show_notes()
@@ -63,12 +65,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="eisdl",
+        allow_abbrev=False,
         description="Circuit parameters and SOC models from battery impedance spectra.",
     )
-    if chosen == "--version":
-        from importlib.metadata import version
-
-        parser.add_argument("--version", action="version", version=f"eisdl {version('eisdl')}")
+    # Looking it up is slow, so that is done only when it is asked for.
+    release = _release() if chosen == "--version" else ""
+    parser.add_argument("--version", action="version", version=f"eisdl {release}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         # Abbreviated flags would break whenever a later release adds a flag.
@@ -78,6 +80,15 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
+
+
+def _release() -> str:
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return version("eisdl")
+    except PackageNotFoundError:
+        return "(not installed, so of no known version)"
 
 
 class _Notes(logging.Handler):

@@ -13,6 +13,8 @@ examples:
   eisdl train data=files data.path=spectra.csv "circuit='R0-p(R1,C1)'"
   eisdl train -m seed=1,2,3
   eisdl train resume=outputs/RUN
+
+resume= imports the plugins and classes that the folder names, so resume only folders you trust.
 """
 
 

@@ -20,9 +20,9 @@ from eisdl.launch.config import allow_imports, plain_errors
 from eisdl.launch.folder import claim, read_record, update_record, versions
 from eisdl.launch.memory import InMemory
 from eisdl.launch.moved import update_targets
-from eisdl.launch.overrides import command
+from eisdl.launch.overrides import resume_advice
 from eisdl.launch.resume import resumed_config
-from eisdl.messages import short_path
+from eisdl.messages import any_letters, short_path, show
 from eisdl.plugins import load_plugins
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ class Job:
     sweep: Path | None = None
     error: EisdlError | None = None
 
+    @any_letters()
     def __call__(self, cfg: DictConfig) -> None:
         hydra = HydraConfig.get()
         folder = Path(hydra.runtime.output_dir)
@@ -63,7 +64,7 @@ class Job:
         if record and (folder / "config.yaml").is_file():
             cfg = resumed_config(cfg, folder, record["overrides"], _typed()["task"])
             if record["status"] == "finished":
-                print(f"{short_path(folder)} is already finished.")
+                show(f"{short_path(folder)} is already finished.")
                 return
         self._begin(folder)
         try:
@@ -74,8 +75,9 @@ class Job:
             update_record(folder, seed=cfg.seed, objective=objective)
             self._train(cfg, folder)
         except KeyboardInterrupt:
-            again = [f"resume={short_path(self.sweep or folder)}"]
-            log.warning("To continue: %s", command(again, in_memory=self.memory.arguments))
+            log.warning(
+                "To continue: %s", resume_advice(self.sweep or folder, self.memory.arguments)
+            )
             raise
         except Exception as error:
             if os.environ.get("HYDRA_FULL_ERROR") == "1" and not self.sweep:
@@ -138,7 +140,7 @@ class Job:
             update_record(folder, status="finished", seconds=round(time.monotonic() - began, 1))
             run.prune_checkpoints()
             lines = [*outcome.summary, f"Run folder: {short_path(folder)} (see report.html)"]
-            print("\n".join(lines), flush=True)
+            show("\n".join(lines))
 
 
 def _typed() -> Any:

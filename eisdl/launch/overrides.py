@@ -1,5 +1,6 @@
 """Checks on Hydra overrides, so that a slip gets a short message with the valid choices."""
 
+import re
 import shlex
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError, unknown_choice
-from eisdl.messages import shell_line
+from eisdl.messages import shell_line, short_path
 
 _PATH_KEYS = {
     "data.path",
@@ -22,15 +23,23 @@ _PATH_KEYS = {
     "hydra.run.dir",
     "hydra.sweep.dir",
 }
+# A backslash before a sign of Hydra's, or a doubled one inside a path, is meant as an escape.
+_ESCAPED = re.compile(r"\\[,\s)\]}=:]|[^,\[\s]\\\\|\$\{|^\[?['\"]")
+_WINDOWS_PATH = re.compile(r"(^|[,\[])\s*([A-Za-z]:\\|\\\\[\w?.])")
 _ANY_TYPE = {"split.test_cells", "trainer.devices", "trainer.precision"}
 _NEVER_NULL = {"seed", "split.test_fraction", "trainer.max_epochs", "callbacks.checkpoint_every_s"}
 
 
 def override_lines(overrides: Sequence[str] | str) -> list[str]:
-    """A list as it is, or one string split as a shell would."""
+    """A list as it is, or one string split as a shell would, but for Windows paths."""
     if isinstance(overrides, str):
+        words = shlex.shlex(overrides, posix=True)
+        words.whitespace_split, words.commenters = True, ""
+        if re.search(r"\\\w|[A-Za-z]:\\", overrides):
+            # No shell needs to escape a letter, so these backslashes part folders.
+            words.escape = ""
         try:
-            return shlex.split(overrides)
+            return list(words)
         except ValueError as error:
             raise EisdlError(f"The overrides {overrides} cannot be split: {error}.") from error
     # A dict and a DataFrame would pass for the list of their keys.
@@ -49,6 +58,9 @@ def parse(text: str) -> Override:
     key, equals, value = text.partition("=")
     if not equals and not text.startswith("~"):
         raise EisdlError(f"{text!r} is not an override. Write KEY=VALUE, as in model=soc_physics.")
+    is_path = key.lstrip("+") in _PATH_KEYS or _WINDOWS_PATH.search(value)
+    if is_path and "\\" in value and not _ESCAPED.search(value):
+        text = f"{key}={_literal_paths(value)}"
     try:
         override = OverridesParser.create().parse_overrides([text])[0]
     except HydraException as error:
@@ -61,6 +73,19 @@ def parse(text: str) -> Override:
     if key in _PATH_KEYS and type(override.value()) in (int, float):
         return parse(quoted(key, value))
     return override
+
+
+def _literal_paths(value: str) -> str:
+    """A path, a list of them or a sweep over them, in quotes, where backslashes escape nothing."""
+    if value.startswith("[") and value.endswith("]"):
+        return f"[{_literal_paths(value[1:-1])}]"
+    paths = [path.strip() for path in value.split(",")]
+    # In "C:\\cells, aged\\a.csv" the comma is part of a name.
+    return (
+        written(value)
+        if ", " in value and not all(map(_WINDOWS_PATH.match, paths))
+        else ",".join(map(written, paths))
+    )
 
 
 def quoted(key: str, text: object) -> str:
@@ -99,6 +124,11 @@ def command(
     script = sys.argv[0] if sys.argv else ""
     program = ["python", script] if Path(script).name == "train.py" else ["eisdl", "train"]
     return shell_line([*program, *(["--config-dir", config_dir] if config_dir else []), *overrides])
+
+
+def resume_advice(folder: Path, in_memory: Sequence[str]) -> str:
+    again = command([f"resume={short_path(folder)}"], in_memory=in_memory)
+    return f"{again}\nThat imports the plugins and classes that the folder names."
 
 
 def check_value(override: Override, defaults: DictConfig, groups: Iterable[str]) -> None:

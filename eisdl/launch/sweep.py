@@ -16,9 +16,9 @@ from eisdl.launch.config import Configs
 from eisdl.launch.folder import claim, read_record, update_record, versions
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
-from eisdl.launch.overrides import command, parse, quoted
+from eisdl.launch.overrides import parse, quoted, resume_advice
 from eisdl.launch.ranking import describe, ranked, read_results
-from eisdl.messages import short_path
+from eisdl.messages import short_path, show
 from eisdl.tables import write_table
 from eisdl.training.tracking import sync_command
 
@@ -133,10 +133,9 @@ class Sweep:
         except Exception as error:
             cause = str(error).strip().partition("\n")[0]
             if type(error).__name__ != "TerminatedWorkerError":
-                again = [f"resume={short_path(self.folder)}"]
                 raise EisdlError(
                     f"The launcher stopped: {cause}\nOnce any jobs that it started have ended, "
-                    f"continue with: {command(again, in_memory=self.memory.arguments)}"
+                    f"continue with: {resume_advice(self.folder, self.memory.arguments)}"
                 ) from error
             # One killed process takes joblib's whole pool with it, so each job goes on alone.
             if len(jobs) > 1:
@@ -152,7 +151,7 @@ class Sweep:
             table = ranked(results, self.folder)
             write_table(table, self.folder / "sweep.csv")
             lines = describe(table, results, self.folder)
-            print("\n".join([*lines, f"Sweep folder: {short_path(self.folder)} (see sweep.csv)"]))
+            show("\n".join([*lines, f"Sweep folder: {short_path(self.folder)} (see sweep.csv)"]))
         if any(self.folder.glob("*/wandb/offline-run-*")):
             log.warning("W&B logged offline. To upload: %s", sync_command(self.folder, "*/"))
         return sum(result.record["status"] == "finished" for result in results)

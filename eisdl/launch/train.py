@@ -15,6 +15,7 @@ from eisdl.launch.folder import RECORD, make_folder, read_record
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import command, override_lines, parse, quoted
+from eisdl.messages import any_letters
 
 if TYPE_CHECKING:
     from torch import nn
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
 
+@any_letters()
 def train(
     overrides: Sequence[str] | str = (),
     *,
@@ -35,7 +37,8 @@ def train(
     """Train as `eisdl train` does, and return the folder of the run or sweep.
 
     `overrides` is a list such as `["model=soc_physics", "seed=1"]`, or one string that is split
-    as a shell would. `config_dir` is a folder of your own configs and the modules that they name.
+    as a shell would, though Windows paths keep their backslashes. `config_dir` is a folder of your
+    own configs and the modules that they name. `resume=FOLDER` imports the code that FOLDER names.
 
     `data` takes the place of the config's dataset. `network` is a module's class, whose options
     are overrides such as `network.width=32`; with no model named, it gets `model=network`.

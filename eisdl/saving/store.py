@@ -13,6 +13,7 @@ import numpy as np
 
 from eisdl.errors import EisdlError, require_type
 from eisdl.files import PathLike
+from eisdl.messages import shell_line
 from eisdl.saving.model import Model
 
 FORMAT_VERSION = 1
@@ -116,7 +117,9 @@ def model_folder(folder: PathLike) -> Path:
             raise _damaged(candidate, f"{DESCRIPTION} is missing")
     if (path / "run.json").is_file():
         raise EisdlError(
-            f"{path} has no saved model. If the run did not finish: eisdl train resume={path}"
+            f"{path} has no saved model. If the run did not finish, and you trust the plugins and "
+            "classes that the folder names, which resuming imports: "
+            + shell_line(["eisdl", "train", f"resume={path}"])
         )
     raise EisdlError(f"{path} holds no saved model. Give a run folder, or its model/ folder.")
 
