@@ -195,6 +195,31 @@ def _codes(cells: pa.Array) -> Integers:
     return text.dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
+def _outvote(
+    source: Source, table: Table, name: str, cells: pa.Array, starts: Integers, rows: Integers
+) -> pa.Array | None:
+    """For a column that changes within a sweep: each one's commonest name, if that is clear."""
+    asked_for = name in (*TEXT_LABELS, *source.options.columns)
+    # A reading changes on most rows, and an instrument switches its range as it needs.
+    if not asked_for and (changes(cells).mean() > 0.5 or "range" in name.lower()):
+        return None
+    counts, usual = np.diff(starts, append=len(cells)), _usual_rows(cells, starts)
+    odd = differ(cells, cells.take(np.repeat(usual, counts)))
+    n_odd, at = np.add.reduceat(odd, starts, dtype=int), int(odd.argmax())
+    change = (
+        f"column {quote(name)} changes within a spectrum, to {quote(cells[at].as_py())} at "
+        f"{table.place(rows[at])}"
+    )
+    names = asked_for or np.isnan(table.numbers(cells.take(usual))).any()
+    if names and (n_odd <= counts / 4).all():
+        source.note(f"{change}. Each spectrum takes its commonest value.")
+        return cells.take(usual)
+    # Numbers that change in most sweeps are coarse readings, or settings.
+    if names or n_odd.sum() == 1 or np.mean(n_odd > 0) <= 0.5:
+        source.note(f"{change}, so it is not a label.")
+    return None
+
+
 def _usual_rows(cells: pa.Array, starts: Integers) -> Integers:
     """For each sweep, a row that holds its commonest value."""
     sweep = np.searchsorted(starts, np.arange(len(cells)), side="right")
@@ -222,23 +247,8 @@ def _label(
             first = pa.array((values.first() if name == "cycle" else values.median()).to_numpy())
             if name == "soc":
                 source.note("soc changes within a sweep, so its median is the label.")
-        elif varies.mean() > 0.5 and name not in (*TEXT_LABELS, *source.options.columns):
+        elif (first := _outvote(source, table, name, cells, starts, rows)) is None:
             return None
-        else:
-            usual = _usual_rows(cells, starts)
-            odd = differ(cells, cells.take(np.repeat(usual, np.diff(starts, append=len(cells)))))
-            at = int(odd.argmax())
-            change = (
-                f"column {quote(name)} changes within a spectrum, to {quote(cells[at].as_py())} at "
-                f"{table.place(rows[at])}"
-            )
-            if (
-                np.add.reduceat(odd, starts, dtype=int) > np.diff(starts, append=len(odd)) / 4
-            ).any():
-                source.note(f"{change}, so it is not a label.")
-                return None
-            source.note(f"{change}. Each spectrum takes its commonest value.")
-            first = cells.take(usual)
     if is_blank(first).all():
         return None
     first = unescape_formulas(first) if is_text(first) else first

@@ -43,6 +43,12 @@ def test_a_label_that_changes_midway_is_named_but_a_measurement_is_not(cell, loa
     assert '"Sample" changes' in caplog.text and "Time" not in caplog.text
 
 
+def test_a_slip_in_a_number_is_named_but_an_instruments_setting_is_not(cell, load, caplog):
+    rows = cell.rows("2.5,{f},{re},{im},30").replace("2.5,", "2.6,", 1).replace(",30\n", ",3\n", 3)
+    assert list(load("Ah,Freq,Zreal,Zimag,Gain\n" + rows).labels) == ["spectrum"]
+    assert '"Ah" changes' in caplog.text and "Gain" not in caplog.text
+
+
 def test_words_under_the_name_of_a_quantity_are_a_label(cell, load):
     spectra = load("Phase,Freq,Zreal,Zimag\n" + cell.rows("rest,{f},{re},{im}"))
     cell.check(spectra)
