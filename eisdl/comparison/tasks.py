@@ -172,6 +172,8 @@ def _cautions(models: Models, cells: int) -> list[str]:
     if cells < FEWEST_CELLS:
         crossed = len(_folds(first_model)) > 1
         advice = "" if crossed else " task.protocol=k_fold tests on every cell."
+        if set(first_model[0].tests["cell"]) == {""}:
+            advice = " The spectra have no cell label, so they count as one cell."
         notes.append(
             f"Too few cells to say which model is better: that takes {FEWEST_CELLS} test cells, "
             f"and this has {cells}.{advice}"

@@ -15,7 +15,7 @@ from eisdl.launch.overrides import command
 from eisdl.messages import shell_line, short_path
 
 _SHOWN_ROWS = 30
-_TASK_KEYS = ("data", "target")
+_TASK_KEYS = ("data", "target", "split")
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,10 @@ class Result:
 
     @property
     def contest(self) -> tuple[str, ...]:
-        """What jobs must share to be ranked together. One name may stand for different data."""
+        """What jobs must share to be ranked together. One name may stand for other data."""
         fingerprint = self.record.get("data", {}).get("sha256")
-        return (*map(str, self.task.values()), str(fingerprint), self.metric)
+        split = sorted(x for x in self.settings.items() if x[0].lstrip("+").startswith("split."))
+        return (*map(str, self.task.values()), str(fingerprint), str(split), self.metric)
 
 
 def read_results(sweep: Path) -> dict[int, Result]:
