@@ -126,7 +126,7 @@ def leads(run: Callable[..., pd.DataFrame], draws: int) -> None:
             "worst ohmic error": (each["r_ohmic_ohm"] / cells.ohmic_ohm - 1).abs().max(),
             "its interval covers": ((low <= cells.ohmic_ohm) & (cells.ohmic_ohm <= high)).mean(),
         }
-    print("\nSimulated lossy leads, %", (100 * pd.DataFrame(rows).T).round(1), sep="\n")
+    print("\nSimulated lossy leads, %", (100 * pd.DataFrame(rows).T).round(1).to_string(), sep="\n")
 
 
 def residuals(run: Callable[..., pd.DataFrame]) -> None:

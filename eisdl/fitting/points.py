@@ -1,6 +1,8 @@
 """Which of a spectrum's points are used: those in a window, and those that are no outliers."""
 
 import logging
+from collections.abc import Iterable
+from numbers import Real
 
 import numpy as np
 
@@ -16,7 +18,12 @@ def chosen_points(
 ) -> tuple[Spectra, dict[str, list[str]]]:
     """And the column `dropped_hz`, with `drop_outliers`."""
     if window_hz is not None:
-        spectra = _window(spectra, *window_hz)
+        ends = list(window_hz) if isinstance(window_hz, Iterable) else []
+        if len(ends) != 2 or not all(isinstance(end, Real) for end in ends):
+            raise EisdlError(
+                f"window_hz is {window_hz}, but must be two numbers, as in (0.1, 1000)."
+            )
+        spectra = _window(spectra, *ends)
     if not drop_outliers:
         return spectra, {}
     spectra, listed = _without_outliers(spectra)

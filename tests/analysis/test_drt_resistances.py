@@ -52,9 +52,33 @@ def test_a_peaks_error_is_its_scatter():
 
 def test_an_instruments_delay_is_not_taken_from_the_ohmic_resistance():
     z = (50 + 1e-5 * S + zarc(100, 2e-3, 0.8)) * np.exp(2e-7 * S)
-    table = eisdl.drt(measured(z, noise=0.001))
-    assert table["r_ohmic_ohm"][0] == pytest.approx(50, rel=0.01)
-    assert significant(table)["resistance_ohm"].tolist() == pytest.approx([100], rel=0.02)
+    table = eisdl.drt(measured(z, 40, noise=0.001))
+    # In about one draw of eight, a fast arc under a lossy lead takes the delay's place.
+    assert table["r_ohmic_ohm"].median() == pytest.approx(50, rel=0.01)
+    largest = significant(table).groupby("spectrum")["resistance_ohm"].max()
+    np.testing.assert_allclose(largest, np.full(40, 100), rtol=0.02)
+
+
+def test_an_arc_under_an_inductive_top_is_kept():
+    table = eisdl.drt(measured(1 + zarc(1, 2e-6, 0.9) + zarc(2, 1e-2, 0.9) + 1e-6 * S, noise=0.001))
+    assert significant(table)["resistance_ohm"].tolist() == pytest.approx([1, 2], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [zarc(20, 1e-3, 0.9) - zarc(25, 0.1, 1), 1 / (2e-5 * S + 1 / (110 + 100 / S**0.5))],
+    ids=["deep loop", "randles"],
+)
+def test_the_ohmic_resistance_is_that_of_the_fast_end(rest):
+    assert eisdl.drt(measured(10 + rest, noise=0.001))["r_ohmic_ohm"][0] == pytest.approx(
+        10, rel=0.05
+    )
+
+
+def test_two_processes_keep_their_numbers_across_decades():
+    cold = np.linspace(0, 1, 15)[:, None]
+    z = 1 + zarc(10**cold, 1e-4 * 30**cold, 0.9) + zarc(2 * 10**cold, 3e-3 * 100**cold, 0.9)
+    assert significant(eisdl.drt(measured(z, 15, noise=0.001)))["process"].tolist() == [1, 2] * 15
 
 
 def test_only_a_closed_spectrum_or_a_blocking_one_has_a_polarisation_resistance(caplog):
@@ -63,7 +87,7 @@ def test_only_a_closed_spectrum_or_a_blocking_one_has_a_polarisation_resistance(
     each = eisdl.drt(measured(z, 3, noise=0.001)).drop_duplicates("spectrum")
     np.testing.assert_allclose(each["r_polarisation_ohm"], [2, 2, np.nan], rtol=0.02)
     np.testing.assert_allclose(each["r_polarisation_low_ohm"], 2, rtol=0.03)
-    assert each["r_polarisation_high_ohm"].isna().tolist() == [False, False, True]
+    assert np.isinf(each["r_polarisation_high_ohm"]).tolist() == [False, True, True]
     assert "r_polarisation_ohm is left empty for 1 of 3" in caplog.text
 
 

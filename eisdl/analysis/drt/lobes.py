@@ -34,15 +34,17 @@ def lobes(gamma: Floats, owner: Counts) -> Lobes:
     begins[1:] = ~joined[1:] | ~joined[:-1] | (rising[1:] & ~rising[:-1])
     lobe = np.cumsum(begins) - 1
     areas = STEP * real * (gamma[1:] + gamma[:-1]) / 2
-    tops = 1 + np.flatnonzero(joined[:-1] & joined[1:] & rising[:-1] & ~rising[1:])
+    # A sharp peak may ring through zero at the very next node, on one side.
+    is_top = real[:-1] & real[1:] & (joined[:-1] | joined[1:]) & rising[:-1] & ~rising[1:]
+    tops = 1 + np.flatnonzero(is_top)
+    own = np.where(joined[tops], lobe[tops], lobe[tops - 1])
 
-    before, at, after = (np.log(size[tops + step]) for step in (-1, 0, 1))
+    before, at, after = (np.log(size[tops + step] + 1e-300) for step in (-1, 0, 1))
     shift = 0.5 * (before - after) / np.minimum(before - 2 * at + after, -1e-12)
     half = np.zeros(len(lobe))
-    half[lobe[tops]] = size[tops] / 2
+    half[own] = size[tops] / 2
     rise = np.maximum(np.abs(np.diff(size)), 1e-9 * half[lobe] + 1e-300)
     above = (np.maximum(size[1:], size[:-1]) - half[lobe]).clip(0, rise) / rise
-    own = lobe[tops]
     return Lobes(
         tops, shift, np.bincount(lobe, areas)[own], np.bincount(lobe, above)[own] / PER_DECADE
     )

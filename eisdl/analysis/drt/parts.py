@@ -1,9 +1,10 @@
 """The model that parts a spectrum into its ohmic resistance, leads, peaks and tail.
 
-Z = R + sL + (sL′)^α + R′ sτ′ / (1 + sτ′) + D s² ± Σ Rₖ / (1 + (sτₖ)^αₖ) + 1 / (Q s^α)
+Z = (R + sL) exp(sT) + (sL′)^α + R′ sτ′ / (1 + sτ′) ± Σ Rₖ / (1 + (sτₖ)^αₖ) + 1 / (Q s^α)
 
-The first line of terms is no relaxation: an ideal inductance, two kinds of lossy one, and a delay
-in the instrument. Each peak of γ is a ZARC, and the tail is a blocking capacitance when α is 1.
+The first three terms are no relaxation: R and L with the instrument's delay T, to third order, and
+two kinds of lossy inductance. Each peak of γ is a ZARC, and the tail is a blocking capacitance when
+α is 1.
 """
 
 from functools import cache
@@ -17,9 +18,9 @@ from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.elements import ELEMENTS, Element, depressed_arc
 from eisdl.circuits.formula import Term
 from eisdl.circuits.parser import Group, Leaf
-from eisdl.fitting.physical_prior import least_real, ohmic_room
+from eisdl.fitting.physical_prior import ohmic_room
 from eisdl.fitting.problem import Penalty
-from eisdl.spectra import Floats
+from eisdl.spectra import Complexes, Floats
 
 _DECADE = float(np.log(10))
 # ln of the size of a part that is switched off.
@@ -36,8 +37,9 @@ def _shunted(s: Term, r: Term, tau: Term) -> Term:
     return r * s * tau / (1 + s * tau)
 
 
-def _delay(s: Term, size: Term) -> Term:
-    return size * s * s
+def _delayed(s: Term, r: Term, inductance: Term, delay: Term) -> Term:
+    turn = s * delay
+    return (r + s * inductance) * (1 + turn * (1 + turn / 2 * (1 + turn / 3)))
 
 
 def _tail(s: Term, size: Term, alpha: Term) -> Term:
@@ -50,31 +52,33 @@ def _loop(s: Term, r: Term, tau: Term, gamma: Term) -> Term:
 
 # The solver reads no unit here but `exponent`. Every element's first parameter is its size.
 _SERIES = (
-    ELEMENTS["R"],
-    ELEMENTS["L"],
+    Element("Delayed", ("ohm", "H", "s"), _delayed),
     Element("Lossy", ("1", "exponent"), _lossy),
     Element("Shunted", ("ohm", "s"), _shunted),
-    Element("Delay", ("1",), _delay),
     Element("Tail", ("1", "exponent"), _tail),
 )
 _LOOP = Element("Loop", ELEMENTS["Zarc"].units, _loop)
 # Positions among the coordinates. The ZARCs follow, with three each: ln R, ln τ and the exponent.
-OHMIC, LOSSY_LEADS, DELAY, TAIL, TAIL_EXPONENT = 0, (2, 4), 6, 7, 8
+OHMIC, DELAY, LOSSY_LEADS, TAIL, TAIL_EXPONENT = 0, 2, (3, 5), 7, 8
 FIRST_ZARC = 9
 
 
 class Zarcs(NamedTuple):
-    """(N, K) each: where to start, and the range of ln τ. An empty place has `log_r` of `OFF`."""
+    """(N, K) each: starts and bounds. An empty place has a `log_r` of `OFF`."""
 
     log_r: Floats
+    log_r_high: Floats
     log_tau: Floats
-    exponent: Floats
     log_tau_low: Floats
     log_tau_high: Floats
+    exponent: Floats
 
     @classmethod
-    def at_tops(cls, log_r: Floats, log_tau: Floats, exponent: Floats) -> "Zarcs":
-        return cls(log_r, log_tau, exponent, log_tau - _NEAR_TOP, log_tau + _NEAR_TOP)
+    def at_tops(
+        cls, log_area: Floats, log_r_high: Floats, log_tau: Floats, exponent: Floats
+    ) -> "Zarcs":
+        times = log_tau, log_tau - _NEAR_TOP, log_tau + _NEAR_TOP
+        return cls(log_area, log_r_high, *times, exponent)
 
 
 class Box(NamedTuple):
@@ -89,9 +93,24 @@ class Box(NamedTuple):
 def circuit_of(arcs: int, loops: int) -> Circuit:
     leaves, first = [], 0
     for number, element in enumerate([*_SERIES, *[ELEMENTS["Zarc"]] * arcs, *[_LOOP] * loops]):
-        positions = range(first, first := first + len(element.units))
-        leaves.append(Leaf(f"{element.name}{number}", element, positions))
+        last = first + len(element.units)
+        leaves.append(Leaf(f"{element.name}{number}", element, range(first, last)))
+        first = last
     return Circuit(Group(False, tuple(leaves)))
+
+
+def least_point(sweeps: Sweeps, weight: Floats) -> Complexes:
+    """(N,) the point of least Z′ above the highest arc's apex, where no loop has begun.
+
+    `weight` (N, F) is 1 / the noise, which must not pick the point.
+    """
+    z = sweeps.z
+    fast = (
+        np.arange(z.shape[1]) >= np.where(sweeps.measured, z.imag, np.inf).argmin(axis=1)[:, None]
+    )
+    most = np.abs(z.real) + 3 / np.maximum(weight, 1e-12)
+    point = z[np.arange(len(z)), np.where(fast & sweeps.measured, most, np.inf).argmin(axis=1)]
+    return np.maximum(np.abs(point.real), 1e-3 * np.abs(point)) + 1j * point.imag
 
 
 def ends(sweeps: Sweeps) -> tuple[Floats, Floats]:
@@ -100,42 +119,52 @@ def ends(sweeps: Sweeps) -> tuple[Floats, Floats]:
     return log_omega[:, 0], log_omega.max(axis=1)
 
 
-def past_the_band(sweeps: Sweeps) -> Zarcs:
-    """Two arcs that the band may cut off. The fast one needs a sweep that ends capacitive."""
+def spare_arcs(sweeps: Sweeps, gamma: Floats) -> Zarcs:
+    """Two arcs with no peak of their own: a fast one, and one that the bottom of the band cuts off.
+
+    The fast one is a shoulder in the upper half of the band, or is cut off by a capacitive top.
+    """
     bottom, top = ends(sweeps)
-    at_bottom, at_top = sweeps.z[:, 0], _at_top(sweeps)
-    fast = np.where(at_top.imag < 0, np.log(np.abs(at_top.imag) + 1e-12), OFF)
-    log_r = np.c_[fast, np.log(np.abs(at_bottom.imag) + 1e-12) - 1]
-    edges = np.c_[-top, -bottom]
-    far = edges + 2 * _DECADE * np.array([-1, 1])
-    start = edges + 0.3 * _DECADE * np.array([-1, 1])
-    return Zarcs(log_r, start, np.full_like(edges, 0.85), np.fmin(edges, far), np.fmax(edges, far))
+    at_top = _at_top(sweeps)
+    cut_off = at_top.imag < 0
+    upper_half = sweeps.in_band & (
+        log_tau_of(np.arange(gamma.shape[1])) < -(top + bottom)[:, None] / 2
+    )
+    shoulder = 3 * np.mean(np.abs(gamma), axis=1, where=upper_half)
+    sizes = np.c_[np.where(cut_off, -at_top.imag, shoulder / 2), np.abs(sweeps.z[:, 0].imag) / 3]
+    start = np.c_[np.where(cut_off, -top - _DECADE / 3, -top + _DECADE), -bottom + _DECADE / 3]
+    low = np.c_[np.where(cut_off, -top - 2 * _DECADE, -top + _DECADE), -bottom]
+    high = np.c_[np.maximum(-(top + bottom) / 2, low[:, 0]), -bottom + 2 * _DECADE]
+    log_r = np.log(sizes + 1e-12)
+    return Zarcs(log_r, np.full_like(log_r, -OFF), start, low, high, np.full_like(log_r, 0.8))
 
 
-def box(sweeps: Sweeps, zarcs: Zarcs) -> Box:
+def box(sweeps: Sweeps, least: Complexes, zarcs: Zarcs) -> Box:
     bottom, top = ends(sweeps)
-    least = least_real(sweeps.z)
     ohmic, room = np.log(least.real), ohmic_room(least)
     at_top = _at_top(sweeps)
     coil = np.log(np.maximum(at_top.imag, 0.01 * np.abs(at_top)))
+    # With no sign of inductance, a lossy lead would only take from the ohmic resistance.
+    lossy = np.where((at_top.imag > 0) | (at_top.real > 1.02 * least.real), -OFF, OFF)
     tail = np.log(np.abs(sweeps.z[:, 0].imag) + 1e-12)
     # A tail is a straight line, at an angle of α times 90°.
     slope = np.clip(-np.angle(sweeps.z[:, 0] - sweeps.z[:, 2]) / (np.pi / 2), 0.4, 1)
-    columns: list[tuple[Any, Any, Any]] = [
+    # For each coordinate of `_SERIES`: its start, its lower bound and its upper bound.
+    series: dict[str, tuple[Any, Any, Any]] = {
         # A delay can pull Z′ a little below the ohmic resistance.
-        (ohmic - room / 4, ohmic - 4 * room, ohmic + 0.15),
-        (coil - top - 0.5, OFF, -OFF),
-        (coil - 0.85 * top - 1, OFF, -OFF),
-        (0.85, 0.6, 1.0),
-        (coil - 1, OFF, -OFF),
-        (-top - 0.5, -top - _DECADE, -top + 2 * _DECADE),
-        (coil - 2 * top - 4, OFF, -OFF),
-        (tail + slope * bottom - 0.3, OFF, -OFF),
-        (slope, 0.3, 1.0),
-    ]
-    for log_r, log_tau, exponent, low, high in zip(*(x.T for x in zarcs), strict=True):
-        columns += [(log_r, OFF, -OFF), (log_tau, low, high)]
-        columns.append((exponent, 0.4, 1.0))
+        "ohmic": (ohmic - room / 4, ohmic - 4 * room, ohmic + 0.15),
+        "inductance": (coil - top - 0.5, OFF, -OFF),
+        "delay": (-top - 3.5, OFF, -top),
+        "lossy size": (coil - 0.85 * top - 1, OFF, lossy),
+        "lossy exponent": (0.85, 0.6, 1.0),
+        "shunt resistance": (coil - 1, OFF, lossy),
+        "shunt time": (-top - 0.5, -top - _DECADE, -top + 2 * _DECADE),
+        "tail size": (tail + slope * bottom - 0.3, OFF, -OFF),
+        "tail exponent": (slope, 0.3, 1.0),
+    }
+    columns = list(series.values())
+    for log_r, most, log_tau, low, high, exponent in zip(*(x.T for x in zarcs), strict=True):
+        columns += [(log_r, OFF, most), (log_tau, low, high), (exponent, 0.4, 1.0)]
     table = np.empty((3, len(bottom), len(columns)))
     for position, column in enumerate(columns):
         for row, value in zip(table, column, strict=True):
@@ -143,9 +172,8 @@ def box(sweeps: Sweeps, zarcs: Zarcs) -> Box:
     return Box(*table)
 
 
-def ohmic_prior(sweeps: Sweeps, size: int, numbers: Floats) -> Penalty:
+def ohmic_prior(least: Complexes, size: int, numbers: Floats) -> Penalty:
     """It lies a little below the least Z′. A lossy lead and a fast arc could else share it out."""
-    least = least_real(sweeps.z)
     room = ohmic_room(least)
     slopes, targets = np.zeros((len(least), size, size)), np.zeros((len(least), size))
     slopes[:, OHMIC, OHMIC] = 2 / room
@@ -153,16 +181,15 @@ def ohmic_prior(sweeps: Sweeps, size: int, numbers: Floats) -> Penalty:
     return Penalty.of(slopes, targets, numbers)
 
 
-def in_the_leads(sweeps: Sweeps, gamma: Floats) -> np.ndarray:
-    """(N, T) where a peak of γ is no relaxation, if the sweep ends inductive.
+def in_the_leads(sweeps: Sweeps) -> np.ndarray:
+    """(N, T) the nodes in or near the inductive top of the band.
 
-    A negative one in that part of the band is lossy inductance. Any at its very top is a delay.
+    A negative peak there is lossy inductance. A positive one may be an arc, or a delay.
     """
     capacitive = sweeps.measured & (sweeps.z.imag < 0)
     crossing = np.max(sweeps.omega * capacitive, axis=1, keepdims=True)
-    limit = np.where(gamma < 0, crossing, sweeps.omega.max(axis=1, keepdims=True)) / 3
-    corner = 1 / tau_s(np.arange(gamma.shape[1]))
-    return (_at_top(sweeps).imag > 0)[:, None] & (corner > limit)
+    corner = 1 / tau_s(np.arange(len(sweeps.basis.widths)))
+    return (_at_top(sweeps).imag > 0)[:, None] & (corner > crossing / 3)
 
 
 def log_tau_of(nodes: np.ndarray) -> Floats:

@@ -1,5 +1,6 @@
 """The peaks in a DRT table, for all its spectra at once."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -44,19 +45,19 @@ def drt_peaks(table: pd.DataFrame, *, min_share: float = MIN_SHARE) -> pd.DataFr
 
 
 def check_share(min_share: float) -> None:
-    if not (isinstance(min_share, int | float) and 0 <= min_share < 1):
+    if not (isinstance(min_share, Real) and 0 <= float(min_share) < 1):
         raise EisdlError(
             f"The least share of a peak is {min_share}, but must be from 0 to under 1."
         )
 
 
 def spectrum_rows(table: pd.DataFrame, owner: Counts) -> dict[str, Any]:
-    """Columns with a value a spectrum: its figures, and its largest peaks, fastest first."""
+    """Columns with a value a spectrum: its figures and largest significant peaks, fastest first."""
     first = first_rows(owner)
     tops, columns = _peaks(table, owner, MIN_SHARE)
-    peaks = pd.DataFrame(columns, index=owner[tops])
+    peaks = pd.DataFrame(columns, index=owner[tops])[columns["significant"]]
     out = {name: table[name].array.take(first) for name in FIGURES}
-    out["peaks"] = np.bincount(owner[tops], minlength=len(first))
+    out["peaks"] = np.bincount(peaks.index, minlength=len(first))
     size = peaks["resistance_ohm"].abs().groupby(level=0).rank(method="first", ascending=False)
     peaks = peaks[size.to_numpy() <= _PEAKS_IN_A_ROW]
     place = peaks.groupby(level=0).cumcount().to_numpy()
@@ -74,7 +75,7 @@ def _peaks(
     tau, gamma, low, high, inside = (table[name].to_numpy(float) for name in CURVES)
     found = lobes(np.nan_to_num(gamma), owner)
     found = found.take(inside[found.top] > 0)
-    if PEAKS[0] in table:
+    if {*PEAKS} <= {*table}:
         fitted, stderr = (table[name].to_numpy(float)[found.top] for name in PEAKS)
         significant = ~np.isnan(fitted)
     else:

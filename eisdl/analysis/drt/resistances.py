@@ -16,12 +16,12 @@ from eisdl.analysis.drt.parts import DELAY, FIRST_ZARC, OFF, OHMIC, TAIL, TAIL_E
 from eisdl.analysis.drt.problem import Sweeps
 from eisdl.fitting.covariance import inverse
 from eisdl.fitting.evidence import Noise, smooth_numbers
-from eisdl.fitting.problem import Problem, Solution
+from eisdl.fitting.problem import Problem, Solution, to_parameters
 from eisdl.fitting.solver import MEASURE, Effort, solve
-from eisdl.spectra import Complexes, Floats
+from eisdl.spectra import Complexes, Floats, residual_pct
 
 # The largest peaks of each sign that are tried, if they have this share of all the peaks' area.
-_MOST_ARCS, _MOST_LOOPS, _LEAST_SHARE = 6, 2, 1e-3
+_MOST_ARCS, _MOST_LOOPS, _LEAST_SHARE = 10, 2, 1e-3
 _SIGNS = np.r_[np.ones(2 + _MOST_ARCS), -np.ones(_MOST_LOOPS)]
 # The spectrum needs a part if leaving it out costs this much in −2 ln likelihood. Noise alone
 # reaches it, with three free parameters, about once in 5,000 tries.
@@ -42,11 +42,14 @@ class Resistances(NamedTuple):
 
     `ohmic` and `polarisation` are (2, N). `peaks` is (2, N, T), and NaN but at the tops of the
     peaks that the spectrum needs. With a diffusion tail, the polarisation is `unbounded` (N,).
+    A `blocking` capacitance could be a very slow arc, so it leaves no upper limit.
     """
 
     ohmic: Floats
     polarisation: Floats
     unbounded: np.ndarray
+    blocking: np.ndarray
+    residual_pct: Floats
     peaks: Floats
 
 
@@ -58,11 +61,14 @@ def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats
     numbers = 2.0 * sweeps.measured.sum(axis=1)
     floor = (np.abs(weight * (z_fit - sweeps.z)) ** 2).sum(axis=1)
     noise = Noise(numbers, smooth_numbers((top - bottom) / np.log(10), numbers), floor)
+    least, leads = parts.least_point(sweeps, weight), parts.in_the_leads(sweeps)
     nodes, zarcs = _candidates(sweeps, gamma)
     out = Resistances(
         np.empty((2, count)),
         np.empty((2, count)),
         np.empty(count, dtype=bool),
+        np.empty(count, dtype=bool),
+        np.empty(count),
         np.full((2, *gamma.shape), np.nan),
     )
     # Spectra with the same parts share a circuit.
@@ -70,23 +76,28 @@ def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats
     for number, present in enumerate(patterns):
         rows = np.flatnonzero(pattern_of == number)
         own, own_noise, signs = sweeps[rows], noise.take(rows), _SIGNS[present]
-        start, lower, upper = parts.box(own, Zarcs(*(x[rows][:, present] for x in zarcs)))
+        start, lower, upper = parts.box(
+            own, least[rows], Zarcs(*(x[rows][:, present] for x in zarcs))
+        )
         circuit = parts.circuit_of(int((signs > 0).sum()), int((signs < 0).sum()))
-        prior = parts.ohmic_prior(own, len(circuit.units), own_noise.smooth)
+        prior = parts.ohmic_prior(least[rows], len(circuit.units), own_noise.smooth)
         arrays = own.omega, own.z, weight[rows], own.measured.sum(axis=1), lower, upper
         problem = Problem(circuit, "unit", *arrays, prior)
         own_nodes = nodes[rows][:, present]
-        x = _needed_parts(problem, own_noise, start, past_band=own_nodes[0] < 0)
+        suspect = (own_nodes < 0) | leads[rows[:, None], own_nodes]
+        x = _needed_parts(problem, own_noise, start, suspect)
+        fitted = circuit.impedance(to_parameters(circuit, x), own.omega / (2 * np.pi))
+        out.residual_pct[rows] = residual_pct(fitted, np.where(own.measured, own.z, np.nan))
         covariance = _covariance(problem, own_noise, np.arange(len(rows)), x)
         _record(out, rows, own_nodes, signs, -bottom[rows], x, covariance)
     return out
 
 
 def _candidates(sweeps: Sweeps, gamma: Floats) -> tuple[np.ndarray, Zarcs]:
-    """(N, K) the nodes of the tops, or −1, and ZARCs: those past the band, arcs, and then loops."""
+    """(N, K) the nodes of the tops, or −1, and ZARCs: two spare ones, arcs, and then loops."""
     count, size = gamma.shape
     found = lobes(gamma.ravel(), np.repeat(np.arange(count), size))
-    is_lead = parts.in_the_leads(sweeps, gamma)
+    is_lead = parts.in_the_leads(sweeps) & (gamma < 0)
     found = found.take((sweeps.in_band & ~is_lead).ravel()[found.top])
     total = np.bincount(found.top // size, np.abs(found.area), count)
     found = found.take(np.abs(found.area) > _LEAST_SHARE * total[found.top // size])
@@ -103,49 +114,64 @@ def _candidates(sweeps: Sweeps, gamma: Floats) -> tuple[np.ndarray, Zarcs]:
     nodes[at], log_r[at] = node[kept], np.log(np.abs(found.area[kept]))
     # A ZARC's height is R tan(απ / 2) / 2π.
     exponent[at] = np.arctan(2 * np.pi * gamma.ravel()[found.top] / found.area)[kept] * 2 / np.pi
-    inside = Zarcs.at_tops(log_r, parts.log_tau_of(nodes), exponent)
-    zarcs = Zarcs(*map(np.hstack, zip(parts.past_the_band(sweeps), inside, strict=True)))
+    # A loop stays near its area, so that it and an arc cannot grow to cancel each other.
+    log_r_high = np.where(_SIGNS[2:] < 0, log_r + 1, -OFF)
+    inside = Zarcs.at_tops(log_r, log_r_high, parts.log_tau_of(nodes), exponent)
+    zarcs = Zarcs(*map(np.hstack, zip(parts.spare_arcs(sweeps, gamma), inside, strict=True)))
     return np.c_[np.full((count, 2), -1), nodes], zarcs
 
 
-def _needed_parts(problem: Problem, noise: Noise, start: Floats, past_band: np.ndarray) -> Floats:
+def _needed_parts(problem: Problem, noise: Noise, start: Floats, suspect: np.ndarray) -> Floats:
     """The fits (N, P), with the size of each part that is not needed at `OFF`.
 
-    `past_band` (K,) marks the ZARCs that stand for no peak.
+    `suspect` (N, K) marks the spare ZARCs, and those in the leads.
     """
     best, upper = _with_one_lead(problem, start)
+    # The fast spare arc comes in last, or with a lossy lead it could stand in for a delay.
+    rows = np.flatnonzero(best.cost > noise.numbers / 2)
+    wider, x = upper.copy(), best.coordinates[rows]
+    wider[:, FIRST_ZARC] = problem.upper[:, FIRST_ZARC]
+    x[:, FIRST_ZARC : FIRST_ZARC + 3] = start[rows, FIRST_ZARC : FIRST_ZARC + 3]
+    found = solve(replace(problem, upper=wider), rows, x, _FIRST)
+    own = noise.take(rows)
+    needed = _deviance(own, best[rows]) - _deviance(own, found) > _NEEDED
+    best[rows[needed]], upper[rows[needed]] = found[needed], wider[rows[needed]]
+
     sizes = np.r_[DELAY, TAIL, FIRST_ZARC : start.shape[1] : 3]
-    # The arcs past the band go first, or one could stay on in the tail's place.
-    urgency = np.where(np.r_[False, False, past_band], 1e3, 1)
+    # Those go first, or one could stay on in the place of the tail or the delay.
+    urgency = np.c_[np.ones((len(start), 2)), np.where(suspect, 1e3, 1)]
     untried = upper[:, sizes] > OFF
     while len(rows := np.flatnonzero(untried.any(axis=1))):
         covariance = _covariance(problem, noise.take(rows), rows, best.coordinates[rows])
-        sd = urgency * np.sqrt(np.einsum("npp->np", covariance))[:, sizes]
+        sd = urgency[rows] * np.sqrt(np.einsum("npp->np", covariance))[:, sizes]
         doubt = np.where(untried[rows] & (sd > _PLAINLY_THERE), sd, 0)
         untried[rows[~doubt.any(axis=1)]] = False
         rows, weakest = rows[doubt.any(axis=1)], doubt.argmax(axis=1)[doubt.any(axis=1)]
         untried[rows, weakest] = False
         without = upper.copy()
         without[rows, sizes[weakest]] = OFF
-        found = solve(replace(problem, upper=without), rows, best.coordinates[rows], _FIT)
+        # A part that has dwindled has no slope left to grow by.
+        x = best.coordinates[rows]
+        x[:, [DELAY, TAIL]] = np.maximum(x, start[rows] - 1)[:, [DELAY, TAIL]]
+        found = solve(replace(problem, upper=without), rows, x, _FIT)
         own = noise.take(rows)
         spare = _deviance(own, found) - _deviance(own, best[rows]) < _NEEDED
         best[rows[spare]], upper[rows[spare]] = found[spare], without[rows[spare]]
-    return solve(
-        replace(problem, upper=upper), np.arange(len(start)), best.coordinates, _FINE
-    ).coordinates
+    final = solve(replace(problem, upper=upper), np.arange(len(start)), best.coordinates, _FINE)
+    return final.coordinates
 
 
 def _with_one_lead(problem: Problem, start: Floats) -> tuple[Solution, Floats]:
     """The better fit of the two kinds of lossy inductance, and the upper bounds that keep to it."""
-    fits, uppers = [], []
-    for other in parts.LOSSY_LEADS:
-        uppers.append(problem.upper.copy())
-        uppers[-1][:, other] = OFF
-        fits.append(solve(replace(problem, upper=uppers[-1]), np.arange(len(start)), start, _FIRST))
-    second = fits[1].cost < fits[0].cost
-    fits[0][second] = fits[1][second]
-    return fits[0], np.where(second[:, None], uppers[1], uppers[0])
+    power_law, shunted = parts.LOSSY_LEADS
+    upper, other = problem.upper.copy(), problem.upper.copy()
+    upper[:, [shunted, FIRST_ZARC]] = other[:, [power_law, FIRST_ZARC]] = OFF
+    best = solve(replace(problem, upper=upper), np.arange(len(start)), start, _FIRST)
+    rows = np.flatnonzero(other[:, shunted] > OFF)
+    found = solve(replace(problem, upper=other), rows, start[rows], _FIRST)
+    better = found.cost < best.cost[rows]
+    best[rows[better]], upper[rows[better]] = found[better], other[rows[better]]
+    return best, upper
 
 
 def _deviance(noise: Noise, fits: Solution) -> Floats:
@@ -179,9 +205,8 @@ def _record(
     out.polarisation[:, rows] = r.sum(axis=1), np.sqrt(np.abs(variance))
     diffuses = (x[:, TAIL] > OFF) & (x[:, TAIL_EXPONENT] < _BLOCKING)
     # An arc whose apex lies below the band cannot be told from a bend in a tail.
-    out.unbounded[rows] = diffuses | (needed & (x[:, FIRST_ZARC + 1 :: 3] > slowest[:, None])).any(
-        axis=1
-    )
-    row, place = np.nonzero(needed & (nodes >= 0))
+    too_slow = needed & (x[:, FIRST_ZARC + 1 :: 3] > slowest[:, None])
+    out.unbounded[rows], out.blocking[rows] = diffuses | too_slow.any(axis=1), x[:, TAIL] > OFF
+    row, place = np.nonzero(needed & (nodes >= 0) & (sd[:, FIRST_ZARC::3] < 1))
     errors = np.abs(r) * sd[:, FIRST_ZARC::3]
     out.peaks[:, rows[row], nodes[row, place]] = r[row, place], errors[row, place]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from eisdl.analysis.drt.grid import Counts, tau_s
 from eisdl.analysis.drt.problem import Sweeps, batches
-from eisdl.analysis.drt.resistances import resistances
+from eisdl.analysis.drt.resistances import Resistances, resistances
 from eisdl.analysis.drt.solver import Z_90, Estimate, Solution, first_solution
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.fitting.linkk import MIN_FREQUENCIES
@@ -34,9 +34,19 @@ PEAKS = ("peak_resistance_ohm", "peak_resistance_stderr_ohm")
 RESISTANCES = tuple(
     f"r_{name}{end}_ohm" for name in ("ohmic", "polarisation") for end in ("", "_low", "_high")
 )
-FIGURES = ("status", "method", "r_inf_ohm", "inductance_h", "residual_pct", *RESISTANCES)
+FIGURES = (
+    "status",
+    "method",
+    "r_inf_ohm",
+    "inductance_h",
+    "residual_pct",
+    *RESISTANCES,
+    "parts_residual_pct",
+)
 # A resistance is not determined if its 90% interval reaches further than this share of it.
 _MOST_REACH = 0.25
+# Its model is wrong if that leaves over this many times γ's residual, and over this many percent.
+_WRONG_MULTIPLE, _WRONG_PCT = 8.0, 3.0
 _CHUNK = 1000
 
 
@@ -145,19 +155,23 @@ def _solve(spectra: Spectra, method: Method) -> tuple[Columns, list[np.ndarray]]
         "residual_pct": residual_pct(z_fit, np.where(sweeps.measured, sweeps.z, np.nan)),
     }
     found = resistances(sweeps, gammas[0], z_fit, solution.weights)
-    unit = sweeps.unit_ohm[:, 0]
-    ohmic = _with_interval(found.ohmic * unit, unbounded=False)
-    polarisation = _with_interval(found.polarisation * unit, found.unbounded)
-    figures |= dict(zip(RESISTANCES, (*ohmic, *polarisation), strict=True))
+    figures |= _resistance_columns(found, sweeps.unit_ohm[:, 0], figures["residual_pct"])
     tau = tau_s(sweeps.first[:, None] + np.arange(nodes))
     curves = [tau, *(x * sweeps.unit_ohm for x in gammas), sweeps.in_band]
     return figures, [*curves, *found.peaks * sweeps.unit_ohm]
 
 
-def _with_interval(estimate: Floats, unbounded: np.ndarray | bool) -> tuple[Floats, Floats, Floats]:
-    """The value, or NaN if the band does not determine it, and the ends of its 90% interval."""
-    value, stderr = estimate
-    reach = Z_90 * stderr
-    determined = (reach <= _MOST_REACH * np.abs(value)) & ~np.asarray(unbounded)
-    low = np.where(value > 0, np.maximum(value - reach, 0), value - reach)
-    return np.where(determined, value, np.nan), low, np.where(unbounded, np.nan, value + reach)
+def _resistance_columns(found: Resistances, unit_ohm: Floats, gamma_pct: Floats) -> Columns:
+    """A value is NaN where the band does not determine it, or where its model is plainly wrong."""
+    wrong = found.residual_pct > np.maximum(_WRONG_MULTIPLE * gamma_pct, _WRONG_PCT)
+    columns = {"parts_residual_pct": found.residual_pct}
+    for name, (value, stderr) in ("ohmic", found.ohmic), ("polarisation", found.polarisation):
+        value, reach = value * unit_ohm, Z_90 * stderr * unit_ohm
+        low = np.where(value > 0, np.maximum(value - reach, 0), value - reach)
+        columns[f"r_{name}_ohm"] = np.where(reach <= _MOST_REACH * np.abs(value), value, np.nan)
+        columns[f"r_{name}_low_ohm"], columns[f"r_{name}_high_ohm"] = low, value + reach
+    columns["r_polarisation_ohm"][found.unbounded] = np.nan
+    columns["r_polarisation_high_ohm"][found.unbounded | found.blocking] = np.inf
+    for name in RESISTANCES:
+        columns[name][wrong] = np.nan
+    return columns

@@ -11,9 +11,9 @@ from eisdl.analysis.drt.grid import Counts
 from eisdl.spectra import Floats
 
 # The least and the most sd of a process, in decades of τ, of height and of width.
-_LEAST_SD, _MOST_SD = np.array([0.2, 0.2, 0.1]), np.array([0.5, 1.0, 0.5])
+_LEAST_SD, _MOST_SD = np.array([0.2, 0.2, 0.1]), np.array([0.8, 1.0, 0.5])
 # A peak further than this many sd from every process that is left belongs to a new one.
-_FURTHEST = 5.0
+_FURTHEST = 4.0
 _ROUNDS = 8
 
 
@@ -33,7 +33,9 @@ def processes(owner: Counts, tau_s: Floats, gamma_ohm: Floats, width_decades: Fl
 
 def _cluster(owner: Counts, features: Floats) -> Counts:
     """Each peak's process, or −1. There are as many as the usual spectrum has peaks."""
-    _, first, spectrum, counts = np.unique(owner, True, True, True)
+    _, first, spectrum, counts = np.unique(
+        owner, return_index=True, return_inverse=True, return_counts=True
+    )
     rank = np.arange(len(owner)) - first[spectrum]
     count = int(np.quantile(counts, 0.5, method="higher"))
     numbers = np.where(counts[spectrum] == count, rank, -1)
@@ -44,21 +46,32 @@ def _cluster(owner: Counts, features: Floats) -> Counts:
         squares = (((features[:, None] - centre) / sd) ** 2).sum(axis=2)
         cost = np.full((len(first), counts.max(), len(members)), np.inf)
         # The nearest pair always counts, so that every pass places a peak.
-        near = squares <= max(_FURTHEST**2, squares.min())
-        cost[spectrum, rank] = np.where(near, squares + 2 * np.log(sd).sum(axis=1), np.inf)
+        furthest = max(_FURTHEST**2, squares.min() + 1)
+        tighter = 2 * np.log(sd / sd.max(axis=0)).sum(axis=1)
+        cost[spectrum, rank] = squares + tighter - furthest
         numbers = _matched(cost)[spectrum, rank]
     return numbers
 
 
 def _matched(cost: Floats) -> Counts:
-    """(spectra, peaks) from (spectra, peaks, processes): the cheapest pairs first, in order."""
+    """(spectra, peaks) from (spectra, peaks, processes): the pairs in order of least total cost.
+
+    It is a sequence alignment, in which a peak or a process may stay unmatched at no cost.
+    """
     count, most, size = cost.shape
-    numbers = np.full((count, most), -1)
-    peaks, slots = np.arange(most)[:, None], np.arange(size)
-    for _ in range(min(most, size)):
-        rows = np.flatnonzero(np.isfinite(cost).any(axis=(1, 2)))
-        peak, slot = np.divmod(cost[rows].reshape(len(rows), most * size).argmin(axis=1), size)
-        numbers[rows, peak] = slot
-        in_order = (peaks - peak[:, None, None]) * (slots - slot[:, None, None]) > 0
-        cost[rows] = np.where(in_order, cost[rows], np.inf)
+    least = np.zeros((count, most + 1, size + 1))
+    for peak, slot in np.ndindex(most, size):
+        skipped = np.minimum(least[:, peak, slot + 1], least[:, peak + 1, slot])
+        least[:, peak + 1, slot + 1] = np.minimum(
+            skipped, least[:, peak, slot] + cost[:, peak, slot]
+        )
+    numbers, peaks, slots = np.full((count, most), -1), np.full(count, most), np.full(count, size)
+    while len(rows := np.flatnonzero((peaks > 0) & (slots > 0))):
+        i, j = peaks[rows], slots[rows]
+        skip_peak = least[rows, i, j] == least[rows, i - 1, j]
+        skip_slot = ~skip_peak & (least[rows, i, j] == least[rows, i, j - 1])
+        paired = ~skip_peak & ~skip_slot
+        numbers[rows[paired], i[paired] - 1] = j[paired] - 1
+        peaks[rows[~skip_slot]] -= 1
+        slots[rows[~skip_peak]] -= 1
     return numbers

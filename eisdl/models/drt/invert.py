@@ -65,8 +65,14 @@ def drt(
         if cause and len(rows := np.flatnonzero(status == name)):
             more = f" So are {len(rows) - 1:,} more." if len(rows) > 1 else ""
             log.warning("%s is marked %s: %s.%s", spectra.name(rows[0]), name, cause, more)
+    if count := (each["r_ohmic_low_ohm"].isna() & each["residual_pct"].notna()).sum():
+        log.warning(
+            "%d of %d spectra are no sum of leads, peaks and a tail (see parts_residual_pct). "
+            "Their resistances are left empty, and those of their peaks are unreliable.",
+            *(count, len(each)),
+        )
     for name, cause in _UNDETERMINED.items():
-        if count := (each[name].isna() & each["residual_pct"].notna()).sum():
+        if count := (each[name].isna() & each["r_ohmic_low_ohm"].notna()).sum():
             log.warning("%s is left empty for %d of %d spectra: %s.", name, count, len(each), cause)
     if report is not None:
         # Imported here, because matplotlib takes longer to load than the DRT takes to find.
