@@ -10,13 +10,15 @@ from eisdl.readers.arrays.pandas_store import read_frame
 from eisdl.readers.arrays.shapes import role_of
 from eisdl.readers.arrays.stored import Stored, texts
 from eisdl.readers.source import Source
+from eisdl.readers.tables.headers import parse_heading
 
 _UNITS = re.compile(r"(?i)units?")
 _COLUMNS = re.compile(r"(?i)col(umn)?s|(col(umn)?|field)?[ _]?names|header")
 # These describe the storage, by the conventions of PyTables, netCDF and NeXus, and no measurement.
 _STORAGE = re.compile(
     r"_.*|CLASS|TITLE|VERSION|FLAVOR|NAME|NROWS|FILTERS|EXTDIM|PSEUDOATOM|(PYTABLES|FIELD|DIMENSION|NX)_.*|"
-    r"Conventions|coordinates|(long|standard)_name|scale_factor|add_offset|missing_value"
+    r"Conventions|coordinates|(long|standard)_name|scale_factor|add_offset|missing_value|"
+    r"dims|(valid|actual)_range"
 )
 
 
@@ -38,7 +40,7 @@ def variables(source: Source, group: Stored) -> Any:
         elif member.is_group:
             tree[name] = variables(source, member)
         else:
-            datasets[name] = _dataset(member)
+            datasets[name] = _dataset(_with_header(member, group))
     whole = [name for name, dataset in datasets.items() if _holds_spectra(name, dataset.values)]
     shared = _shared_labels([*datasets.values()], [datasets[name] for name in whole])
     for name, dataset in datasets.items():
@@ -56,13 +58,37 @@ def _labels(node: Stored) -> dict[str, Any]:
     return {key: value for key, value in node.attributes.items() if not _STORAGE.fullmatch(key)}
 
 
+def _with_header(dataset: Stored, group: Stored) -> Stored:
+    """A group may name the columns of its matrices, and list their units."""
+    shape, own = getattr(dataset.content, "shape", ()), dataset.attributes
+    if len(shape) != 2 or any(map(_COLUMNS.fullmatch, own)):
+        return dataset
+    lists = {
+        key: value
+        for key, value in group.attributes.items()
+        if (_COLUMNS.fullmatch(key) or _UNITS.fullmatch(key))
+        and len(_listed(texts(value))) in set(shape) - {1}
+    }
+    header = {key: value for key, value in lists.items() if _COLUMNS.fullmatch(key)}
+    if not _names_parts([name for value in header.values() for name in _listed(texts(value))]):
+        return dataset
+    if not any(map(_UNITS.fullmatch, own)):
+        header |= {key: value for key, value in lists.items() if _UNITS.fullmatch(key)}
+    return Stored(dataset.content, header | own, False)
+
+
+def _names_parts(names: list[str]) -> bool:
+    """Other names may be those of the spectra in a batch, and the matrix must stay whole."""
+    return any(parse_heading(name).role for name in names)
+
+
 def _dataset(node: Stored) -> _Dataset:
     values, labels = _unpacked(node), _labels(node)
     units = [u for key in list(labels) if _UNITS.fullmatch(key) for u in texts(labels.pop(key))]
     if getattr(values, "ndim", 0) == 2:
         for key in filter(_COLUMNS.fullmatch, list(labels)):
             names = _listed(texts(labels[key]))
-            if len(set(names)) == len(names) and len(names) in values.shape:
+            if len(set(names)) == len(names) and len(names) in values.shape and _names_parts(names):
                 columns = values.T if values.shape[1] == len(names) else values
                 values = dict(zip(names, columns, strict=True))
                 del labels[key]
@@ -73,6 +99,8 @@ def _dataset(node: Stored) -> _Dataset:
     elif isinstance(values, dict):
         values |= {f"{'_' * number}units": unit for number, unit in enumerate(units)}
     else:
+        # Hertz are assumed of a table with no header, so the impedance's unit is all it needs.
+        units = [unit for unit in units if unit.lower() != "hz"] or units
         return _Dataset(values, [", ".join(dict.fromkeys(units))] if units else [], labels)
     return _Dataset(values, [], labels)
 

@@ -18,13 +18,13 @@ class Stored:
 
 
 def texts(value: Any) -> list[str]:
-    items = np.ravel(value).tolist()
-    return [_decoded(item) if isinstance(item, bytes) else str(item) for item in items]
+    items = np.ravel(value)
+    return list(map(str, (decoded(items) if items.dtype.kind == "S" else items).tolist()))
 
 
-def _decoded(text: bytes) -> str:
+def decoded(text: np.ndarray) -> np.ndarray:
     try:
-        return text.decode()
+        return np.char.decode(text, "utf-8")
     except UnicodeDecodeError:
         # As the µ of µOhm is, in files from Windows.
-        return text.decode("cp1252", "replace")
+        return np.char.decode(text, "cp1252", "replace")

@@ -12,6 +12,7 @@ import pyarrow as pa
 from eisdl.errors import EisdlError
 from eisdl.readers.arrays.budget import Unreadable
 from eisdl.readers.arrays.shapes import bare_table, named_table, role_of
+from eisdl.readers.arrays.stored import decoded
 from eisdl.readers.source import NoEis, Source, quote
 from eisdl.readers.tables.headers import parse_heading, without_unit
 from eisdl.readers.tables.interpret import read_tables, sift
@@ -88,7 +89,9 @@ def _walk(node: Any, above: _Place, unreadable: dict[str, Unreadable]) -> Iterat
         elif value.size > 1:
             arrays[name] = value
         elif value.size and value.dtype.kind != "c" and name[:1] != "(":
-            labels[name] = pa.array([value.item()])
+            # A 64-bit id or checksum may not fit a signed integer.
+            wide = value.dtype.kind == "u" and value.item() >= 2**63
+            labels[name] = pa.array([str(value) if wide else value.item()])
     own = {n: a for n, a in arrays.items() if role_of(None, n, a) == "frequency"}
     # f1, Z1, f2 and Z2 are two spectra, each as if in a struct of its own.
     if len(endings := {_ending(name) for name in own}) > 1:
@@ -147,7 +150,7 @@ def _gather(node: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, str | np.ndarray | np.generic):
             value = np.squeeze(value)
             if value.dtype.kind == "S":
-                value = np.char.decode(value, errors="replace")
+                value = decoded(value)
             if value.dtype.kind not in "biufcU":
                 continue
             wide = {"f": np.float64, "c": np.complex128}.get(value.dtype.kind)

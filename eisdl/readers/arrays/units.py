@@ -14,11 +14,12 @@ from eisdl.readers.arrays.stored import texts
 from eisdl.readers.labels import standard_name
 from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.columns import USER_ROLES, complex_heading
-from eisdl.readers.tables.headers import is_unit, parse_heading
+from eisdl.readers.tables.headers import LOOSE, TERSE, is_unit, parse_heading
 
 _STATES_UNIT = re.compile(r"(?i)(.*?)[ _]?units?")
 _OPTIONS = {"frequency": "--columns frequency_hz=NAME", "phase": "--columns phase_deg=NAME"}
-_SPELLINGS = {"1/s": "Hz", "s-1": "Hz", "s^-1": "Hz", "V/A": "Ohm", "1": "", "-": "", "none": ""}
+_SPELLINGS = {"1/s": "Hz", "s-1": "Hz", "s^-1": "Hz", "1": "", "-": "", "none": ""}
+_SPELLINGS |= dict.fromkeys(("V/A", "V A-1", r"\Omega", r"$\Omega$"), "Ohm") | {"arc_degree": "deg"}
 _SPELLINGS |= dict.fromkeys(("degree_Celsius", "degrees_Celsius", "degree_C"), "degC")
 
 
@@ -28,6 +29,7 @@ def with_units(source: Source, node: Any, above: tuple[str, ...] = ()) -> Any:
         return [with_units(source, item, above) for item in node]
     if not isinstance(node, dict):
         return node
+    node = _with_listed_units(node)
     members, own = dict(node), {}
     roles = _roles(source, node)
     for key, value in node.items():
@@ -35,9 +37,7 @@ def with_units(source: Source, node: Any, above: tuple[str, ...] = ()) -> Any:
             unit, owner = _SPELLINGS.get(unit, unit), found[1]
             if owner in roles or isinstance(node.get(owner), dict):
                 own[owner] = unit
-            elif (
-                owner not in node and is_unit(unit) and (not owner.strip("_") or _role(owner, unit))
-            ):
+            elif owner not in node and is_unit(unit) and _is_for_spectra(owner, unit, roles):
                 above = (unit, *above)
             else:
                 # A temperature in kelvin must not pass for the standard label, which is in °C.
@@ -52,6 +52,26 @@ def with_units(source: Source, node: Any, above: tuple[str, ...] = ()) -> Any:
             name, value = _named(source, name, value, roles[name], own.get(name, ""), above)
         tree[name] = with_units(source, value, (own[name], *above) if name in own else above)
     return tree
+
+
+def _with_listed_units(struct: dict[str, Any]) -> dict[str, Any]:
+    """A struct of units, as in MATLAB's `units.Z = 'mOhm'`, says what `Z_units` would."""
+    for key, listed in struct.items():
+        if key.lower() in ("unit", "units") and isinstance(listed, dict):
+            units = {f"{name}_units": unit for name, unit in listed.items() if name in struct}
+            if units and all(_text(unit) is not None for unit in listed.values()):
+                return units | {name: value for name, value in struct.items() if name != key}
+    return struct
+
+
+def _is_for_spectra(owner: str, unit: str, roles: dict[str, str]) -> bool:
+    """As `impedance_unit` is. `fs_unit` is a sampling rate's, and `resistance_unit` a result's."""
+    if not owner.strip("_"):
+        return True
+    if re.fullmatch(r"(?i)[rx]s?|resistance|reactance", owner):
+        return any(roles[name] == "real" and parse_heading(name).rank == TERSE for name in roles)
+    heading = parse_heading(f"{owner} ({unit})")
+    return bool(heading.role) and heading.rank < LOOSE
 
 
 def _roles(source: Source, struct: dict[str, Any]) -> dict[str, str]:

@@ -108,6 +108,9 @@ def parse_heading(name: str, unit: str = "") -> Heading:
     words = [word for word in words if not _FILLER.fullmatch(word)]
     plain = [word for word in words if not _NEGATIVE.fullmatch(word)]
     role, rank = _role(plain, kind)
+    if not role and kind == "rad/s" and re.search(r"(?i)rad(ian)?s\W*$", f"{text} {unit[:40]}"):
+        # The s is a plural's, unless the name is a frequency's.
+        (role, rank), scale = _role(plain, "angle"), 1.0
     if kind == "area":
         rank = max(rank, PER_AREA)
     if role == "omega" or (role == "frequency" and kind == "rad/s"):

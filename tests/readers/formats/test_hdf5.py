@@ -55,6 +55,53 @@ def test_units_of_arrays_whose_names_say_nothing(cell, scaled, load):
     cell.check(load(content, columns="frequency=a,real=b,imag=c"))
 
 
+def test_a_matrix_with_units_but_no_known_names(cell, scaled, load):
+    table = np.column_stack([cell.f, scaled["Zreal"], scaled["Zimag"]])
+    units = {"units": ["Hz", "mOhm", "mOhm"]}
+    for header in (units, units | {"columns": ["a", "b", "c"]}):
+        cell.check(load(h5({"data": table}, {"data": header})))
+
+
+def test_a_group_may_name_the_columns(cell, scaled, load):
+    table = np.column_stack(list(scaled.values()))
+    header = {"columns": list(scaled), "units": "kHz, mOhm, mOhm"}
+    cell.check(load(h5({"data": table}, {"/": header})))
+
+
+def test_names_may_be_those_of_a_batch(cell, batch, load):
+    attributes = {"names": ["a", "b", "c"]}
+    arrays = {"f": cell.f, "Zreal": batch.real, "Zimag": batch.imag}
+    spectra = load(h5(arrays, {"Zreal": attributes}))
+    cell.check_batch(spectra)
+    assert list(spectra.labels["names"]) == ["a", "b", "c"]
+
+
+def test_the_unit_of_something_else_scales_nothing(cell, scaled, load):
+    others = {"fs_unit": "kHz", "resistance_unit": "mOhm"}
+    cell.check(load(h5({"f": cell.f, "Z": cell.z}, {"/": others})))
+    cell.check(load(h5({"f": cell.f, "R": scaled["Zreal"], "X": scaled["Zimag"]}, {"/": others})))
+
+
+def test_a_struct_of_units(cell, load):
+    arrays = {"f": cell.f / 1e3, "Z": cell.z * 1e3, "units/f": "kHz", "units/Z": "mOhm"}
+    cell.check(load(h5(arrays)))
+
+
+def test_a_phase_in_radians(cell, load):
+    arrays = {"f": cell.f, "Zmod": abs(cell.z), "phase": np.angle(cell.z)}
+    cell.check(load(h5(arrays, {"phase": {"units": "radians"}})))
+
+
+def test_an_attribute_in_a_windows_code_page(cell, load):
+    content = h5({"f": cell.f, "Z": cell.z}, {"/": {"operator": np.bytes_(b"M\xfcller")}})
+    assert list(load(content).labels["operator"]) == ["Müller"]
+
+
+def test_an_attribute_of_64_bits(cell, load):
+    content = h5({"f": cell.f, "Z": cell.z}, {"/": {"cell": np.uint64(2**63 + 5)}})
+    assert list(load(content).labels["cell"]) == [str(2**63 + 5)]
+
+
 def test_offsets_and_fill_values(cell, load):
     arrays = {"f": [*cell.f, 0.01], "Zreal": [*cell.z.real - 1, -9], "Zimag": [*cell.z.imag, -9]}
     packing = {"Zreal": {"add_offset": 1.0, "_FillValue": -9}, "Zimag": {"missing_value": -9}}
