@@ -95,23 +95,26 @@ def run(args: argparse.Namespace) -> None:
         pool=args.pool,
     )
     if args.output is None:
-        print(as_text(table))
+        lines = [as_text(table)]
     else:
         write_table(table, args.output)
-        print(
+        lines = [
             f"Wrote {args.output}: {table['converged'].sum():,} of {len(table):,} fits converged, "
             f"with a median residual of {table['residual_pct'].median():.3g}%."
-        )
-    for line in Tally().add(table).lines():
-        print(line)
+        ]
+    lines += Tally().add(table).lines()
     named = own[0] if len(own) == 1 and not search else None
-    if args.curves is not None:
-        with table_writer(args.curves) as add:
-            for points in curve_parts(windowed, table, named):
-                add(points)
-        print(f"Wrote {args.curves}.")
-    if args.report is not None:
-        from eisdl.reports.fits import plot_fits
+    # Printing comes last, so a closed pipe costs no file, nor a failed file the printed fits.
+    try:
+        if args.curves is not None:
+            with table_writer(args.curves) as add:
+                for points in curve_parts(windowed, table, named):
+                    add(points)
+            lines.append(f"Wrote {args.curves}.")
+        if args.report is not None:
+            from eisdl.reports.fits import plot_fits
 
-        plot_fits(windowed, table, args.report, named)
-        print(f"Wrote {args.report}.")
+            plot_fits(windowed, table, args.report, named)
+            lines.append(f"Wrote {args.report}.")
+    finally:
+        print("\n".join(lines))

@@ -1,3 +1,5 @@
+import os
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +40,16 @@ def test_the_command_writes_the_fitted_points(spectra, circuits):
     assert curves["spectrum"].tolist() == ["007"] * 24 + ["b"] * 19
     z_fit = curves["z_real_fit_ohm"] + 1j * curves["z_imag_fit_ohm"]
     np.testing.assert_allclose(z_fit, truth(curves["frequency_hz"], curves["r0"]), rtol=1e-5)
+
+
+def test_a_closed_pipe_costs_no_file(spectra):
+    eisdl.write_spectra(spectra, "in.csv")
+    command = ["fit", "in.csv", "--circuit", ARC, "--curves", "c.csv", "--report", "r.html"]
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w", buffering=1) as closed, redirect_stdout(closed):
+        assert main(command) == 1
+    assert Path("c.csv").is_file() and Path("r.html").is_file()
 
 
 def test_fits_of_other_spectra_are_refused(spectra):
