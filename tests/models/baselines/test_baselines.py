@@ -243,4 +243,4 @@ def test_phase_minmax_1nn_on_perugia_gives_the_published_accuracy():
 def test_the_best_circuit_is_chosen_on_the_lesson():
     lesson = Lesson.of(cells(), Target.learn(cells(), "soc"))
     model = Baseline("knn", features="circuit", circuit="best").learn(lesson).model
-    assert model.fit.circuit == "R0-p(R1,CPE1)"
+    assert model.fit.circuit == "R0-p(R1,C1)"
