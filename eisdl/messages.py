@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TextIO
 
 _SPELLINGS = {
     "′": "'", "″": "''", "−": "-", "Ω": "Ohm", "\u2126": "Ohm", "χ": "chi", "τ": "tau",
@@ -41,6 +42,25 @@ def show(text: str) -> None:
     """Print about work that is already saved, which a closed pipe or a full disk must not undo."""
     with suppress(OSError):
         print(text, flush=True)
+
+
+class Forgiving:
+    """A stream for notes and progress bars, whose closed pipe or full disk stops no work."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        with suppress(OSError):
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 @contextmanager

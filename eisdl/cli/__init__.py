@@ -8,9 +8,10 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 
 from eisdl.errors import EisdlError
-from eisdl.messages import any_letters
+from eisdl.messages import Forgiving, any_letters
 
 # Only the chosen subcommand is imported, and it imports the library inside `run`,
 # which keeps every --help fast.
@@ -45,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             run_overrides(arguments[1:])
         else:
             args = _parser(arguments[0] if arguments else "").parse_args(arguments or ["--help"])
-            args.run(args)
+            with redirect_stderr(Forgiving(sys.stderr)):
+                args.run(args)
     except EisdlError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

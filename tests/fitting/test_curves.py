@@ -1,5 +1,5 @@
 import os
-from contextlib import redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +50,15 @@ def test_a_closed_pipe_costs_no_file(spectra):
     with os.fdopen(writer, "w", buffering=1) as closed, redirect_stdout(closed):
         assert main(command) == 1
     assert Path("c.csv").is_file() and Path("r.html").is_file()
+
+
+def test_a_note_to_a_closed_pipe_costs_no_result(spectra):
+    eisdl.write_spectra(spectra, "in.csv")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with suppress(OSError), os.fdopen(writer, "w", buffering=1) as closed, redirect_stderr(closed):
+        main(["fit", "in.csv", "-o", "fits.csv"])
+    assert len(pd.read_csv("fits.csv")) == len(spectra)
 
 
 def test_fits_of_other_spectra_are_refused(spectra):
