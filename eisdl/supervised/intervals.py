@@ -70,6 +70,13 @@ class HeldOut:
             return f"{basis} They say nothing about another cell."
         return basis
 
+    def mean_of_others(self, values: Floats) -> Floats:
+        """(N,) for each row, the mean over the other units' rows, if there are any."""
+        if self.count == 1:
+            return np.full(len(values), values.mean())
+        own, sizes = np.bincount(self.unit, values), np.bincount(self.unit)
+        return ((values.sum() - own) / (len(values) - sizes))[self.unit]
+
     def reach(self, scores: Floats, coverage: float = COVERAGE) -> Reach:
         """From (N,) absolute errors, each over any scale that the model gives its own answer."""
         # No cell weighs more than a typical one, however often it was measured.

@@ -108,6 +108,16 @@ def test_a_member_that_fails_gets_no_weight_and_all_failing_is_an_error():
         fit_blend(answers[:, 3:4], none, truth, cell, SOH, 0.8, HeldOut(cell))
 
 
+def test_a_held_cell_is_not_drawn_to_its_own_label():
+    cell, truth = np.repeat([0, 1], 5), np.repeat([94.0, 96.0], 5)
+    # Each fold can only answer with the other cell's label.
+    answers, none = torch.tensor(truth[::-1].copy())[:, None], torch.empty(0)
+    blend, (_, held) = fit_blend(answers, none, truth, cell, SOH, 0.5, HeldOut(cell))
+    np.testing.assert_allclose(np.abs(held[:, 1].numpy() - truth), 2)
+    low, value, high = blend(answers[:1], none)[1][0]
+    assert value == pytest.approx(95) and high - low > 4
+
+
 def test_a_gaussian_process_is_as_unsure_as_two_cells_leave_it(tmp_path):
     spectra, learner = one_soh_a_cell([90, 100]), Baseline("gpr")
     save_model(learner.learn(learner.lesson(spectra, SOH)).model, tmp_path / "model")

@@ -103,7 +103,7 @@ class NetworkLearner(Learner):
         truth = np.concatenate([lesson.values[split.held] for split in splits])
         cell, held_out = held_cells(lesson, splits), lesson.held_out(splits)
         # The saved networks are the validated ones, and have seen no more spectra than those.
-        blend, reach = fit_blend(
+        blend, outputs = fit_blend(
             answers, probabilities, truth, cell, target, share=1.0, held_out=held_out
         )
         templates = _templates(x, wanted.float()) if target.discrete else x[:0]
@@ -112,7 +112,7 @@ class NetworkLearner(Learner):
         errors = Errors([float(np.abs(residuals).mean())], lasting_share(residuals, cell), [], [])
         model = NetworkModel(scope, network, inputs, errors)
         model.measure_widening(z_ohm, labels, lesson.seed)
-        validation = truth, model.as_estimate(*blend(answers, probabilities, reach))
+        validation = truth, model.as_estimate(*outputs)
         return Learned(model, validation, history, _notes(model, splits), held_out)
 
     def explain(self, page: Page, model: NetworkModel, spectra: Spectra) -> None:

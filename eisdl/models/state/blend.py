@@ -36,8 +36,8 @@ def fit_blend(
     target: Target,
     share: float,
     held_out: HeldOut,
-) -> tuple[Blend, Tensor]:
-    """The blend, and the reach (N,) with which to validate it.
+) -> tuple[Blend, tuple[Tensor, Tensor]]:
+    """The blend, and its outputs for the held rows, with which to validate it.
 
     `answers` (N, M) end with the atlas's, whose `probabilities` count for a discrete label.
     A single answer has all the weight, and a member that gave no number has none. `cell` (N,)
@@ -69,6 +69,9 @@ def fit_blend(
         levels=torch.tensor(target.levels if target.discrete else np.empty(0)),
         pooling=y.new_zeros(2),
     )
+    if not target.discrete:
+        # A held row is drawn to a mean that its own cell's labels have no part in.
+        blend.mean = torch.from_numpy(held_out.mean_of_others(truth))[:, None]
     value, deviation = blend.consensus(answers)
     error = (value - y).abs()
     if target.discrete:
@@ -90,7 +93,9 @@ def fit_blend(
         blend.floor = floor + 1e-9 * float(np.ptp(target.levels))
         reach = held_out.reach((error / (blend.floor + deviation)).flatten().numpy())
     blend.reach = zero + reach.saved
-    return blend, torch.from_numpy(reach.validation)
+    validation = blend(answers, probabilities, torch.from_numpy(reach.validation))
+    blend.mean = y.mean()
+    return blend, validation
 
 
 def held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:

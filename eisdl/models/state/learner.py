@@ -87,7 +87,7 @@ class StateLearner(Options, Learner):
         cell = held_cells(lesson, splits)
         share = 1 - 1 / max(len(splits), 2)
         held_out = lesson.held_out(splits)
-        blend, reach = fit_blend(answers, probabilities, truth, cell, target, share, held_out)
+        blend, outputs = fit_blend(answers, probabilities, truth, cell, target, share, held_out)
         maes = np.abs(answers.numpy() - truth[:, None]).mean(axis=0).tolist()
         errors = Errors(
             [mae if math.isfinite(mae) else None for mae in maes],
@@ -98,7 +98,7 @@ class StateLearner(Options, Learner):
         model = State(scope, StateNetwork(regressions, physics, blend), inputs, errors)
         model.measure_widening(z_ohm, labels, lesson.seed)
         read = ", ".join(["the spectrum", *(one.name for one in inputs)])
-        validation = truth, model.as_estimate(*blend(answers, probabilities, reach))
+        validation = truth, model.as_estimate(*outputs)
         notes = f"The model reads: {read}.", first.notes[-1]
         return Learned(model, validation, history, notes, held_out)
 

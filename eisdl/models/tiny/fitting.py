@@ -92,7 +92,9 @@ def fit_head(
         slope = answers[:, 0] @ (values[held] - values.mean()) / max((answers**2).sum(), 1e-300)
         gain = np.clip(2 * slope, 0, values.std())
         weights, bias = np.zeros((len(eye), 1)), np.array([values.mean()])
-        answers = bias + gain * answers
+        # A held row's own cell has no part in the mean that it is drawn to.
+        trust, others = gain / (values.std() or 1), held_out.mean_of_others(values[held])
+        answers = bias + gain * answers + (1 - trust) * (others[:, None] - bias)
         reach = held_out.reach(np.abs(answers[:, 0].clip(*limits) - values[held]))
 
     first, second, last = (weight[-1].double().numpy() for weight in module.weights)

@@ -97,6 +97,20 @@ def test_the_c_reads_the_temperature(model, tmp_path):
 
 
 @pytest.mark.skipif(not c_host.compiler(), reason="needs a C compiler")
+def test_the_c_stretches_the_interval_of_an_unusual_spectrum(model, tmp_path):
+    export = export_c(model, tmp_path / "soh.c")
+    scaled = UNSEEN.z_ohm * np.linspace(1, 2, len(UNSEEN))[:, None]
+    spectra = Spectra.from_arrays(GRID_HZ, scaled, UNSEEN.labels)
+    z, celsius = spectra.on_grid(export.grid_hz), spectra.labels["temperature_c"]
+    out = c_host.answers(export.checked_with, export.path, z, celsius, c_host.STRICT)
+    table = model.predict(spectra)
+    rows = (table["anomaly_score"] > 0.6) & ~table["anomaly"]
+    width = table["soh_high"] - table["soh_low"]
+    assert rows.any() and (width[rows] > 1.05 * width.min()).all()
+    np.testing.assert_allclose(out[rows, 1:3], table.loc[rows, ["soh_low", "soh_high"]], atol=0.05)
+
+
+@pytest.mark.skipif(not c_host.compiler(), reason="needs a C compiler")
 def test_words_stay_words_in_the_c(tmp_path, no_curve):
     model = load_model(run(tmp_path / "run", "target=grade model.frequencies=[10]"))
     export = export_c(model, tmp_path / "grade.c")
