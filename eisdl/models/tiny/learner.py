@@ -9,8 +9,7 @@ import numpy as np
 
 from eisdl.errors import EisdlError, require_choice
 from eisdl.models.physics.examples import drop_outliers
-from eisdl.models.physics.model import TEMPERATURE
-from eisdl.models.state.inputs import Input
+from eisdl.models.state.inputs import Input, learn_thermometer
 from eisdl.models.tiny.choice import Columns, Menu
 from eisdl.models.tiny.examples import Examples, Noise
 from eisdl.models.tiny.fitting import Options, fit_head
@@ -30,7 +29,6 @@ log = logging.getLogger(__name__)
 
 CHOICES = ("greedy", "log_spaced", "random")
 MOST_FREQUENCIES = 32
-LEAST_SPAN_C = 2.0
 # The user is told of a mistake that raises the flag for a smaller share of the spectra than this.
 LEAST_FLAGGED = 0.99
 
@@ -103,7 +101,7 @@ class TinyLearner(Options, Learner):
         lesson = _without_zeros(drop_outliers(lesson))
         # The quick models read the first rows only.
         lesson = lesson[rng.permutation(len(lesson.values))]
-        thermometer = self._thermometer(lesson.spectra)
+        thermometer = learn_thermometer(lesson.spectra) if self.use_temperature else None
         whole = self._study(lesson, lesson.splits(self.inner_folds), thermometer, rng)
         columns = self._choose(whole, rng)
 
@@ -134,13 +132,6 @@ class TinyLearner(Options, Learner):
     @property
     def _noise(self) -> Noise:
         return Noise(self.noise_ohm, self.noise_relative)
-
-    def _thermometer(self, spectra: Spectra) -> Input | None:
-        values = Input(TEMPERATURE, 0, 0).values(spectra) if self.use_temperature else np.empty(0)
-        known = values[~np.isnan(values)]
-        if len(known) <= len(spectra) / 2 or np.ptp(known) < LEAST_SPAN_C:
-            return None
-        return Input.learn(spectra, TEMPERATURE, least_margin=LEAST_SPAN_C)
 
     def _study(
         self,
