@@ -16,7 +16,7 @@ class Stretch(nn.Module):
     """Multiplies each side of an interval by √(`MARGIN` × the anomaly score), if that is over 1.
 
     So it starts where 99% of the held-out cells' spectra, which set the interval, have ended.
-    No side is stretched beyond the span of the training labels, nor past the last of set levels.
+    No side grows by more than the span of the training labels, nor past the last of set levels.
     """
 
     mean: Tensor
@@ -39,9 +39,9 @@ class Stretch(nn.Module):
         phase = torch.atan2(imag.float(), torch.where(real == 0, 1e-30, real).float()).double()
         whitened = (torch.cat([squares.log() / 2, phase], dim=1) - self.mean) @ self.whitener
         extra = ((whitened * whitened).sum(dim=1).clamp(1, 1e30) ** 0.25 - 1).to(value.dtype)
-        span = self.most - self.least
-        room_below = low - self.least if self.discrete else span - (value - low)
-        room_above = self.most - high if self.discrete else span - (high - value)
+        span = torch.full_like(value, self.most - self.least)
+        room_below = low - self.least if self.discrete else span
+        room_above = self.most - high if self.discrete else span
         return (
             low - torch.minimum(extra * (value - low), room_below).clamp(min=0),
             high + torch.minimum(extra * (high - value), room_above).clamp(min=0),

@@ -73,7 +73,7 @@ def test_true_probabilities_need_their_own_90_percent_interval():
 
 @pytest.mark.parametrize(
     ("discrete", "low", "high"),
-    [(False, [78, 76, 50], [83, 86, 110]), (True, [78, 76, 70], [83, 86, 100])],
+    [(False, [78, 76, 48], [83, 86, 113]), (True, [78, 76, 70], [83, 86, 100])],
 )
 def test_an_interval_stretches_with_the_anomaly_score_as_far_as_there_is_room(discrete, low, high):
     novelty = Novelty(np.zeros(2), np.eye(2), threshold=0.01)
