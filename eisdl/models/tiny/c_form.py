@@ -1,14 +1,17 @@
 """`state_tiny` in C: network.py's forward pass, and the anomaly flag."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from eisdl.models.state.features import KNEE
-from eisdl.models.tiny.model import DOUBTED_SHARE, StateTiny
+from eisdl.models.state.inputs import Input
+from eisdl.models.tiny.network import DOUBTED_SHARE, Features, Head
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
+from eisdl.supervised.model import Scope
 from eisdl.supervised.novelty import MARGIN
 
 # Of the label's range: 0.02 points of an SOC from 0 to 100.
@@ -144,7 +147,7 @@ _STRETCH = """\
     if (room_above > 0.0f) out[OUT_HIGH] += clip(extra * above, 0.0f, room_above);
 """
 _ROOM_IN_LEVELS = "out[OUT_LOW] - known[0]", "known[1] - out[OUT_HIGH]"
-_ROOM_IN_SPAN = "known[1] - known[0] - below", "known[1] - known[0] - above"
+_ROOM_IN_SPAN = "known[1] - known[0]", "known[1] - known[0]"
 _WIDEN = """\
     if (doubted && out[OUT_LOW] > known[0]) out[OUT_LOW] = known[0];
     if (doubted && out[OUT_HIGH] < known[1]) out[OUT_HIGH] = known[1];
@@ -152,17 +155,26 @@ _WIDEN = """\
 _COLD_OR_HOT = " || temperature_c < range_c[0] || temperature_c > range_c[1]"
 
 
-def tiny_form(model: StateTiny) -> CForm:
-    scope, target, thermometer = model.scope, model.scope.target, model.thermometer
+def tiny_form(
+    scope: Scope,
+    features: Features,
+    head: Head,
+    thermometer: Input | None,
+    mistake_test: MistakeTest | None,
+    reading: str,
+    answers: Callable[[Spectra], Floats],
+) -> CForm:
+    """`answers` gives Python's values of the outputs and then the flag, to check the C against."""
+    target = scope.target
     name, close = target.name, _TOLERANCE * float(np.ptp(target.levels))
-    about = [f"A state_tiny model of {name}.", model.reading]
+    about = [f"A state_tiny model of {name}.", reading]
     interval = [
         COutput("ESTIMATE", f"the estimate of {name}", close, 1e-6),
         COutput("LOW", "the low end of its 90% interval", close, 1e-6),
         COutput("HIGH", "the high end", close, 1e-6),
     ]
     probability = COutput("PROBABILITY", "that class's probability", 2e-3)
-    start = _MISTAKES + _START % "is_mistaken(real, imag)" if model.mistake_test else _START % "0"
+    start = _MISTAKES + _START % "is_mistaken(real, imag)" if mistake_test else _START % "0"
     room = _ROOM_IN_LEVELS if target.discrete else _ROOM_IN_SPAN
     widen = _STRETCH % room + _WIDEN if scope.stretches else _WIDEN
     if target.names:
@@ -175,11 +187,11 @@ def tiny_form(model: StateTiny) -> CForm:
         outputs, code = interval, start + _VALUE + widen
     code += f"    return mistaken || novel > 1.0f{_COLD_OR_HOT * bool(thermometer)};\n}}\n"
 
-    weights = model.features.state_dict() | model.head.state_dict()
+    weights = features.state_dict() | head.state_dict()
     tables: dict[str, Any] = {
-        "FEATURES": len(model.features.centre),
-        "HIDDEN": len(model.head.first),
-        "LEVELS": len(model.head.last),
+        "FEATURES": len(features.centre),
+        "HIDDEN": len(head.first),
+        "LEVELS": len(head.last),
         "knee": KNEE,
         "margin": MARGIN,
         "known": target.levels[[0, -1]],
@@ -190,15 +202,8 @@ def tiny_form(model: StateTiny) -> CForm:
         "polar_mean": scope.novelty.mean,
         "polar_whitener": scope.novelty.whitener.T / scope.novelty.threshold,
     } | {key: tensor.numpy() for key, tensor in weights.items()}
-    if model.mistake_test:
-        tables |= _mistake_tables(model.mistake_test)
-
-    def answers(spectra: Spectra) -> Floats:
-        estimate = model.estimate(scope.blind(spectra))
-        columns: list[Any] = [] if target.names else [estimate.value, estimate.low, estimate.high]
-        if estimate.probabilities is not None:
-            columns += [target.ranking(estimate)[:, 0], estimate.probabilities.max(axis=1)]
-        return np.column_stack([*columns, model.table(spectra, estimate)["anomaly"]])
+    if mistake_test:
+        tables |= _mistake_tables(mistake_test)
 
     typical_c = float(np.mean(tables["range_c"])) if thermometer else None
     parts = tuple(about), scope.grid_hz, tuple(outputs), tables, _SHARED + code, answers

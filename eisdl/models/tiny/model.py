@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from eisdl.models.physics.model import TEMPERATURE
 from eisdl.models.state.inputs import Input
-from eisdl.models.tiny.network import Features, Head, as_tensors
+from eisdl.models.tiny.c_form import tiny_form
+from eisdl.models.tiny.network import DOUBTED_SHARE, Features, Head, as_tensors
 from eisdl.saving.model import CForm, Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
@@ -25,8 +26,6 @@ log = logging.getLogger(__name__)
 
 # In decades. Further from any measured point, a frequency's impedance is a guess.
 FURTHEST = 0.2
-# A doubted answer's probabilities keep this share of their weight, and so only their order.
-DOUBTED_SHARE = 0.01
 
 
 class StateTiny(SocModel):
@@ -160,9 +159,15 @@ class StateTiny(SocModel):
         return self.scope.stretched_graph(graph)
 
     def c_form(self) -> CForm:
-        from eisdl.models.tiny.c_form import tiny_form
+        parts = self.scope, self.features, self.head, self.thermometer, self.mistake_test
+        return tiny_form(*parts, self.reading, self._c_outputs)
 
-        return tiny_form(self)
+    def _c_outputs(self, spectra: Spectra) -> Floats:
+        target, estimate = self.scope.target, self.estimate(self.scope.blind(spectra))
+        columns: list[Any] = [] if target.names else [estimate.value, estimate.low, estimate.high]
+        if estimate.probabilities is not None:
+            columns += [target.ranking(estimate)[:, 0], estimate.probabilities.max(axis=1)]
+        return np.column_stack([*columns, self.table(spectra, estimate)["anomaly"]])
 
 
 class _Exported(nn.Module):
