@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: install train test lint reproduce benchmark figures
+.PHONY: install train test lint docs reproduce benchmark figures
 
 install: $(READY)
 
@@ -25,6 +25,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/python -m mkdocs build
 
 reproduce: $(READY)
 	$(BIN)/python -m scripts.reproduce $(ARGS)
