@@ -33,7 +33,7 @@ reproduce: $(READY)
 	$(BIN)/python -m scripts.reproduce $(ARGS)
 
 benchmark: $(READY)
-	$(BIN)/python -m scripts.benchmark $(ARGS)
+	$(BIN)/python -m scripts.benchmarks.fit $(ARGS)
 
 # make figures ARGS="models deploy"
 figures: $(READY)

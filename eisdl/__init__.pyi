@@ -32,9 +32,10 @@ from .supervised.learner import Learned as Learned
 from .supervised.learner import Learner as Learner
 from .supervised.learner import Lesson as Lesson
 from .supervised.model import Estimate as Estimate
+from .supervised.model import LabelModel as LabelModel
 from .supervised.model import SocModel as SocModel
-from .tables import write_spectra as write_spectra
-from .tables import write_table as write_table
 from .training.data import TensorBatches as TensorBatches
 from .training.run import Outcome as Outcome
 from .training.run import Run as Run
+from .writing.tables import write_spectra as write_spectra
+from .writing.tables import write_table as write_table

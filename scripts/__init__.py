@@ -1,1 +1,1 @@
-"""Benchmarks and paper reproductions. Run one as `python -m scripts.NAME`."""
+"""Benchmarks and paper reproductions. Run one as `python -m scripts.benchmarks.fit`."""

@@ -23,8 +23,8 @@ import eisdl
 from eisdl.comparison.report import draw_forest
 from eisdl.comparison.runs import read_runs
 from eisdl.comparison.tasks import tasks_of
-from eisdl.files import atomic_path
 from eisdl.reports.drt import draw_gamma, draw_map
+from eisdl.writing.atomic import atomic_path
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "figures"
 LABELS = {"soc": "SOC, %", "cycle": "Cycle", "temperature_c": "Temperature, °C"}

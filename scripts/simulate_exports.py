@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eisdl.datasets import liion_sim
-from eisdl.files import write_text
 from eisdl.spectra import Complexes, Floats
+from eisdl.writing.atomic import write_text
 
 _HEADER = """\
 EXPLAIN

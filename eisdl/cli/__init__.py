@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stderr
 
 from eisdl.errors import EisdlError
-from eisdl.messages import Forgiving, any_letters
+from eisdl.runtime.terminal import Forgiving, any_letters
 
 # Only the chosen subcommand is imported, and it imports the library inside `run`,
 # which keeps every --help fast.

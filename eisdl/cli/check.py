@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from eisdl.fitting.validity import VERDICTS
     from eisdl.reports.check import check
-    from eisdl.tables import check_table_path, write_table
+    from eisdl.writing.tables import check_table_path, write_table
 
     reports = [path for path in args.outputs if Path(path).suffix.lower() in (".html", ".htm")]
     tables = [path for path in args.outputs if path not in reports]

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from eisdl.comparison.compare import compare, refuse_run_file
-    from eisdl.tables import check_table_path, write_table
+    from eisdl.writing.tables import check_table_path, write_table
 
     if args.output:
         check_table_path(args.output)

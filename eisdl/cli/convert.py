@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from eisdl.tables import check_table_path, write_spectra
+    from eisdl.writing.tables import check_table_path, write_spectra
 
     check_table_path(args.output)
     spectra = read_inputs(args)

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from eisdl.analysis.drt.peaks import drt_peaks
     from eisdl.models.drt.invert import drt
-    from eisdl.tables import check_table_path, write_table
+    from eisdl.writing.tables import check_table_path, write_table
 
     args.outputs = [path for path in (args.output, args.peaks, args.report) if path]
     if len({Path(path).resolve() for path in args.outputs}) < len(args.outputs):

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     from eisdl.fitting.curves import curve_parts
     from eisdl.fitting.fit import fit, parse_circuits
     from eisdl.fitting.tally import Tally
-    from eisdl.tables import (
+    from eisdl.writing.tables import (
         check_row_count,
         check_second_table,
         check_table_path,

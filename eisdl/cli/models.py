@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from eisdl.plugins import load_plugins
+from eisdl.runtime.plugins import load_plugins
 
 if TYPE_CHECKING:
     from eisdl.saving.model import Model

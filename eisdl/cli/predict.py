@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from eisdl.models.predict import predict_files
-    from eisdl.tables import check_table_path
+    from eisdl.writing.tables import check_table_path
 
     check_table_path(args.output)
     args.outputs = [args.curves]

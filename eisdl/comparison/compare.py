@@ -11,7 +11,7 @@ from eisdl.comparison.runs import read_runs
 from eisdl.comparison.summary import as_markdown
 from eisdl.comparison.tasks import tasks_of
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike, write_text
+from eisdl.writing.atomic import PathLike, write_text
 
 log = logging.getLogger(__name__)
 

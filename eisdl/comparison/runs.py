@@ -14,7 +14,7 @@ import yaml
 from eisdl.errors import EisdlError
 from eisdl.launch.folder import RECORD, Record, read_record
 from eisdl.spectra import natural_key
-from eisdl.tables import unescape_formulas
+from eisdl.writing.tables import unescape_formulas
 
 _CROSSED = ("k_fold", "leave_one_cell_out")
 

@@ -9,8 +9,8 @@ from typing import Any
 import platformdirs
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 _GITHUB = "https://raw.githubusercontent.com"
 

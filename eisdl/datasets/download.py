@@ -15,7 +15,7 @@ from urllib.parse import quote
 
 from eisdl.datasets.catalog import PUBLIC, SIMULATED, folder_of
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike, atomic_path
+from eisdl.writing.atomic import PathLike, atomic_path
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from eisdl.datasets.catalog import PUBLIC, folder_of
 from eisdl.errors import EisdlError
-from eisdl.files import PathLike
 from eisdl.readers.text import decode
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 log = logging.getLogger(__name__)
 

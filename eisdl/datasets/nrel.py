@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from eisdl.datasets.layout import assemble, find, parsing
-from eisdl.files import PathLike
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 log = logging.getLogger(__name__)
 

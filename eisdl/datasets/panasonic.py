@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from eisdl.datasets.layout import assemble, find, parsing
-from eisdl.files import PathLike
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 _SPECTRUM = r"(?P<temperature>-?\d+)degC/EIS/[^/]*_EIS\d+\.csv"
 _CAPACITY_AH = 2.9

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from eisdl.datasets.layout import assemble, find, parsing
-from eisdl.files import PathLike
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 _SPECTRUM = r"Batch [AB]/(?P<series>-?\d+|RT\d)/(?P<measurement>\d+)_[^/]*EIS\d+\.csv"
 _BATTERY = re.compile(r"^Comment,.*_([AB]\d\d)_", re.MULTILINE)

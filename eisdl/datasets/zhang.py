@@ -9,8 +9,8 @@ import pandas as pd
 
 from eisdl.datasets.catalog import folder_of
 from eisdl.datasets.layout import assemble, find, matching, parsing
-from eisdl.files import PathLike
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 log = logging.getLogger(__name__)
 

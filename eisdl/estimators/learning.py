@@ -18,10 +18,10 @@ from omegaconf import DictConfig, OmegaConf
 from eisdl.errors import EisdlError, require_choice
 from eisdl.launch.config import Configs, plain_errors
 from eisdl.launch.job import check_config
-from eisdl.plugins import load_plugins
+from eisdl.runtime.plugins import load_plugins
 from eisdl.spectra import Spectra
 from eisdl.supervised.learner import Learner
-from eisdl.supervised.model import SocModel
+from eisdl.supervised.model import LabelModel
 from eisdl.supervised.protocols import Protocols
 from eisdl.supervised.target import Target
 from eisdl.training.run import Run
@@ -59,7 +59,7 @@ def _composed(overrides: tuple[str, ...]) -> DictConfig:
         return configs.compose(overrides)
 
 
-def learn(cfg: DictConfig, spectra: Spectra, target: Target) -> SocModel:
+def learn(cfg: DictConfig, spectra: Spectra, target: Target) -> LabelModel:
     """A model of all the spectra, as a run with `task.refit=true` saves."""
     with (
         _ONE_AT_A_TIME,

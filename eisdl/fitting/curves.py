@@ -9,7 +9,7 @@ import pandas as pd
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError, require_type
 from eisdl.spectra import Floats, Spectra
-from eisdl.tables import POINT_COLUMNS
+from eisdl.writing.tables import POINT_COLUMNS
 
 _POINTS_PER_PART = 250_000
 

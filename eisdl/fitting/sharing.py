@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.batch_prior import BatchPrior
-from eisdl.fitting.portable import linearise
+from eisdl.fitting.numpy_solver import linearise
 from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates
 from eisdl.fitting.results import Fits, summarise
 from eisdl.fitting.search import polish

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from eisdl.fitting import portable
+from eisdl.fitting import numpy_solver
 from eisdl.fitting.kernel import run
 from eisdl.fitting.problem import Problem, Solution
 from eisdl.spectra import Floats
@@ -35,7 +35,7 @@ def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) ->
     settings = effort.max_steps, effort.tolerance, effort.first_damping, effort.curvature
     plan = run.plan_for(problem.circuit, effort.single)
     if plan is None:
-        return portable.solve(problem, rows, starts, *settings)
+        return numpy_solver.solve(problem, rows, starts, *settings)
     found = run.solve(plan, problem, rows, starts, *settings)
     if effort.single and len(broken := np.flatnonzero(~np.isfinite(found.cost))):
         found[broken] = solve(problem, rows[broken], starts[broken], effort._replace(single=False))

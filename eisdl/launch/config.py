@@ -18,9 +18,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eisdl.errors import EisdlError, unknown_choice
-from eisdl.files import PathLike
 from eisdl.launch import overrides as checks
-from eisdl.messages import shell_line
+from eisdl.runtime.terminal import shell_line
+from eisdl.writing.atomic import PathLike
 
 NAME = "train"
 

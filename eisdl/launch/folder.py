@@ -14,7 +14,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from eisdl.errors import EisdlError
-from eisdl.files import write_json
+from eisdl.writing.atomic import write_json
 
 log = logging.getLogger(__name__)
 

@@ -15,15 +15,15 @@ from hydra.utils import get_method, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError
-from eisdl.files import write_text
 from eisdl.launch.config import allow_imports, plain_errors
 from eisdl.launch.folder import claim, read_record, update_record, versions
 from eisdl.launch.memory import InMemory
 from eisdl.launch.moved import update_targets
 from eisdl.launch.overrides import resume_advice
 from eisdl.launch.resume import resumed_config
-from eisdl.messages import any_letters, short_path, show
-from eisdl.plugins import load_plugins
+from eisdl.runtime.plugins import load_plugins
+from eisdl.runtime.terminal import any_letters, short_path, show
+from eisdl.writing.atomic import write_text
 
 if TYPE_CHECKING:
     from eisdl.spectra import Spectra

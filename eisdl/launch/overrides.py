@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError, unknown_choice
-from eisdl.messages import shell_line, short_path
+from eisdl.runtime.terminal import shell_line, short_path
 
 _PATH_KEYS = {
     "data.path",

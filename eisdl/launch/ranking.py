@@ -12,7 +12,7 @@ import yaml
 
 from eisdl.launch.folder import job_records
 from eisdl.launch.overrides import command
-from eisdl.messages import shell_line, short_path
+from eisdl.runtime.terminal import shell_line, short_path
 
 _SHOWN_ROWS = 30
 _TASK_KEYS = ("data", "target", "split")
@@ -45,7 +45,7 @@ class Result:
         return {"data": self.record["data"]["name"], "target": config.get("target")}
 
     @property
-    def contest(self) -> tuple[str, ...]:
+    def ranking_group(self) -> tuple[str, ...]:
         """What jobs must share to be ranked together. One name may stand for other data."""
         fingerprint = self.record.get("data", {}).get("sha256")
         split = sorted(x for x in self.settings.items() if x[0].lstrip("+").startswith("split."))
@@ -68,18 +68,18 @@ def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
         if result.value is None:
             return True, (), 0.0
         maximize = result.record["objective"]["direction"] == "maximize"
-        return False, result.contest, -result.value if maximize else result.value
+        return False, result.ranking_group, -result.value if maximize else result.value
 
     varied = _varied(results)
     counts: Counter[tuple[str, ...]] = Counter()
     rows = []
     for result in sorted(results, key=order):
-        counts[result.contest] += 1
+        counts[result.ranking_group] += 1
         status = result.record["status"]
         settings = result.task | result.settings
         rows.append(
             {
-                "rank": None if result.value is None else counts[result.contest],
+                "rank": None if result.value is None else counts[result.ranking_group],
                 "job": result.folder.relative_to(sweep).as_posix(),
                 "status": "unfinished" if status == "running" else status,
                 **{key: settings.get(key) for key in varied},

@@ -18,9 +18,9 @@ from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import parse, quoted, resume_advice
 from eisdl.launch.ranking import describe, ranked, read_results
-from eisdl.messages import short_path, show
-from eisdl.tables import write_table
+from eisdl.runtime.terminal import short_path, show
 from eisdl.training.tracking import sync_command
+from eisdl.writing.tables import write_table
 
 log = logging.getLogger(__name__)
 

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 from hydra.types import RunMode
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
 from eisdl.launch.config import NAME, Configs, allow_imports, plain_errors
 from eisdl.launch.folder import RECORD, make_folder, read_record
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import command, override_lines, parse, quoted
-from eisdl.messages import any_letters
+from eisdl.runtime.terminal import any_letters
+from eisdl.writing.atomic import PathLike
 
 if TYPE_CHECKING:
     from torch import nn

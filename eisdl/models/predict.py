@@ -13,16 +13,16 @@ from tqdm import tqdm
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
 from eisdl.fitting.curves import curve_parts
 from eisdl.fitting.tally import Tally
-from eisdl.pipeline import prefetched
 from eisdl.readers import read
 from eisdl.readers.options import check_options
 from eisdl.readers.parts import NotInParts, read_parts
+from eisdl.runtime.background import prefetched
 from eisdl.saving.model import Model
 from eisdl.spectra import Spectra
-from eisdl.tables import (
+from eisdl.writing.atomic import PathLike
+from eisdl.writing.tables import (
     ColumnsDiffer,
     check_row_count,
     check_second_table,

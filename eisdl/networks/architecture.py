@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from eisdl.errors import EisdlError
 from eisdl.networks.probe import agree, probe, probe_input
-from eisdl.plugins import PLUGINS
+from eisdl.runtime.plugins import PLUGINS
 
 BUILT_IN = ("mlp", "cnn1d", "lstm", "transformer")
 SIZES = ("channels", "points", "outputs")

@@ -1,6 +1,6 @@
 """The largest input that the readers take. Each is far above real use."""
 
-from eisdl.tables import MAX_WIDE_COLUMNS
+from eisdl.writing.tables import MAX_WIDE_COLUMNS
 
 # A spectra table is streamed, and any other file is held in memory whole.
 MAX_TABLE_BYTES = 8 * 2**30

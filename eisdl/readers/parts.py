@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from eisdl.pipeline import produced
 from eisdl.readers.registry import read_file
 from eisdl.readers.sanity import check_spectra
 from eisdl.readers.source import Options, Source
+from eisdl.runtime.background import produced
 from eisdl.spectra import Spectra
 
 log = logging.getLogger(__name__)

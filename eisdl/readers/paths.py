@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from eisdl.errors import EisdlError
-from eisdl.files import PathLike
 from eisdl.readers.labels import NUMERIC_LABELS, label_names
 from eisdl.spectra import natural_key
-from eisdl.tables import POINT_COLUMNS
+from eisdl.writing.atomic import PathLike
+from eisdl.writing.tables import POINT_COLUMNS
 
 # What operating systems and editors leave in folders.
 _CLUTTER = re.compile(r"(?i)\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini")

@@ -13,19 +13,19 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
 from eisdl.readers.clutter import harmless_kind, opening, summary
-from eisdl.readers.duplicates import report_duplicates
 from eisdl.readers.frame import read_frame
 from eisdl.readers.labels import typed_label
 from eisdl.readers.options import check_options
 from eisdl.readers.paths import PathPattern, find_files, printable
 from eisdl.readers.points import join
 from eisdl.readers.registry import read_file
+from eisdl.readers.sanity import report_duplicates
 from eisdl.readers.side_table import load_side_table, look_up
 from eisdl.readers.source import Options, Source, quote
 from eisdl.readers.tables.interpret import number_repeats
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 logger = logging.getLogger(__name__)
 

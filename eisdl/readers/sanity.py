@@ -1,13 +1,18 @@
-"""Checks on what any reader returns. They look at a few columns first, so cost next to nothing."""
+"""Checks on what any reader returns: nonsense, absent probes and duplicates."""
 
+import logging
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from eisdl.readers.source import Source, quote
 from eisdl.spectra import Complexes, Floats, Spectra
 
+logger = logging.getLogger(__name__)
+
+_EXAMPLES = 3
 # From below liquid nitrogen to above a solid-oxide cell. An open thermocouple reads beyond.
 _PROBE_RANGE_C = (-200.0, 1100.0)
 _BAND_HZ = (1e-7, 1e11)
@@ -27,6 +32,7 @@ def check_spectra(source: Source, spectra: Spectra) -> Spectra:
     """Note what cannot be a sweep, and empty the temperatures that no probe measured."""
     frequency, z = spectra.frequency_hz, spectra.z_ohm
     for problem, test in _NONSENSE.items():
+        # Two points clear nearly every spectrum, so the test costs next to nothing.
         rows: slice | NDArray[np.intp] = slice(None)
         for width in (2, None):
             f = frequency[rows, :width]
@@ -39,6 +45,29 @@ def check_spectra(source: Source, spectra: Spectra) -> Spectra:
     _note(source, spectra, outside, "has frequencies beyond any instrument's, which seem corrupt")
     _drop_missing_probes(source, spectra)
     return spectra
+
+
+def report_duplicates(spectra: Spectra) -> None:
+    """Log one note on the spectra that repeat an earlier one, with the labels that disagree."""
+    kinds = spectra.duplicate_groups()
+    original = np.unique(kinds, return_index=True)[1][kinds]
+    copies = np.flatnonzero(original != np.arange(len(spectra)))
+    if not len(copies):
+        return
+    disagree = []
+    for name in spectra.labels.columns[1:]:
+        values = pd.factorize(spectra.labels[name])[0]
+        if (values[copies] != values[original[copies]]).any():
+            disagree.append(str(name))
+    pairs = [f"{spectra.name(row)} = {spectra.name(original[row])}" for row in copies[:_EXAMPLES]]
+    logger.warning(
+        "%s identical to an earlier one%s: %s%s. Duplicates are kept, but never fall on both "
+        "sides of a split.",
+        "1 spectrum is" if len(copies) == 1 else f"{len(copies):,} spectra are each",
+        f", under a different {', '.join(disagree)}" if disagree else "",
+        "; ".join(pairs),
+        "; …" if len(copies) > _EXAMPLES else "",
+    )
 
 
 def _note(source: Source, spectra: Spectra, rows: NDArray[np.intp], problem: str) -> None:

@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 
 from eisdl.errors import EisdlError
-from eisdl.files import PathLike
 from eisdl.readers.formats.workbook import SIGNATURES, read_sheets
 from eisdl.readers.labels import NUMERIC_LABELS, TEXT_LABELS, label_names, typed_label
 from eisdl.readers.paths import printable
 from eisdl.readers.source import Options, Source, quote
-from eisdl.tables import POINT_COLUMNS, unescape_formulas
+from eisdl.writing.atomic import PathLike
+from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
 logger = logging.getLogger(__name__)
 _FILE = re.compile(r"(?i)(file|path)[ _]?(name|path)?")

@@ -23,7 +23,7 @@ from eisdl.reports.page import Page
 from eisdl.reports.parts import placed_parts
 from eisdl.reports.schematic import schematic
 from eisdl.spectra import Complexes, Floats, Spectra, natural_key
-from eisdl.views.plots import ohm_unit
+from eisdl.spectra.plots import ohm_unit
 
 # These keep the file near 15 MB at most, and a step quick.
 MOST_SPECTRA = 2000

@@ -5,9 +5,9 @@ import os
 import pandas as pd
 
 from eisdl.errors import require_type
-from eisdl.files import PathLike
 from eisdl.fitting.validity import LinKK
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 
 def check(

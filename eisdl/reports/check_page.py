@@ -9,7 +9,7 @@ from eisdl.fitting.linkk import MIN_FREQUENCIES, most_elements
 from eisdl.fitting.validity import VERDICTS, LinKK, paper_errors
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Spectra
-from eisdl.views.plots import nyquist, ohm_unit
+from eisdl.spectra.plots import nyquist, ohm_unit
 
 _DETAILED = 8
 _MAX_DOTS = 5000

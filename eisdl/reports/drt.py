@@ -10,7 +10,7 @@ from eisdl.analysis.drt.peaks import MIN_SHARE, drt_peaks
 from eisdl.analysis.drt.table import STATUSES, first_rows, numbers
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Complexes, Floats, Spectra
-from eisdl.views.plots import nyquist, ohm_unit
+from eisdl.spectra.plots import nyquist, ohm_unit
 
 _AXES = {"soc": "SOC (%)", "cycle": "Cycle", "temperature_c": "Temperature (°C)"}
 _DETAILED = 8

@@ -10,11 +10,11 @@ from eisdl.analysis.features import NORMALISATIONS, PAPER_SETS, CircuitFit, Feat
 from eisdl.analysis.mca import FEWEST_SPECTRA, mca
 from eisdl.analysis.projections import frequency_information, lda_plane, pca_plane
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
 from eisdl.reports import explore_figures as figures
 from eisdl.reports.explore_figures import View
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 log = logging.getLogger(__name__)
 

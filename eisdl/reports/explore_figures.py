@@ -15,7 +15,7 @@ from eisdl.analysis.features import hertz, normalised, pearson
 from eisdl.analysis.mca import Mca
 from eisdl.reports.page import new_figure, plain
 from eisdl.spectra import Complexes, Floats
-from eisdl.views.plots import bode, nyquist, ohm_unit
+from eisdl.spectra.plots import bode, nyquist, ohm_unit
 
 _MOST_CURVES = 240
 _MOST_CELLS = 12

@@ -7,13 +7,13 @@ import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import require_type
-from eisdl.files import PathLike
 from eisdl.fitting.curves import circuits_of
 from eisdl.fitting.tally import Tally, flagged
 from eisdl.reports.browser import add_browser, unit_name
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Spectra
-from eisdl.views.plots import bode, nyquist, ohm_unit
+from eisdl.spectra.plots import bode, nyquist, ohm_unit
+from eisdl.writing.atomic import PathLike
 
 _MOST_POINTS = 3000
 _MOST_PANELS = 24

@@ -9,7 +9,7 @@ from html import escape
 import pandas as pd
 from matplotlib.figure import Figure
 
-from eisdl.files import PathLike, write_text
+from eisdl.writing.atomic import PathLike, write_text
 
 # The browser itself then refuses any request, whatever an embedded library might try.
 _POLICY = (

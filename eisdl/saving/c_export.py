@@ -11,7 +11,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike, atomic_path
 from eisdl.saving import c_host
 from eisdl.saving.c_text import (
     FINGERPRINT,
@@ -27,6 +26,7 @@ from eisdl.saving.c_text import (
 )
 from eisdl.saving.model import CForm, COutput, Model
 from eisdl.spectra import Floats, Spectra
+from eisdl.writing.atomic import PathLike, atomic_path
 
 # With the file's folder on the include path, a header of such a name would hide the library's.
 _SYSTEM_HEADERS = re.compile(

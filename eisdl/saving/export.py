@@ -19,9 +19,9 @@ import numpy as np
 import torch
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike, atomic_path
 from eisdl.saving.model import Graph, Model
 from eisdl.spectra import Floats
+from eisdl.writing.atomic import PathLike, atomic_path
 
 OPSET = 18
 # Room for float32 rounding in an output that is a small difference, such as a residual.

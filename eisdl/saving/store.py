@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
-from eisdl.messages import shell_line
+from eisdl.runtime.terminal import shell_line
 from eisdl.saving.model import Model
+from eisdl.writing.atomic import PathLike
 
 FORMAT_VERSION = 1
 DESCRIPTION = "model.json"

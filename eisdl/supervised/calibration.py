@@ -9,17 +9,17 @@ import numpy as np
 from eisdl.errors import EisdlError, require_type
 from eisdl.saving.model import Model
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.model import SocModel
+from eisdl.supervised.model import LabelModel
 from eisdl.supervised.target import Target
 
 log = logging.getLogger(__name__)
 
 
-def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> SocModel:
+def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> LabelModel:
     """A copy of `model`, adapted to labelled spectra of a new cell, such as one discharge."""
     require_type("model", model, Model)
     require_type("spectra", spectra, Spectra)
-    if not isinstance(model, SocModel):
+    if not isinstance(model, LabelModel):
         raise EisdlError(f"Only an SOC model can be calibrated, and this one is {model.kind}.")
     if not 0 <= seed < 2**32:
         raise EisdlError(f"The seed is {seed}, but must be from 0 to {2**32 - 1}.")

@@ -7,11 +7,11 @@ import pandas as pd
 
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import natural_key
+from eisdl.supervised.baselines import NAMES
 from eisdl.supervised.metrics import score
 from eisdl.supervised.protocols import Scored
 from eisdl.supervised.report import METRICS
 from eisdl.supervised.target import Target
-from eisdl.supervised.yardsticks import NAMES
 
 Tables = dict[str, pd.DataFrame]
 

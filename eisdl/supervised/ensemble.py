@@ -11,16 +11,16 @@ from eisdl.errors import EisdlError
 from eisdl.saving.model import Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.saving.store import model_class
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate
 
 
-class Ensemble(SocModel):
+class Ensemble(LabelModel):
     """Averages its members' values, class probabilities and interval ends."""
 
     kind = "soc_ensemble"
 
-    def __init__(self, scope: Scope, members: Sequence[SocModel]) -> None:
+    def __init__(self, scope: Scope, members: Sequence[LabelModel]) -> None:
         super().__init__(scope)
         self.members = list(members)
 
@@ -66,7 +66,7 @@ class Ensemble(SocModel):
         members = []
         for index, member in enumerate(settings["members"]):
             kind = model_class(member["kind"])
-            if not issubclass(kind, SocModel) or issubclass(kind, Ensemble):
+            if not issubclass(kind, LabelModel) or issubclass(kind, Ensemble):
                 raise ValueError(f"a {kind.kind} model cannot be a member of an ensemble")
             members.append(kind.restore(member["settings"], under_prefix(f"{index}.", tensors)))
         if not members:

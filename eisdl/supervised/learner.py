@@ -14,7 +14,7 @@ from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
 from eisdl.supervised.intervals import HeldOut
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.target import Estimate, Target
 from eisdl.training.splits import Split
@@ -94,7 +94,7 @@ class Learned:
     `held_out` holds the cells that set its intervals, if it gives any.
     """
 
-    model: SocModel
+    model: LabelModel
     validation: tuple[Floats, Estimate] | None = None
     history: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()

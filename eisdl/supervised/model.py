@@ -81,7 +81,7 @@ class Scope:
         return Spectra(spectra.frequency_hz, spectra.z_ohm, labels)
 
 
-class SocModel(Model):
+class LabelModel(Model):
     """A subclass sets `kind` and gives `estimate`, `own_state`, `from_own_state` and `graph`."""
 
     def __init__(self, scope: Scope) -> None:
@@ -100,7 +100,7 @@ class SocModel(Model):
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
         """The inverse of `own_state`."""
 
-    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "SocModel":
+    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "LabelModel":
         """A new model, adapted to these labelled spectra of one cell. `self` stays as it is."""
         raise EisdlError(
             f"A {self.kind} model cannot be calibrated. "
@@ -212,3 +212,7 @@ class SocModel(Model):
         stretches = bool(settings.get("stretches"))
         scope = Scope(target, grid_hz, novelty, settings.get("least_share"), stretches)
         return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))
+
+
+# The name in earlier releases, which users' models subclass.
+SocModel = LabelModel

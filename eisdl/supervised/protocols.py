@@ -15,7 +15,7 @@ from eisdl.supervised.ensemble import Ensemble
 from eisdl.supervised.folds import folds
 from eisdl.supervised.learner import Learned, Learner, Lesson, answerable
 from eisdl.supervised.metrics import compare, score
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 
@@ -30,7 +30,7 @@ class Scored:
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, model: SocModel, spectra: Spectra) -> "Scored":
+    def of(cls, model: LabelModel, spectra: Spectra) -> "Scored":
         scope = model.scope
         spectra = answerable(spectra, scope, "scored")
         estimate = model.estimate(scope.blind(spectra))
@@ -55,7 +55,7 @@ class Scored:
 class Result:
     """A protocol's model, its first trained part, scores by set and fold, and folds' scopes."""
 
-    model: SocModel
+    model: LabelModel
     first: Learned
     validation: pd.DataFrame | None
     tests: dict[str, Scored] = field(default_factory=dict)
@@ -95,7 +95,7 @@ class Protocols:
                 log.warning("There are no validation scores. %s", error)
         return Result(learned.model, learned, validation)
 
-    def refit(self, spectra: Spectra, *, ensemble: bool, most: int | None = None) -> SocModel:
+    def refit(self, spectra: Spectra, *, ensemble: bool, most: int | None = None) -> LabelModel:
         """A model of all the spectra, to be saved once another has been scored."""
         if ensemble:
             renamed = replace(self, stage=lambda name: self.stage(f"refit-{name}"))

@@ -8,6 +8,7 @@ from hydra.utils import instantiate
 
 from eisdl.errors import EisdlError, require_choice
 from eisdl.spectra import Spectra
+from eisdl.supervised.baselines import baseline_errors
 from eisdl.supervised.comparison import Tables, add_comparison, baseline_metrics, verdict
 from eisdl.supervised.learner import Learner
 from eisdl.supervised.metrics import score
@@ -16,7 +17,6 @@ from eisdl.supervised.plan import CROSSED, Plan
 from eisdl.supervised.protocols import Protocols, Result, Scored
 from eisdl.supervised.report import add_history, add_predictions, training_page, training_summary
 from eisdl.supervised.target import Target
-from eisdl.supervised.yardsticks import yardsticks
 from eisdl.training.run import Outcome, Run
 from eisdl.training.splits import cells_of
 
@@ -99,7 +99,7 @@ def _baselines(protocols: Protocols, plan: Plan, result: Result) -> Tables:
     """Tables with the same rows as the model's test, from the same training spectra."""
 
     def scored(scope: Scope, training: Spectra, test: Spectra) -> Tables:
-        return yardsticks(scope, protocols.shuffled(training), test, protocols.seed)
+        return baseline_errors(scope, protocols.shuffled(training), test, protocols.seed)
 
     if plan.splits is None:
         return scored(result.model.scope, plan.training, plan.test)

@@ -18,11 +18,11 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError, unknown_choice
-from eisdl.files import atomic_path
-from eisdl.plugins import load_plugins
+from eisdl.runtime.plugins import load_plugins
 from eisdl.training.epochs import Epochs, EpochSettings, Progress, Row
 from eisdl.training.parallel import Team, local_team
 from eisdl.training.signals import KeepSigterm, plain_interrupts
+from eisdl.writing.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 

@@ -16,14 +16,14 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig
 
-from eisdl.files import atomic_path, write_json
 from eisdl.reports.page import Page
 from eisdl.saving.model import Model
 from eisdl.saving.store import save_model
 from eisdl.spectra import Spectra
-from eisdl.tables import write_table
 from eisdl.training.seeds import seed_everything
 from eisdl.training.tracking import Tracker
+from eisdl.writing.atomic import atomic_path, write_json
+from eisdl.writing.tables import write_table
 
 if TYPE_CHECKING:
     from lightning import LightningDataModule, LightningModule

@@ -11,9 +11,9 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import unknown_choice
-from eisdl.files import write_text
-from eisdl.messages import shell_line, short_path
+from eisdl.runtime.terminal import shell_line, short_path
 from eisdl.training.account import choose_mode, opening_run
+from eisdl.writing.atomic import write_text
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from eisdl.errors import EisdlError
 from eisdl.fitting import linkk
 from eisdl.reports.check import check
 from eisdl.spectra import Spectra
-from eisdl.tables import write_spectra
+from eisdl.writing.tables import write_spectra
 
 SPARSE, DENSE = np.geomspace(1e3, 0.05, 14), np.geomspace(1e4, 0.01, 61)
 CIRCUITS = {

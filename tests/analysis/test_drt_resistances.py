@@ -10,7 +10,7 @@ import eisdl
 from eisdl import EisdlError, Spectra
 from eisdl.analysis.drt.table import PEAKS
 from eisdl.cli import main
-from scripts.drt_cells import LEADS, lossy_cells, peaks_are_right
+from scripts.benchmarks.drt_cells import LEADS, lossy_cells, peaks_are_right
 from tests.analysis.test_drt import HZ, S, measured, zarc
 
 

@@ -15,7 +15,7 @@ from eisdl.datasets.catalog import load_dataset
 from eisdl.reports.explore import explore
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
-from eisdl.tables import write_spectra
+from eisdl.writing.tables import write_spectra
 
 GRID = np.geomspace(0.1, 1000, 6)
 SOC = np.tile(np.arange(10.0, 101, 10), 6)

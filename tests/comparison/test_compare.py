@@ -12,8 +12,8 @@ import eisdl
 from eisdl.cli import main
 from eisdl.launch.config import BUILT_IN, Configs
 from eisdl.launch.sweep import Sweep
-from scripts import reproduce
-from scripts.reproduce_common import Work
+from scripts.reproduce import __main__ as reproduce
+from scripts.runs import Work
 
 CELLS = ["01", "02", "03", "04", "05", "06"]
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from eisdl import Circuit, Spectra, fit
 from eisdl.circuits import elements
-from eisdl.fitting import covariance, portable
+from eisdl.fitting import covariance, numpy_solver
 from eisdl.fitting.kernel import (
     fallback,
     functions,
@@ -72,7 +72,7 @@ def assert_steps_like_numpy(problem, starts, single, target=None):
     for steps in 0, 1:
         effort = Effort(steps, 0.0, 1.0, single)
         found = in_kernel(problem, starts, effort, target)
-        expected = portable.solve(problem, np.arange(len(starts)), starts, *effort[:3], True)
+        expected = numpy_solver.solve(problem, np.arange(len(starts)), starts, *effort[:3], True)
         np.testing.assert_allclose(found.coordinates, expected.coordinates, atol=tolerance, rtol=0)
         np.testing.assert_allclose(found.cost, expected.cost, rtol=tolerance)
         norms = np.sqrt(np.einsum("jii->ji", expected.curvature)) + 1e-2
@@ -217,7 +217,7 @@ def test_the_curvature_can_be_left_out(compile_, monkeypatch):
 
 
 def test_241_parameters_step_like_numpy(monkeypatch):
-    monkeypatch.setattr(portable, "_BATCH", 1)
+    monkeypatch.setattr(numpy_solver, "_BATCH", 1)
     circuit = "R0-" + "-".join(f"p(R{n},CPE{n})" for n in range(1, 81))
     problem, truth = simulate(circuit, count=2)
     assert_steps_like_numpy(problem, truth + 0.1, single=False)

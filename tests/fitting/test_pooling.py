@@ -8,7 +8,7 @@ import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
-from scripts.textbook_cells import ageing_series, resistance_scores
+from scripts.benchmarks.textbook_cells import ageing_series, resistance_scores
 
 FREQUENCY_HZ = np.geomspace(1e-2, 1e4, 49)
 CIRCUIT = Circuit("R0-L0-p(R1,CPE1)-p(R2,CPE2)-CPE0")

@@ -13,7 +13,7 @@ from eisdl.cli import main
 from eisdl.fitting.pooling import Pooled
 from eisdl.fitting.ranking import Ranked, doubt_note
 from eisdl.fitting.sample import MOST_POINTS, sample_rows, thinned
-from scripts.textbook_cells import ageing_series, resistance_scores
+from scripts.benchmarks.textbook_cells import ageing_series, resistance_scores
 
 FREQUENCY_HZ = np.geomspace(1e-2, 1e4, 37)
 ONE_ARC = "R0-p(R1,CPE1)"

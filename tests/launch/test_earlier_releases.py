@@ -76,3 +76,16 @@ def test_a_copy_of_the_old_yaml_files_trains(overrides):
     data = ["data=files", f"data.path={SPECTRA}", "logger=csv", "trainer.max_epochs=1"]
     folder = eisdl.train([*overrides.split(), *data], config_dir=CONFIGS)
     assert json.loads((folder / "metrics.json").read_text())["test_spectra"] == 10
+
+
+RELEASED_NAMES = """
+Circuit EisdlError Estimate Graph ImpedanceLayer Learned Learner Lesson Model Outcome Page Run
+SocModel Spectra TensorBatches calibrate check download_dataset drt drt_peaks explore export_c
+export_onnx fit load_dataset load_model plot_fits predict_files read register_element
+register_format save_model train write_spectra write_table
+"""
+
+
+def test_every_released_name_is_still_public():
+    assert set(RELEASED_NAMES.split()) <= set(eisdl.__all__)
+    assert eisdl.SocModel is eisdl.LabelModel

@@ -12,7 +12,7 @@ from eisdl.launch.overrides import parse, quoted
 from eisdl.launch.search import Search
 from eisdl.launch.sweep import Sweep
 from eisdl.launch.train import train
-from eisdl.messages import shell_line
+from eisdl.runtime.terminal import shell_line
 
 SPACE = ("model.lr=tag(log,interval(1e-3,0.1))", "model.hidden=range(4,9,2)")
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import eisdl
-from eisdl import cli, messages
+from eisdl import cli
 from eisdl.launch.overrides import override_lines, parse, resume_advice
+from eisdl.runtime import terminal
 
 SHARE, DRIVE = r"\\server\share\x.csv", r"C:\data\(old)\x.csv"
 
@@ -23,7 +24,7 @@ def redirect(monkeypatch):
 
 def test_letters_that_the_code_page_lacks_are_spelt_out(monkeypatch):
     stream = redirect(monkeypatch)
-    with messages.any_letters():
+    with terminal.any_letters():
         print("Z′ χ² 5 Ω é 电", end="")
     assert stream.buffer.getvalue().decode("cp1252") == r"Z' chi² 5 Ohm é \u7535"
     assert stream.errors == "strict"
@@ -51,7 +52,7 @@ def test_a_closed_pipe_costs_no_result(monkeypatch):
             raise BrokenPipeError
 
     monkeypatch.setattr(sys, "stdout", Closed())
-    messages.show("summary")
+    terminal.show("summary")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_commands_are_quoted_for_cmd(monkeypatch):
     words = ["eisdl", r"resume=outputs\a", "circuit='R0-p(R1,C1)'", "C:\\my runs\\", "a=[1,2]"]
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
-        line = messages.shell_line(words)
+        line = terminal.shell_line(words)
     assert line == r'''eisdl resume=outputs\a "circuit='R0-p(R1,C1)'" "C:\my runs\\" "a=[1,2]"'''
 
 

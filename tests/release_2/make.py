@@ -13,7 +13,7 @@ from pathlib import Path
 from eisdl.launch.train import train
 from eisdl.readers import read
 from eisdl.saving.store import load_model
-from eisdl.tables import write_table
+from eisdl.writing.tables import write_table
 
 FOLDER = Path(__file__).parent / "saved_models"
 SPECTRA = Path(__file__).parents[1] / "release_1" / "saved_models" / "spectra.csv"

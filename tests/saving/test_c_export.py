@@ -19,7 +19,7 @@ from eisdl.models.ecm.architectures import named
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
 from eisdl.saving import c_host
-from scripts import cortex_m4
+from scripts.platforms import cortex_m4
 
 TESTS = Path(__file__).parents[1]
 TINY, ECM = TESTS / "release_2/saved_models/state_tiny", TESTS / "release_1/saved_models/ecm"

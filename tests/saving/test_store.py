@@ -12,7 +12,7 @@ from eisdl.cli import main
 from eisdl.errors import EisdlError
 from eisdl.saving.export import _session, _use_common_operators, export_onnx
 from eisdl.saving.store import load_model, save_model
-from eisdl.tables import write_spectra
+from eisdl.writing.tables import write_spectra
 
 
 @pytest.fixture

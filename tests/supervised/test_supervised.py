@@ -14,7 +14,7 @@ from eisdl.supervised.calibration import calibrate
 from eisdl.supervised.folds import folds, select
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.metrics import compare, score
-from eisdl.supervised.model import SocModel
+from eisdl.supervised.model import LabelModel
 from eisdl.supervised.protocols import Protocols, Scored
 from eisdl.supervised.target import Estimate, Target
 
@@ -23,7 +23,7 @@ CELL = SPECTRA.labels["cell"].to_numpy()
 SOC = Target.learn(SPECTRA)
 
 
-class Nearest(SocModel):
+class Nearest(LabelModel):
     kind = "test_nearest"
 
     def __init__(self, scope, imag, values):

@@ -15,8 +15,8 @@ from eisdl.supervised.band import measured, usual_grid_hz
 from eisdl.supervised.comparison import verdict
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.target import Target
-from eisdl.tables import write_spectra
 from eisdl.training.splits import hold_out
+from eisdl.writing.tables import write_spectra
 
 PLAIN = liion_sim.load(cells=6, cycles=1)
 CONDITION = PLAIN.labels["cell"].map(lambda cell: "aabbcc"[int(cell[-1]) - 1])

@@ -1,4 +1,4 @@
-"""The loop of portable.py for any circuit, with one job in each lane of a vector.
+"""The loop of numpy_solver.py for any circuit, with one job in each lane of a vector.
 
 A lane that finishes takes the next job. No value passes between lanes, so a job's result depends
 on neither its lane nor its neighbours.
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from eisdl.fitting.kernel import functions, stages
 from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Vector
 from eisdl.fitting.kernel.stages import ABREAST, BLOCK, POINT_PLANES
-from eisdl.fitting.portable import CONSTANTS
+from eisdl.fitting.numpy_solver import CONSTANTS
 
 # The function takes three tables, with these entries in this order.
 SIZES = "jobs", "size", "width", "grid_stride", "max_steps", "stages", "stride"
@@ -201,7 +201,7 @@ class _Driver:
                 code.call(function, memory.pointer, operands.pointer, block.pointer, count, first)
 
     def penalise(self) -> None:
-        """Add the penalty to the trial's Gram matrix, as `portable.linearise` does."""
+        """Add the penalty to the trial's Gram matrix, as `numpy_solver.linearise` does."""
         code, size, stride, count = self.code, self.size, self.stride, self.count("deviations")
         lanes, trial, tried = self.vectors("lanes", "trial", "tried")
         slopes, targets, deviations = self.vectors("slopes", "targets", "deviations")

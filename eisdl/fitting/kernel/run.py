@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.fitting import portable
+from eisdl.fitting import numpy_solver
 from eisdl.fitting.kernel import driver, fallback, jit
 from eisdl.fitting.kernel.plan import Plan, plan
 from eisdl.fitting.kernel.stages import BLOCK, POINT_PLANES
@@ -42,7 +42,7 @@ def solve(
     first_damping: float,
     keep_curvature: bool,
 ) -> Solution:
-    """As `portable.solve`. In float32, a job that leaves its range ends with a cost of NaN."""
+    """As `numpy_solver.solve`. In float32, a job that leaves its range ends with a cost of NaN."""
     (count, width), size = problem.z.shape, len(problem.circuit.units)
     out = Solution.unsolved(len(rows), size, keep_curvature)
     if not len(rows):
@@ -70,7 +70,7 @@ def solve(
         "weight": doubles(problem.weight[used], spanned, width),
         "lower_of": doubles(problem.lower[used], spanned, size),
         "upper_of": doubles(problem.upper[used], spanned, size),
-        "reach": portable.reach(problem.circuit),
+        "reach": numpy_solver.reach(problem.circuit),
         "plan": plan.stages,
     }
     vectors = plan.offsets["points"] + (width // BLOCK + 2) * BLOCK * len(POINT_PLANES)

@@ -14,7 +14,7 @@ from eisdl.errors import EisdlError
 from eisdl.models.baselines.estimators import ANSWERS, ESTIMATORS, Estimator, Indices
 from eisdl.saving.model import Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate, Target
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def rescaled(estimate: Estimate, floor: float, reach: float | Floats) -> Estimat
     return replace(estimate, low=estimate.value - side, high=estimate.value + side)
 
 
-class SocBaseline(SocModel):
+class SocBaseline(LabelModel):
     """A pipeline for each of `temperatures_c`, if any, then one learned from all the spectra.
 
     A spectrum takes the nearest temperature's, or the last if its temperature is unknown.

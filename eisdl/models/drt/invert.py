@@ -10,11 +10,11 @@ from eisdl.analysis.drt.peaks import MIN_SHARE, check_share
 from eisdl.analysis.drt.solver import solver_estimate
 from eisdl.analysis.drt.table import METHODS, STATUSES, drt_table, first_rows, map_labels
 from eisdl.errors import EisdlError, require_choice, require_type
-from eisdl.files import PathLike
 from eisdl.fitting.points import chosen_points
 from eisdl.models.drt.model import drt_model
 from eisdl.saving.model import Model
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import PathLike
 
 log = logging.getLogger(__name__)
 

@@ -14,12 +14,12 @@ from eisdl.analysis.drt.problem import Problem, Sweeps, condition
 from eisdl.analysis.drt.solver import Estimate, Solution, solver_estimate
 from eisdl.analysis.drt.table import drt_table
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike
 from eisdl.models.drt.family import havriliak_negami
 from eisdl.models.drt.network import NUMPY, forward, inputs_of, layer_shapes
 from eisdl.saving.model import Graph, Model, Settings, Tensors
 from eisdl.saving.store import load_model
 from eisdl.spectra import Floats, Spectra
+from eisdl.writing.atomic import PathLike
 
 SHIPPED = Path(__file__).with_name("weights")
 # While an answer misfits, these shares of the solver's prior variance are added to the network's.

@@ -7,7 +7,6 @@ import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
-from eisdl.files import write_json, write_text
 from eisdl.fitting.batch import fit_all
 from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.misfit import SAMPLE, misfit_note
@@ -17,6 +16,7 @@ from eisdl.fitting.selection import choose, learn_prior
 from eisdl.fitting.stepwise import SearchSpace
 from eisdl.models.ecm.model import EcmModel
 from eisdl.spectra import Spectra
+from eisdl.writing.atomic import write_json, write_text
 
 # Another circuit is worth naming if it leaves at most this share of the residual.
 _CLEARLY_BETTER = 0.7

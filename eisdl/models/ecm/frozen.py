@@ -70,7 +70,7 @@ class FrozenNetwork:
         shape = network.architecture, network.circuit, network.limits, grid_hz, network.hidden
         return cls(*shape, weights, plain=network.plain)
 
-    def thawed(self) -> "EcmNetwork":
+    def to_torch(self) -> "EcmNetwork":
         import torch
 
         from eisdl.models.ecm.architectures import build_network
@@ -115,7 +115,7 @@ class FrozenNetwork:
 
     @cached_property
     def in_torch(self) -> "EcmNetwork":
-        return self.thawed()
+        return self.to_torch()
 
     @cached_property
     def w(self) -> dict[str, Singles]:

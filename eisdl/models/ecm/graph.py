@@ -36,7 +36,7 @@ class _Exported(nn.Module):
 
     def __init__(self, frozen: FrozenNetwork, alarm: Alarm, fallback: Fallback | None) -> None:
         super().__init__()
-        self.network, self.layer = frozen.thawed(), ImpedanceLayer(frozen.circuit)
+        self.network, self.layer = frozen.to_torch(), ImpedanceLayer(frozen.circuit)
         self.limits = alarm.residual_pct, alarm.distance
         self.register_buffer("grid_hz", torch.tensor(frozen.grid_hz))
         self.register_buffer("mean", torch.tensor(alarm.mean))

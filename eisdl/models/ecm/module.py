@@ -86,7 +86,7 @@ class EcmModule(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         under_way = self.current_epoch >= (self.trainer.max_epochs or 0) / 4
-        self.network.contested = self.has_families and under_way
+        self.network.may_change_family = self.has_families and under_way
 
     def training_step(self, batch: Batch) -> Tensor:
         attempt = self._attempt(batch, batch["reference"])

@@ -40,7 +40,7 @@ class EcmNetwork(nn.Module, ABC):
     # Whether it can also learn from each spectrum's own points, where sweeps differ.
     reads_sweeps: ClassVar[bool] = False
     # Set once training is under way: a sample may then leave its reference's family for a better.
-    contested = False
+    may_change_family = False
     corrections = CORRECTIONS
     # The plain module inside, if `network=` named one.
     plain: Architecture | None = None

@@ -133,7 +133,7 @@ class StagedNetwork(EcmNetwork):
         firsts = self.head(hidden).unflatten(1, (FAMILIES, -1)) + self.shortcut(features)[:, None]
         # Only training tries the families out. A trained network follows its router.
         number = logits.argmax(dim=1) if reference is None else self.family_of_reference[reference]
-        if reference is not None and self.contested:
+        if reference is not None and self.may_change_family:
             number = self._closest(firsts.detach(), log_scale, sweeps, number)
         family = (number[:, None] == torch.arange(FAMILIES, device=real.device)).to(real)
         centre, spread = family @ self.centre, family @ self.spread

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from eisdl.errors import EisdlError
-from eisdl.models.physics.atlas import fit_atlas
 from eisdl.models.physics.blend import fit_blend
+from eisdl.models.physics.discriminant import fit_atlas
 from eisdl.models.physics.examples import (
     Examples,
     batches,

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from eisdl.models.physics.network import PhysicsNetwork
 from eisdl.saving.model import Graph, Settings, Tensors
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate, Target
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ COMMON, PARTICULAR, NEIGHBOURHOOD, FRESH = 0.3, 0.2, 0.15, 0.5
 LASTING = 0.5
 
 
-class SocPhysics(SocModel):
+class SocPhysics(LabelModel):
     """Its value is the median of its distribution, which makes the absolute error least."""
 
     kind = "soc_physics"

@@ -10,7 +10,7 @@ from lightning import LightningModule
 from torch import Tensor
 
 from eisdl.circuits.layer import full_precision
-from eisdl.models.physics.atlas import huber_weights, robust_sd
+from eisdl.models.physics.discriminant import huber_weights, robust_sd
 from eisdl.models.physics.network import Perceptrons
 from eisdl.models.physics.relaxation import RelaxationCircuit
 from eisdl.spectra import Floats

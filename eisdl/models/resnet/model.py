@@ -12,7 +12,7 @@ from eisdl.augment.variation import Augmentation, Variation
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
 from eisdl.saving.model import Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate
 
 PIXELS_IN_A_BATCH = 2**19
@@ -31,7 +31,7 @@ class Memory:
     directions: Tensor
 
 
-class SocResnet(SocModel):
+class SocResnet(LabelModel):
     """Probabilities over the target's levels are softmax(logits / temperature)."""
 
     kind = "soc_resnet"

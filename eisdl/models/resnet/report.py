@@ -5,7 +5,7 @@ import numpy as np
 from eisdl.models.resnet.model import SocResnet, as_tensors
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Spectra
-from eisdl.views.plots import nyquist, ohm_unit
+from eisdl.spectra.plots import nyquist, ohm_unit
 
 EXAMPLES = 4
 

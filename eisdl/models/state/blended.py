@@ -14,7 +14,7 @@ from eisdl.models.state.widening import measure_shifts, widened
 from eisdl.saving.model import Graph, Settings
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate
 
 SHIFT_SPECTRA = 100
@@ -31,7 +31,7 @@ class Errors:
     by_input: list[float]
 
 
-class Blended(SocModel):
+class Blended(LabelModel):
     """`network` maps Z′ and Z″ (N, F) and the values of `inputs` (N, L) to `Blend`'s outputs."""
 
     def __init__(

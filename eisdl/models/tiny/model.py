@@ -16,7 +16,7 @@ from eisdl.models.tiny.network import DOUBTED_SHARE, Features, Head, as_tensors
 from eisdl.saving.model import CForm, Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
-from eisdl.supervised.model import Scope, SocModel
+from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 FURTHEST = 0.2
 
 
-class StateTiny(SocModel):
+class StateTiny(LabelModel):
     """`thermometer` is the range of temperatures that it knows, if it reads any.
 
     A model saved by an earlier release has no `mistake_test`.

@@ -17,7 +17,7 @@ from eisdl.readers.tables.rows import Row, find_separator, split
 from eisdl.readers.tables.spectra_table import read_batches, table_names
 from eisdl.readers.tables.table import Table, text_column
 from eisdl.spectra import Spectra
-from eisdl.tables import POINT_COLUMNS
+from eisdl.writing.tables import POINT_COLUMNS
 
 # What a spreadsheet program, or eisdl, calls a sheet that nobody has named.
 _UNNAMED = re.compile(r"(?i)(sheet|tabelle|feuil|hoja|foglio|blad|planilha|лист|工作表|eisdl) ?\d*")

@@ -20,7 +20,7 @@ from eisdl.readers.tables.rows import check_last_row, split
 from eisdl.readers.tables.spectra_table import read_batches, table_names
 from eisdl.readers.text import WESTERN, detect_encoding, is_text
 from eisdl.spectra import Spectra
-from eisdl.tables import POINT_COLUMNS
+from eisdl.writing.tables import POINT_COLUMNS
 
 _CHUNK_CHARACTERS = 2**22
 

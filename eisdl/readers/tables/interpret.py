@@ -29,7 +29,7 @@ from eisdl.readers.tables.traces import join_traces
 from eisdl.readers.tables.wide import as_points
 from eisdl.readers.text import is_blank, is_number, is_text
 from eisdl.spectra import Complexes, Floats, Spectra
-from eisdl.tables import POINT_COLUMNS, unescape_formulas
+from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
 
 def read_tables(source: Source, tables: Sequence[Table]) -> Spectra:

@@ -21,7 +21,7 @@ from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.physics import capacitive_sign
 from eisdl.readers.text import decimal_mark, is_blank, is_summary, to_numbers
 from eisdl.spectra import Complexes, Floats, Spectra
-from eisdl.tables import POINT_COLUMNS, unescape_formulas
+from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
 REQUIRED = ("spectrum", *POINT_COLUMNS)
 POINTS_PER_PART = 200_000

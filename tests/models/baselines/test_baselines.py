@@ -30,8 +30,8 @@ from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.target import Target
-from eisdl.tables import write_spectra
-from scripts.reproduce_classical import accuracies
+from eisdl.writing.tables import write_spectra
+from scripts.reproduce.classical import accuracies
 
 GRID = np.geomspace(0.1, 1000, 8)
 SOC = np.tile([20.0, 40, 60, 80], 9)

@@ -68,7 +68,7 @@ def test_numpy_gives_what_torch_gives(architecture, corrections):
     z = JointGenerator().draw(known, 50, np.random.default_rng(1)).z_ohm
     frozen = FrozenNetwork.of(stirred(known, architecture), GRID_HZ)
     frozen = replace(frozen, corrections=corrections)
-    expected = frozen.thawed()(*parts(z)).detach()
+    expected = frozen.to_torch()(*parts(z)).detach()
     np.testing.assert_allclose(frozen(Spectra.from_arrays(GRID_HZ, z)), expected, rtol=1e-3)
 
 

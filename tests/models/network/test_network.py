@@ -29,8 +29,8 @@ from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
 from eisdl.supervised.target import Target
-from eisdl.tables import write_spectra
 from eisdl.training.run import Run
+from eisdl.writing.tables import write_spectra
 from tests.models.state.test_state import SPECTRA, UNSEEN, error, relabelled, width
 from tests.networks.test_architecture import Counting, Detached
 

@@ -15,7 +15,7 @@ from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
-from eisdl.tables import write_spectra
+from eisdl.writing.tables import write_spectra
 
 pytestmark = pytest.mark.slow
 

@@ -19,7 +19,7 @@ from eisdl.models.resnet.model import as_tensors
 from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
-from eisdl.tables import write_spectra
+from eisdl.writing.tables import write_spectra
 
 pytestmark = pytest.mark.slow
 

@@ -13,7 +13,7 @@ from eisdl.errors import EisdlError
 from eisdl.readers import limits, read
 from eisdl.readers.formats import spectra_csv
 from eisdl.spectra import Spectra
-from eisdl.tables import write_spectra, write_table
+from eisdl.writing.tables import write_spectra, write_table
 
 HEADER = "spectrum,frequency_hz,z_real_ohm,z_imag_ohm,cell,soc\n"
 AWKWARD = [

@@ -21,8 +21,8 @@ from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.metrics import compare, score
 from eisdl.supervised.target import Target
-from eisdl.tables import write_table
-from scripts.reproduce_common import Work, on_benchmark, section, table
+from eisdl.writing.tables import write_table
+from scripts.runs import Work, on_benchmark, section, table
 
 Splits = list[tuple[Any, Any]]
 

@@ -13,11 +13,10 @@ from pathlib import Path
 
 from eisdl import compare
 from eisdl.errors import EisdlError
-from eisdl.files import write_text
 from eisdl.launch.config import BUILT_IN
-from scripts import reproduce_classical as classical
-from scripts import reproduce_networks as networks
-from scripts.reproduce_common import Work, on_benchmark, section
+from eisdl.writing.atomic import write_text
+from scripts.reproduce import classical, networks
+from scripts.runs import Work, on_benchmark, section
 
 BENCHMARKS = sorted(path.stem for path in (BUILT_IN / "benchmark").glob("*.yaml"))
 DATASETS = sorted({name.partition("_")[0] for name in BENCHMARKS})

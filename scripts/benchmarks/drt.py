@@ -15,7 +15,7 @@ import pandas as pd
 
 import eisdl
 from eisdl.spectra import Complexes, Floats
-from scripts.drt_cells import LEADS, lossy_cells, peaks_are_right
+from scripts.benchmarks.drt_cells import LEADS, lossy_cells, peaks_are_right
 
 FREQUENCY_HZ = np.logspace(6, -2, 81)
 S = 2j * np.pi * FREQUENCY_HZ

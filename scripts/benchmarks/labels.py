@@ -17,7 +17,7 @@ from eisdl.errors import EisdlError
 from eisdl.launch.overrides import quoted
 from eisdl.readers import read
 from eisdl.training.splits import cells_of
-from scripts.reproduce_common import Work, over_seeds, table
+from scripts.runs import Work, over_seeds, table
 
 
 def cells_by_fold(path: Path) -> dict[int, list[str]]:

@@ -16,7 +16,7 @@ from eisdl.saving.c_host import STRICT
 from eisdl.saving.c_text import constant
 from eisdl.saving.model import Model
 from eisdl.saving.store import load_model
-from scripts.reproduce_common import table
+from scripts.runs import table
 
 TOOLS = GCC, SIZE, QEMU = "arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm"
 TARGET = "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -O2"

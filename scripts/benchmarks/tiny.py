@@ -16,7 +16,7 @@ from eisdl.models.tiny.examples import Noise
 from eisdl.models.tiny.learner import CHOICES
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
-from scripts.reproduce_common import Work, over_seeds, table
+from scripts.runs import Work, over_seeds, table
 
 SHARED = ["model=state_tiny", "task.refit=false"]
 NOISE = 0.005

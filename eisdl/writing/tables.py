@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.files import PathLike, atomic_path
 from eisdl.spectra import POINT_COLUMNS, Spectra
+from eisdl.writing.atomic import PathLike, atomic_path
 
 SEPARATORS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t"}
 PARQUET_SUFFIXES = (".parquet", ".pq")

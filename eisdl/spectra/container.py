@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from eisdl.duplicates import duplicate_groups
 from eisdl.errors import EisdlError, require_type, unknown_choice
-from eisdl.views.summary import summary_html
+from eisdl.spectra.duplicates import duplicate_groups
+from eisdl.spectra.summary import summary_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from eisdl.views.dataset import SpectraDataset
+    from eisdl.spectra.dataset import SpectraDataset
 
 log = logging.getLogger(__name__)
 
@@ -258,7 +258,7 @@ class Spectra:
         The default is the first of `soc`, `cycle`, `temperature_c` and `cell` that varies.
         """
         # Imported here, like torch below, so that only those who use it wait for it.
-        from eisdl.views.overview import overview
+        from eisdl.spectra.overview import overview
 
         self.require_some("plot")
         if by is None:
@@ -272,7 +272,7 @@ class Spectra:
         By default the grid ascends over the band that every spectrum spans. Give test spectra
         the training dataset's `grid_hz`.
         """
-        from eisdl.views.dataset import SpectraDataset
+        from eisdl.spectra.dataset import SpectraDataset
 
         self.require_some("make a dataset of")
         values = self._label(label)

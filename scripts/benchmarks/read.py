@@ -1,4 +1,4 @@
-"""Time and peak memory of reading and writing tables: python scripts/benchmark_read.py [N ...]
+"""Time and peak memory of reading and writing tables: python -m scripts.benchmarks.read [N ...]
 
 Each N is a number of simulated spectra, of 14 points and four labels each. Every step runs in a
 new process, so that its peak memory is its own.
@@ -19,7 +19,7 @@ import pandas as pd
 
 from eisdl.readers import read
 from eisdl.spectra import Spectra
-from eisdl.tables import write_spectra, write_table
+from eisdl.writing.tables import write_spectra, write_table
 
 Cost = tuple[float, float, float]
 

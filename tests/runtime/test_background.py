@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from eisdl.pipeline import prefetched
+from eisdl.runtime.background import prefetched
 
 
 def test_items_come_in_order_and_then_the_producers_error():

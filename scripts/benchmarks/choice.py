@@ -8,7 +8,7 @@ import numpy as np
 
 import eisdl
 from eisdl.datasets.catalog import PUBLIC
-from scripts.textbook_cells import CIRCUITS, ageing_series, resistance_scores
+from scripts.benchmarks.textbook_cells import CIRCUITS, ageing_series, resistance_scores
 
 
 def simulated(repeats: int, seed: int) -> None:

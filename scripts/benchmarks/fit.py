@@ -24,7 +24,7 @@ import numpy as np
 import eisdl
 from eisdl.datasets.catalog import PUBLIC
 from eisdl.spectra import Floats, Spectra, residual_pct
-from scripts.benchmark_peers import Peer, scipy_starts, single_start_peers
+from scripts.benchmarks.peers import Peer, scipy_starts, single_start_peers
 
 CIRCUITS = dict.fromkeys(PUBLIC, "two_arc") | {"perugia": "energy2023", "uct": "lead_acid"}
 HEADLINE = "perugia"

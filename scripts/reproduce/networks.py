@@ -5,8 +5,8 @@ from sklearn.metrics import r2_score
 
 from eisdl.datasets.catalog import load_dataset
 from eisdl.launch.overrides import quoted
-from eisdl.tables import write_spectra
-from scripts.reproduce_common import Work, on_benchmark, over_seeds, section, table
+from eisdl.writing.tables import write_spectra
+from scripts.runs import Work, on_benchmark, over_seeds, section, table
 
 # Test cells with their published R², and the cells that train for them.
 ZHANG_TESTS = (

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from eisdl.views.plots import bode, nyquist, ohm_unit
+from eisdl.spectra.plots import bode, nyquist, ohm_unit
 
 MOST_CURVES = 500
 MOST_IN_LEGEND = 20

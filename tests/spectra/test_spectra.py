@@ -3,8 +3,8 @@ import pytest
 
 import eisdl
 from eisdl import EisdlError, Spectra
-from eisdl.files import atomic_path
 from eisdl.training.splits import cells_of, hold_out
+from eisdl.writing.atomic import atomic_path
 
 
 def ramp(frequency_hz):

@@ -1,6 +1,6 @@
 """Run the kernel's aarch64 code under emulation, and compare its answers with this machine's.
 
-    python -m scripts.check_aarch64 FOLDER
+    python -m scripts.platforms.aarch64 FOLDER
 
 It needs x86-64 Debian, whose Python is the emulated one. FOLDER gets QEMU, Debian's arm64 Python
 and aarch64 wheels, which later runs use again. Nothing is installed, and root is not needed.
@@ -104,7 +104,7 @@ def emulated_answers(folder: Path) -> dict[str, Any]:
     root = folder / "root"
     environment = os.environ | {
         "PYTHONHOME": str(root / "usr"),
-        "PYTHONPATH": os.pathsep.join([str(folder / "wheels"), str(Path(__file__).parents[1])]),
+        "PYTHONPATH": os.pathsep.join([str(folder / "wheels"), str(Path(__file__).parents[2])]),
         "XDG_CACHE_HOME": str(folder / "cache"),
     }
     qemu = (root / "usr/bin/qemu-aarch64-static", "-cpu", "neoverse-n1", "-L", root)

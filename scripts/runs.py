@@ -1,4 +1,4 @@
-"""Resumable training runs and Markdown tables for reproduce.py."""
+"""Resumable training runs and Markdown tables, for the other scripts."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence

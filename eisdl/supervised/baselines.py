@@ -24,7 +24,7 @@ MOST_SPECTRA = 4000
 MOST_POINTS = 40
 
 
-def yardsticks(
+def baseline_errors(
     scope: Scope, training: Spectra, test: Spectra, seed: int
 ) -> dict[str, pd.DataFrame]:
     """Each baseline's `compare` table, for the test spectra that a model of this scope answers.

@@ -6,7 +6,7 @@ import numpy as np
 
 from eisdl.comparison.intervals import behind_intervals
 from eisdl.spectra import Floats
-from scripts.reproduce_common import table
+from scripts.runs import table
 
 CELLS = (5, 7, 12)
 

@@ -1,0 +1,1 @@
+"""What belongs to the running process: its terminal, its threads and the user's plugins."""

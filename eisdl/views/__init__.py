@@ -1,1 +1,0 @@
-"""Spectra as a notebook wants them: plots, a summary, a torch dataset. These take plain arrays."""

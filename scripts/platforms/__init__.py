@@ -1,0 +1,1 @@
+"""Checks of the solver and of exported C on other processors, under QEMU."""

@@ -1,0 +1,1 @@
+"""The papers' tables and the leaderboard: `python -m scripts.reproduce`."""
