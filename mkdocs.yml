@@ -22,26 +22,46 @@ plugins:
             show_source: false
 nav:
   - Start: index.md
+  - Tutorial:
+      - From exports to a prediction: tutorial.md
   - Guides:
-      - data.md
-      - analysis.md
-      - circuits.md
-      - report.md
-      - drt.md
-      - models.md
-      - networks.md
-      - notebooks.md
-      - sweeps.md
-      - compare.md
-      - deploy.md
-      - extending.md
+      - guides/read-files.md
+      - guides/check-spectra.md
+      - guides/fit-circuits.md
+      - guides/relaxation-times.md
+      - guides/train-a-label-model.md
+      - guides/train-the-circuit-network.md
+      - guides/your-own-network.md
+      - guides/notebooks.md
+      - guides/sweep-and-track.md
+      - guides/compare-models.md
+      - guides/predict-and-export.md
+      - guides/put-a-model-on-a-chip.md
+      - guides/extend.md
+      - guides/work-on-eisdl.md
   - Reference:
-      - api.md
-      - reference.md
-      - datasets.md
-      - results.md
-      - papers.md
+      - reference/terms.md
+      - reference/commands.md
+      - reference/config.md
+      - reference/columns.md
+      - reference/formats.md
+      - reference/circuits.md
+      - reference/reports.md
+      - reference/runs.md
+      - reference/exports.md
+      - reference/api.md
+      - reference/docstrings.md
+      - reference/extensions.md
+      - reference/datasets.md
+      - reference/results.md
+      - reference/papers.md
   - How it works:
-      - priors.md
-      - solver.md
-      - architecture.md
+      - how/reading.md
+      - how/fitting.md
+      - how/priors.md
+      - how/solver.md
+      - how/drt.md
+      - how/circuit-networks.md
+      - how/label-models.md
+      - how/intervals.md
+      - how/architecture.md

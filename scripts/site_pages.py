@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
-    files.append(File.generated(config, "reference.md", content=_reference()))
+    files.append(File.generated(config, "reference/docstrings.md", content=_reference()))
     for path in [ROOT / "LICENSE", *(ROOT / "examples").glob("*.ipynb")]:
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
@@ -21,7 +21,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    return markdown.replace("](../examples/", "](examples/")
+    return markdown.replace("](../../examples/", "](../examples/")
 
 
 def _reference() -> str:
