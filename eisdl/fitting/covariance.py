@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from eisdl.fitting.kernel import variances
-from eisdl.fitting.kernel.lanes import compiled
+from eisdl.fitting.kernel.inverse import LEAST_PIVOT, RIDGE, TINY, invert
 from eisdl.spectra import Floats
 
 
@@ -12,26 +11,16 @@ def inverse(curvature: Floats) -> Floats:
 
     A parameter that has no effect, or whose effect others can cancel, gets a vast variance.
     """
-    count, size, _ = curvature.shape
-    function = compiled(variances.inverse)
-    if function is None:
-        return _swept(curvature.transpose(1, 2, 0).copy()).transpose(2, 0, 1)
-    blocks = -(-count // function.lanes)
-    matrices = function.zeros(size * size * blocks).reshape(size, size, blocks * function.lanes)
-    matrices[:, :, :count] = curvature.transpose(1, 2, 0)
-    function(size, blocks, matrices, function.zeros(size * (size + 2)))
-    return matrices[:, :, :count].transpose(2, 0, 1)
-
-
-def _swept(matrix: Floats) -> Floats:
-    """(P, P, N), with the batch as the last axis."""
+    if (found := invert(curvature)) is not None:
+        return found
+    matrix = curvature.transpose(1, 2, 0).copy()  # (P, P, N), so that NumPy runs along the batch
     index = np.arange(len(matrix))
-    diagonal = matrix[index, index] + 1e-300
-    matrix[index, index] = diagonal * (1 + 1e-13)
+    diagonal = matrix[index, index] + TINY
+    matrix[index, index] = diagonal * (1 + RIDGE)
     for k in index:
-        pivot = np.maximum(matrix[k, k], 1e-14 * diagonal[k])
-        share = matrix[k] / pivot
-        matrix -= share[:, None] * matrix[k]
-        matrix[k] = matrix[:, k] = share
+        pivot = np.maximum(matrix[k, k], LEAST_PIVOT * diagonal[k])
+        multipliers = matrix[k] / pivot
+        matrix -= multipliers[:, None] * matrix[k]
+        matrix[k] = matrix[:, k] = multipliers
         matrix[k, k] = -1 / pivot
-    return -matrix
+    return (-matrix).transpose(2, 0, 1)

@@ -207,6 +207,19 @@ class Problem:
         return replace(self, **arrays, n_points=self.n_points.clip(0, points))
 
 
+class Effort(NamedTuple):
+    """A job has settled when its next step would gain less than `tolerance` of the cost.
+
+    `single` lets the kernel work in float32. Without `curvature`, JᵀJ has shape (J, 0, 0).
+    """
+
+    max_steps: int
+    tolerance: float
+    first_damping: float
+    single: bool = False
+    curvature: bool = True
+
+
 @dataclass
 class Solution:
     """Where each job ended: coordinates (J, P), cost (J,), JᵀJ (J, P, P) and whether it settled."""

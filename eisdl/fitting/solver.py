@@ -1,30 +1,20 @@
 """One entry to the compiled and the NumPy solver, and the spreading of work over cores."""
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from eisdl.fitting import numpy_solver
 from eisdl.fitting.kernel import run
-from eisdl.fitting.problem import Problem, Solution
+from eisdl.fitting.problem import Effort, Problem, Solution
 from eisdl.spectra import Floats
 
 Result = TypeVar("Result")
-
-
-class Effort(NamedTuple):
-    """`single` lets the kernel work in float32. Without `curvature`, JᵀJ has shape (J, 0, 0)."""
-
-    max_steps: int
-    tolerance: float
-    first_damping: float
-    single: bool = False
-    curvature: bool = True
-
 
 # No step, only the cost and curvature. It counts as settled within about 1% of the best residual.
 MEASURE = Effort(max_steps=0, tolerance=0.02, first_damping=1.0)
@@ -32,12 +22,12 @@ MEASURE = Effort(max_steps=0, tolerance=0.02, first_damping=1.0)
 
 def solve(problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort) -> Solution:
     """Job j fits spectrum `rows[j]` from the coordinates `starts[j]`."""
-    settings = effort.max_steps, effort.tolerance, effort.first_damping, effort.curvature
     plan = run.plan_for(problem.circuit, effort.single)
     if plan is None:
-        return numpy_solver.solve(problem, rows, starts, *settings)
-    found = run.solve(plan, problem, rows, starts, *settings)
+        return numpy_solver.solve(problem, rows, starts, effort)
+    found = run.solve(plan, problem, rows, starts, effort)
     if effort.single and len(broken := np.flatnonzero(~np.isfinite(found.cost))):
+        # They have left float32's range.
         found[broken] = solve(problem, rows[broken], starts[broken], effort._replace(single=False))
     return found
 
@@ -47,8 +37,9 @@ def map_chunks(
 ) -> list[Result]:
     """Call `work` on slices of up to `size` on every core. A slow job with a `label` gets a bar."""
     workers = _workers()
-    rounds = -(-count // (workers * max(size, 1)))
-    size = -(-count // (workers * rounds))
+    # Equal chunks, and as many for each worker.
+    rounds = math.ceil(count / (workers * max(size, 1)))
+    size = math.ceil(count / (workers * rounds))
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
     def quietly(chunk: slice) -> Result:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
-from eisdl.fitting.kernel.kramers_kronig import SERIES
+from eisdl.fitting.kernel.layout import SERIES_TERMS
 from eisdl.fitting.linkk import MAX_ELEMENTS, Counts, LinKKFit, sum_of_squares
 from eisdl.spectra import Complexes, Floats, Spectra
 
@@ -83,7 +83,8 @@ class LinKK(LinKKFit):
             VERDICTS.index("pass"),
         )
         floor_pct = np.where(elements > 0, rms_pct, np.nan)
-        return Validity(verdict.astype(np.int8), floor_pct, points, 2 * points - elements - SERIES)
+        degrees_of_freedom = 2 * points - elements - SERIES_TERMS
+        return Validity(verdict.astype(np.int8), floor_pct, points, degrees_of_freedom)
 
     def _table(self, frequency_hz: Floats, z: Complexes) -> pd.DataFrame:
         elements, residual = self.fit(frequency_hz, z)

@@ -11,22 +11,22 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from eisdl import Circuit, Spectra, fit
+from eisdl import Circuit, Spectra, check, fit
 from eisdl.circuits import elements
 from eisdl.fitting import covariance, numpy_solver
 from eisdl.fitting.kernel import (
+    disk_cache,
+    elementary,
     fallback,
-    functions,
+    inverse,
     ir,
     jit,
     kramers_kronig,
-    lanes,
+    layout,
     plan,
     run,
-    store,
-    variances,
 )
-from eisdl.fitting.kernel.stages import BLOCK
+from eisdl.fitting.kernel.layout import BLOCK
 from eisdl.fitting.problem import Limits, Penalty, Problem, to_coordinates, to_parameters
 from eisdl.fitting.solver import MEASURE, Effort, solve
 
@@ -64,7 +64,7 @@ def simulate(circuit, typical=None, count=5, points=37, noise=0.01, scale=1.0):
 def in_kernel(problem, starts, effort, target=None):
     """With no fallback to NumPy or to float64."""
     made = plan.plan(problem.circuit, target or jit.host(), effort.single)
-    return run.solve(made, problem, np.arange(len(starts)), starts, *effort[:3], True)
+    return run.solve(made, problem, np.arange(len(starts)), starts, effort)
 
 
 def assert_steps_like_numpy(problem, starts, single, target=None):
@@ -72,7 +72,7 @@ def assert_steps_like_numpy(problem, starts, single, target=None):
     for steps in 0, 1:
         effort = Effort(steps, 0.0, 1.0, single)
         found = in_kernel(problem, starts, effort, target)
-        expected = numpy_solver.solve(problem, np.arange(len(starts)), starts, *effort[:3], True)
+        expected = numpy_solver.solve(problem, np.arange(len(starts)), starts, effort)
         np.testing.assert_allclose(found.coordinates, expected.coordinates, atol=tolerance, rtol=0)
         np.testing.assert_allclose(found.cost, expected.cost, rtol=tolerance)
         norms = np.sqrt(np.einsum("jii->ji", expected.curvature)) + 1e-2
@@ -161,7 +161,7 @@ def test_elementary_functions_are_right_to_a_few_roundings(name, x, single):
     code = ir.Function(ir.POINTER, ir.POINTER, ir.POINTER)
     source, result = (ir.Array(p, ir.Vector(1, single).real) for p in code.arguments[:2])
     with code.loop(0, len(x)) as i:
-        result[i] = getattr(functions, name)(source[i])
+        result[i] = getattr(elementary, name)(source[i])
     y = np.empty_like(x)
     run._Driver(jit.address(str(code), jit.host()))(x.ctypes.data, y.ctypes.data, None)
     rounding = 8 * np.finfo(x.dtype).eps
@@ -221,6 +221,28 @@ def test_241_parameters_step_like_numpy(monkeypatch):
     circuit = "R0-" + "-".join(f"p(R{n},CPE{n})" for n in range(1, 81))
     problem, truth = simulate(circuit, count=2)
     assert_steps_like_numpy(problem, truth + 0.1, single=False)
+
+
+@both_precisions
+@pytest.mark.parametrize("points", [1, BLOCK, 2 * BLOCK + 1])
+def test_no_function_writes_past_the_end_of_its_layout(points, single, monkeypatch):
+    allocate, guards = layout.allocate, []
+
+    def guarded(vector, count):
+        memory, guard = np.split(allocate(vector, count + 1000), [count * vector.bytes])
+        guard[:] = 0xA5
+        guards.append(guard)
+        return memory
+
+    monkeypatch.setattr(layout, "allocate", guarded)
+    plain, truth = simulate("two_arc", TWO_ARC, points=points)
+    in_kernel(plain, truth, FINISH._replace(single=single))
+    problem, truth = penalised(walls=7)
+    in_kernel(problem, truth, FINISH._replace(single=single))
+    covariance.inverse(np.eye(7)[None])
+    check(Spectra.from_arrays(problem.omega / (2 * np.pi), problem.z))
+    assert len(guards) == 5
+    assert all((guard == 0xA5).all() for guard in guards)
 
 
 def test_arrays_of_the_wrong_shape_never_reach_the_kernel():
@@ -288,7 +310,7 @@ def test_code_for_each_platform_needs_no_outside_symbol(target, monkeypatch):
     supplied = {b"__chkstk"} if "windows" in target.triple else set()
     vector = target.vector(False)
     others = [kramers_kronig.source(vector, shared, 1e-5) for shared in (False, True)]
-    others.append(variances.inverse(vector))
+    others.append(inverse.source(vector))
     for source in (*sources, *others):
         assert set(undefined_symbols(jit.object_code(source, target))) <= supplied
     outside = "declare void @other()\ndefine void @entry() {\ncall void @other()\nret void\n}"
@@ -299,7 +321,7 @@ def test_code_for_each_platform_needs_no_outside_symbol(target, monkeypatch):
 def compiled(monkeypatch, tmp_path):
     """The sources that get compiled, with an empty cache in `tmp_path`."""
     sources, object_code = [], jit.object_code
-    monkeypatch.setattr(store, "user_cache_path", lambda _: tmp_path)
+    monkeypatch.setattr(disk_cache, "user_cache_path", lambda _: tmp_path)
     monkeypatch.setattr(jit, "object_code", lambda *a: sources.append(a[0]) or object_code(*a))
     return sources
 
@@ -345,8 +367,8 @@ def test_the_cache_is_private_under_any_umask(compiled, tmp_path):
 @posix
 @pytest.mark.parametrize("fault", ["group", "world", "link", "pipe", "file's owner", "owner"])
 def test_an_entry_that_others_could_have_written_is_ignored(fault, compiled, tmp_path, monkeypatch):
-    store.write("key", b"code")
-    assert store.read("key") == b"code"
+    disk_cache.write("key", b"code")
+    assert disk_cache.read("key") == b"code"
     path, other = tmp_path / "kernels" / "key.bin", tmp_path / "other"
     if fault in ("group", "world"):
         path.chmod(0o620 if fault == "group" else 0o602)
@@ -359,9 +381,9 @@ def test_an_entry_that_others_could_have_written_is_ignored(fault, compiled, tmp
         os.chown(path, 12345, -1)
     else:
         pytest.skip("only root can give a file away")
-    assert store.read("key") is None
-    store.write("key", b"new")
-    assert store.read("key") == (None if fault == "owner" else b"new")
+    assert disk_cache.read("key") is None
+    disk_cache.write("key", b"new")
+    assert disk_cache.read("key") == (None if fault == "owner" else b"new")
     assert not other.exists() or other.read_bytes().endswith(b"code")
 
 
@@ -369,7 +391,7 @@ def test_an_entry_that_others_could_have_written_is_ignored(fault, compiled, tmp
     "home", [lambda _: Path("~nobody-at-all").expanduser(), lambda _: Path("~")]
 )
 def test_without_a_home_only_the_cache_is_lost(home, tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "user_cache_path", home)
+    monkeypatch.setattr(disk_cache, "user_cache_path", home)
     monkeypatch.chdir(tmp_path)
     assert stored_number(4.5) == 4.5
     assert not list(tmp_path.iterdir())
@@ -379,9 +401,9 @@ def test_every_function_falls_back_if_llvmlite_changes(compiled, monkeypatch, ca
     monkeypatch.delattr(llvm, "create_new_module_pass_manager")
     monkeypatch.setattr(plan, "_address", jit.address)
     monkeypatch.setattr(run, "_plans", {})
-    monkeypatch.setattr(lanes, "_load", lanes._load.__wrapped__)
+    monkeypatch.setattr(run, "_load", run._load.__wrapped__)
     fallback._advise.cache_clear()
-    assert lanes.compiled(variances.inverse) is None
+    assert run.compiled(inverse.source) is None
     assert "create_new_module_pass_manager" in caplog.text
     hertz = np.geomspace(1e4, 0.1, 20)
     spectra = Spectra.from_arrays(hertz, [2 + 3 / (1 + 0.01j * hertz)])

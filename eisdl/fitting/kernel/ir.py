@@ -1,10 +1,21 @@
-"""Writes LLVM IR with Python's operators. No text from a circuit reaches it, only numbers."""
+"""Writes LLVM IR with Python's operators. No text from a circuit reaches it, only numbers.
+
+    code = Function(POINTER, INTEGER)
+    pointer, count = code.arguments
+    x = Array(pointer, "double")
+    with code.loop(0, count) as i:
+        x[i] = (x[i] < 0).where(0, 2 * x[i])
+
+`str(code)` is then a function that doubles an array's positive items and zeroes the others. Python
+ran the loop's body once, and each operator appended an instruction. So `if` and `for` act while the
+code is written, and `code.when` and `code.loop` when it runs. A `kind` is the name of an LLVM type.
+"""
 
 import ctypes
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 INTEGER, POINTER = "i64", "ptr"
@@ -33,9 +44,10 @@ class Vector(NamedTuple):
 
 
 def _arithmetic(real: str, integer: str, reflected: bool = False) -> Callable[..., "Value"]:
+    """An operator, from LLVM's instructions for each type. `contract` allows fused multiply-add."""
+
     def apply(self: "Value", other: "Value | float") -> "Value":
-        a, b = self, self.like(other)
-        a, b = (b, a) if reflected else (a, b)
+        a, b = (self.like(other), self) if reflected else (self, self.like(other))
         op = f"{real} contract" if self.is_real else integer
         return self.code.emit(self.kind, f"{op} {a}, {b.name}")
 
@@ -61,7 +73,8 @@ class Value:
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
     __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv", "udiv"), _arithmetic("fdiv", "udiv", True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", True)
+    __floordiv__ = _arithmetic("", "udiv")
     __and__, __or__ = _arithmetic("", "and"), _arithmetic("", "or")
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "ashr")
     __lt__, __le__ = _comparison("olt", "slt"), _comparison("ole", "sle")
@@ -92,6 +105,7 @@ class Value:
         return self.kind.replace(self.scalar, scalar)
 
     def like(self, number: "Value | float") -> "Value":
+        """A Python number becomes a constant of this value's kind."""
         return number if isinstance(number, Value) else self.code.constant(self.kind, number)
 
     def intrinsic(self, name: str) -> "Value":
@@ -130,16 +144,22 @@ class Value:
 
 @dataclass(frozen=True)
 class Array:
-    """Memory that holds items of one kind. Indexing loads and stores."""
+    """Memory that holds items of one kind, `step` apart. Indexing loads and stores.
+
+    `array + i` is the array from item i on, as with a pointer in C.
+    """
 
     pointer: Value
     kind: str
+    step: int = 1
 
     def __add__(self, index: Value | int) -> "Array":
         code = self.pointer.code
         offset = index if isinstance(index, Value) else code.constant(INTEGER, index)
+        if self.step != 1:
+            offset *= self.step
         text = f"getelementptr {self.kind}, {self.pointer}, {offset}"
-        return Array(code.emit(POINTER, text), self.kind)
+        return Array(code.emit(POINTER, text), self.kind, self.step)
 
     def __getitem__(self, index: Value | int) -> Value:
         text = f"load {self.kind}, {(self + index).pointer}{self._alignment}"
@@ -152,6 +172,14 @@ class Array:
 
     def of(self, kind: "str | Vector") -> "Array":
         return Array(self.pointer, str(kind))
+
+    def lane(self, lane: Value, vector: Vector) -> "Array":
+        """Of an array of vectors: the numbers in one lane."""
+        return replace(self.of(vector.real) + lane, step=vector.lanes)
+
+    def complex_parts(self) -> tuple["Array", "Array"]:
+        """Of NumPy's complex numbers: the real and the imaginary parts."""
+        return replace(self, step=2), replace(self + 1, step=2)
 
     @property
     def _alignment(self) -> str:

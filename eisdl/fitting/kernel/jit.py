@@ -7,7 +7,7 @@ import threading
 from functools import cache
 from typing import Any, NamedTuple
 
-from eisdl.fitting.kernel import store
+from eisdl.fitting.kernel import disk_cache
 from eisdl.fitting.kernel.ir import Vector
 
 # LLVM takes one thread at a time.
@@ -30,7 +30,11 @@ class Target(NamedTuple):
         return 16 if self.x86 and not self._has("avx512f") else 32
 
     def vector(self, single: bool) -> Vector:
-        bits = 512 if self._has("avx512f") else 256 if self._has("avx") else 128
+        bits = 128
+        if self._has("avx512f"):
+            bits = 512
+        elif self._has("avx"):
+            bits = 256
         return Vector(bits // (32 if single else 64), single)
 
     def _has(self, feature: str) -> bool:
@@ -61,9 +65,9 @@ def _address(source: str, target: Target) -> int:
     llvm = _llvm()
     key = hashlib.sha256(f"{source}{target}{llvm.llvm_version_info}".encode()).hexdigest()[:32]
     name = f"eisdl_{key}"
-    if (code := store.read(key)) is None:
+    if (code := disk_cache.read(key)) is None:
         code = object_code(source.replace("@entry", f"@{name}"), target)
-        store.write(key, code)
+        disk_cache.write(key, code)
     engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

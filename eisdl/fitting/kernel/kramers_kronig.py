@@ -10,53 +10,55 @@ series terms go last, and leave the residual sum of squares. Only the winner get
 import numpy as np
 from numpy.typing import NDArray
 
+from eisdl.fitting.kernel import layout
 from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Vector
-from eisdl.fitting.kernel.lanes import compiled
+from eisdl.fitting.kernel.layout import LIN_KK_INTERLEAVE, SERIES_TERMS, LinKKArrays
+from eisdl.fitting.kernel.run import compiled
 from eisdl.spectra import Complexes, Floats
 
-# The series resistance, inductance and capacitance are unknowns beside the elements.
-SERIES = 3
-# Sums that run side by side, since each must wait for its last addition.
-_ABREAST = 4
-_POINT_PLANES = ("x", "real", "imag", "weight", "weighted_real", "weighted_imag")
-# Each element's products with the series terms and the data. That with the capacitance is u.
+# Each element's products with the series R, L and C, and with the data. That with C is u.
 _BORDER = ("with_r", "with_l", "u", "with_z")
-_UNKNOWN_PLANES = (*_BORDER, "v", "tau", "share", "reciprocal", "found", "best_tau", "best")
-_SETTINGS = ("points", "most", "penalty")
 
 
 def search(
-    x: Floats, z: Complexes, most: NDArray[np.int64], margin: float, floor: float
+    x: Floats, z: Complexes, max_elements: NDArray[np.int64], margin: float, floor: float
 ) -> tuple[NDArray[np.int64], Complexes, Floats] | None:
     """Each spectrum's number of elements, its residuals, and the sum of squares that chose it.
 
-    `z` is (N, F). `x` is ascending with NaN padding, (N, F) or (1, F), and `most` has a number of
-    elements for each of its rows. The answer is None if there is no kernel.
+    `z` is (N, F). `x` is ascending with NaN padding, (N, F) or (1, F), and `max_elements` has a
+    number for each of its rows. The answer is None if there is no kernel.
     """
     shared = len(x) == 1
     function = compiled(source, shared, floor)
     if function is None:
         return None
-    (count, width), top = z.shape, int(most.max())
-    if x.shape not in ((1, width), z.shape) or len(most) != len(x):
+    (count, width), most = z.shape, int(max_elements.max())
+    if x.shape not in ((1, width), z.shape) or len(max_elements) != len(x):
         raise ValueError("The grids do not go with the impedances.")
     points = np.count_nonzero(~np.isnan(x), axis=1)
-    values = 2.0 * points.clip(1)
-    # BIC = n ln(variance) + M ln n, so each element multiplies the variance by n^(1/n).
-    settings = np.column_stack([points, most, values ** (1 / values)])
-    # steps[:, M - 1] is the ratio of neighbouring time constants among M.
-    steps = (margin * np.fmax.reduce(x, axis=1))[:, None] ** (-1 / np.arange(top).clip(1))
+    n = 2.0 * points.clip(1)
+    tau_span = margin * np.fmax.reduce(x, axis=1)
+    tau_ratios = tau_span[:, None] ** (-1 / np.arange(most).clip(1))
     arcs = np.empty(0)
     if shared:
-        taus = steps[0, :, None] ** np.arange(top + _ABREAST)
+        taus = tau_ratios[0, :, None] ** np.arange(most + LIN_KK_INTERLEAVE)
         arcs = 1 / (1 + (taus[:, :, None] * np.nan_to_num(x[0], nan=1.0)) ** 2)
-    side = top + SERIES + _ABREAST
-    planes = len(_POINT_PLANES) * width + (len(_UNKNOWN_PLANES) + side) * side
-    scratch = function.zeros(planes + len(_SETTINGS) + top)
-    residual, found = np.empty(z.shape, np.complex128), np.empty((count, 2))
-    given = np.ascontiguousarray(x, np.float64), np.ascontiguousarray(z, np.complex128)
-    function(count, width, top, *given, settings, steps, arcs, residual, found, scratch)
-    return found[:, 0].astype(np.int64), residual, found[:, 1]
+    arrays = LinKKArrays(
+        x=np.ascontiguousarray(x, np.float64),
+        z=np.ascontiguousarray(z, np.complex128),
+        points=points.astype(np.float64),
+        max_elements=max_elements.astype(np.float64),
+        # BIC = n ln(variance) + M ln n, so each element multiplies the variance by n^(1/n).
+        bic_factor=n ** (1 / n),
+        tau_ratios=tau_ratios,
+        arcs=arcs,
+        residual=np.empty(z.shape, np.complex128),
+        elements=np.empty(count),
+        squares=np.empty(count),
+        workspace=layout.allocate(function.vector, layout.lin_kk_workspace(width, most)["end"]),
+    )
+    function(count, width, most, *arrays)
+    return arrays.elements.astype(np.int64), arrays.residual, arrays.squares
 
 
 def source(vector: Vector, shared: bool, floor: float) -> str:
@@ -65,85 +67,92 @@ def source(vector: Vector, shared: bool, floor: float) -> str:
 
 
 class _Search:
-    def __init__(self, vector: Vector, shared: bool, floor: float) -> None:
-        self.code = code = Function(*[INTEGER] * 3, *[POINTER] * 8)
-        self.vector, self.shared = vector, shared
-        self.count, self.width, self.top, *pointers = code.arguments
-        x, z, settings, steps, self.arcs, residual, found, scratch = (
-            Array(pointer, "double") for pointer in pointers
-        )
-        self.side = self.top + (SERIES + _ABREAST)
-        sizes: dict[str, Value | int] = {"settings": len(_SETTINGS), "steps": self.top}
-        sizes |= dict.fromkeys(_POINT_PLANES, self.width)
-        sizes |= dict.fromkeys(_UNKNOWN_PLANES, self.side) | {"multipliers": 0}
-        self.planes, free = {}, scratch.of(vector)
-        for name, size in sizes.items():
-            self.planes[name], free = free, free + size
-        planes = self.planes
+    """Each method writes one piece of the function. `regions` are `layout.lin_kk_workspace`'s."""
 
-        with code.loop(0, self.count, vector.lanes) as first:
+    def __init__(self, vector: Vector, shared: bool, floor: float) -> None:
+        self.code = code = Function(*[INTEGER] * 3, *[POINTER] * len(LinKKArrays._fields))
+        self.vector, self.shared = vector, shared
+        count, self.width, self.most, *pointers = code.arguments
+        self.arrays = LinKKArrays(*(Array(pointer, "double") for pointer in pointers))
+        self.unknowns = layout.lin_kk_unknowns(self.most)
+        workspace = self.arrays.workspace.of(vector)
+        offsets = layout.lin_kk_workspace(self.width, self.most)
+        self.regions = {name: workspace + offset for name, offset in offsets.items()}
+        with code.loop(0, count, vector.lanes) as first:
             with code.loop(0, vector.lanes) as lane:
                 # Spare lanes repeat the last spectrum.
-                row = (first + lane).at_most(self.count - 1)
-                grid = row * (0 if shared else 1)
-                self.load(lane, "settings", settings + grid * len(_SETTINGS), len(_SETTINGS))
-                self.load(lane, "steps", steps + grid * self.top, self.top)
-                self.load(lane, "x", x + grid * self.width, self.width)
-                self.load(lane, "real", z + row * self.width * 2, self.width, 2)
-                self.load(lane, "imag", z + (row * self.width * 2 + 1), self.width, 2)
-            points, most, penalty = (planes["settings"][i] for i in range(len(_SETTINGS)))
-            sums = self.weigh(points)
-            with code.loop(0, self.side) as k:
-                planes["best"][k] = planes["best_tau"][k] = 0
-            least, factor = self.number(np.inf), self.number(1)
-            chosen, squares = self.number(0), self.number(0)
-            with code.loop(1, self.top + 1) as elements:
-                self.products(elements, sums["RR"])
-                own, series = _solve_series(self.eliminate(elements, sums))
-                factor[0] *= penalty
-                score = (own.at_least(0) + points * (2 * floor**2)) * factor[0]
-                number = elements.cast("sitofp", "double").repeat(vector.lanes)
-                better = (score < least[0]) & (number <= most)
-                for kept, new in ((least, score), (chosen, number), (squares, own)):
-                    kept[0] = better.where(new, kept[0])
-                self.keep_coefficients(elements, series, better)
+                self.load((first + lane).at_most(count - 1), lane)
+            self.try_each(floor)
             self.residuals()
-            planes["settings"][0], planes["settings"][1] = chosen[0], squares[0]
-            with code.loop(0, (self.count - first).at_most(vector.lanes)) as lane:
-                row = first + lane
-                self.store(lane, "settings", found + row * 2, 2)
-                self.store(lane, "real", residual + row * self.width * 2, self.width, 2)
-                self.store(lane, "imag", residual + (row * self.width * 2 + 1), self.width, 2)
+            with code.loop(0, (count - first).at_most(vector.lanes)) as lane:
+                self.store(first + lane, lane)
 
     def number(self, value: float) -> Array:
         return self.code.variable(self.code.constant(self.vector, value))
 
-    def row(self, index: Value | int) -> Array:
-        return self.planes["multipliers"] + self.side * index
+    def multipliers(self, row: Value) -> Array:
+        return self.regions["multipliers"] + self.unknowns * row
 
-    def load(self, lane: Value, name: str, row: Array, count: Value | int, step: int = 1) -> None:
-        plane = self.planes[name].of("double") + lane
-        with self.code.loop(0, count) as i:
-            plane[i * self.vector.lanes] = row[i * step]
+    def in_lane(self, name: str, lane: Value) -> Array:
+        return self.regions[name].lane(lane, self.vector)
 
-    def store(self, lane: Value, name: str, row: Array, count: Value | int, step: int = 1) -> None:
-        plane = self.planes[name].of("double") + lane
+    def copy(self, source: Array, target: Array, count: Value) -> None:
         with self.code.loop(0, count) as i:
-            row[i * step] = plane[i * self.vector.lanes]
+            target[i] = source[i]
+
+    def load(self, row: Value, lane: Value) -> None:
+        arrays, width, most = self.arrays, self.width, self.most
+        grid = row.like(0) if self.shared else row
+        for name in "points", "max_elements", "bic_factor":
+            self.in_lane(name, lane)[0] = getattr(arrays, name)[grid]
+        self.copy(arrays.tau_ratios + grid * most, self.in_lane("tau_ratios", lane), most)
+        self.copy(arrays.x + grid * width, self.in_lane("x", lane), width)
+        real, imag = (arrays.z + row * width * 2).complex_parts()
+        self.copy(real, self.in_lane("real", lane), width)
+        self.copy(imag, self.in_lane("imag", lane), width)
+
+    def store(self, row: Value, lane: Value) -> None:
+        self.arrays.elements[row] = self.in_lane("elements", lane)[0]
+        self.arrays.squares[row] = self.in_lane("squares", lane)[0]
+        real, imag = (self.arrays.residual + row * self.width * 2).complex_parts()
+        self.copy(self.in_lane("real", lane), real, self.width)
+        self.copy(self.in_lane("imag", lane), imag, self.width)
+
+    def try_each(self, floor: float) -> None:
+        """Fit each number of elements, and keep the fit with the least BIC in each lane."""
+        code, regions = self.code, self.regions
+        points, max_elements = regions["points"][0], regions["max_elements"][0]
+        bic_factor = regions["bic_factor"][0]
+        sums = self.weigh(points)
+        with code.loop(0, self.unknowns) as k:
+            regions["best"][k] = regions["best_tau"][k] = 0
+        best_score, penalty = self.number(np.inf), self.number(1)
+        best_elements, best_squares = self.number(0), self.number(0)
+        with code.loop(1, self.most + 1) as elements:
+            self.products(elements, sums["RR"])
+            squares, series = _solve_series(self.eliminate(elements, sums))
+            penalty[0] *= bic_factor
+            score = (squares.at_least(0) + points * (2 * floor**2)) * penalty[0]
+            number = elements.cast("sitofp", "double").repeat(self.vector.lanes)
+            better = (score < best_score[0]) & (number <= max_elements)
+            for best, new in (best_score, score), (best_elements, number), (best_squares, squares):
+                best[0] = better.where(new, best[0])
+            self.keep_coefficients(elements, series, better)
+        regions["elements"][0], regions["squares"][0] = best_elements[0], best_squares[0]
 
     def weigh(self, points: Value) -> dict[str, Value]:
-        """Fill the weighted planes, and give the products of the series terms and the data."""
-        planes = self.planes
+        """Fill the weighted regions, and give the inner products of the series R, L, C and Z."""
+        regions = self.regions
         sums = {name: self.number(0) for name in ("RR", "LL", "CC", "ZR", "ZL", "ZC", "ZZ")}
         with self.code.loop(0, self.width) as f:
             measured = f.cast("sitofp", "double").repeat(self.vector.lanes) < points
             for name in ("x", "real", "imag"):
-                planes[name][f] = measured.where(planes[name][f], 1)
-            x, real, imag = (planes[name][f] for name in ("x", "real", "imag"))
+                regions[name][f] = measured.where(regions[name][f], 1)
+            x, real, imag = (regions[name][f] for name in ("x", "real", "imag"))
             squared, over_x = real * real + imag * imag, 1 / x
-            planes["weight"][f] = weight = measured.where(1 / squared, 0)
-            planes["weighted_real"][f] = weight * real
-            planes["weighted_imag"][f] = weight * imag * x
+            regions["weight"][f] = weight = measured.where(1 / squared, 0)
+            regions["weighted_real"][f] = weight * real
+            regions["weighted_imag"][f] = weight * imag * x
             sums["RR"][0] += weight
             sums["LL"][0] += weight * x * x
             sums["CC"][0] += weight * over_x * over_x
@@ -154,40 +163,41 @@ class _Search:
         return {name: total[0] for name, total in sums.items()}
 
     def products(self, elements: Value, total_weight: Value) -> None:
-        """Fill the planes that stand for the elements' rows of the normal matrix."""
-        code, planes = self.code, self.planes
-        tau, step = planes["tau"], planes["steps"][elements - 1]
+        """Fill the regions that stand for the elements' rows of the normal matrix."""
+        code, regions = self.code, self.regions
+        tau, ratio = regions["tau"], regions["tau_ratios"][elements - 1]
         tau[0] = 1
-        with code.loop(1, elements + _ABREAST) as k:
-            tau[k] = tau[k - 1] * step
-        weighted = [planes[name] for name in ("weight", "weighted_real", "weighted_imag")]
-        with code.loop(0, elements, _ABREAST) as k:
-            totals = [[self.number(0) for _ in weighted] for _ in range(_ABREAST)]
-            table = self.arcs + ((elements - 1) * (self.top + _ABREAST) + k) * self.width
-            rows = [table + self.width * i for i in range(_ABREAST)]
+        with code.loop(1, elements + LIN_KK_INTERLEAVE) as k:
+            tau[k] = tau[k - 1] * ratio
+        weighted = [regions[name] for name in ("weight", "weighted_real", "weighted_imag")]
+        with code.loop(0, elements, LIN_KK_INTERLEAVE) as k:
+            totals = [[self.number(0) for _ in weighted] for _ in range(LIN_KK_INTERLEAVE)]
+            first_row = (elements - 1) * (self.most + LIN_KK_INTERLEAVE) + k
+            table = self.arrays.arcs + first_row * self.width
+            rows = [table + self.width * i for i in range(LIN_KK_INTERLEAVE)]
             with code.loop(0, self.width) as f:
                 terms = [plane[f] for plane in weighted]
                 for i, own in enumerate(totals):
                     if self.shared:
                         arc = rows[i][f].repeat(self.vector.lanes)
                     else:
-                        omega_tau = planes["x"][f] * tau[k + i]
+                        omega_tau = regions["x"][f] * tau[k + i]
                         arc = 1 / (1 + omega_tau * omega_tau)
                     for running, term in zip(own, terms, strict=True):
                         running[0] += arc * term
             for i, (weight, real, imag) in enumerate(totals):
-                planes["with_r"][k + i] = weight[0]
-                planes["with_z"][k + i] = real[0] - tau[k + i] * imag[0]
+                regions["with_r"][k + i] = weight[0]
+                regions["with_z"][k + i] = real[0] - tau[k + i] * imag[0]
         with code.loop(0, elements) as k:
-            total = planes["with_r"][k]
-            planes["with_l"][k] = (total - total_weight) / tau[k]
-            planes["u"][k], planes["v"][k] = total * tau[k], 1
+            total = regions["with_r"][k]
+            regions["with_l"][k] = (total - total_weight) / tau[k]
+            regions["u"][k], regions["v"][k] = total * tau[k], 1
             # The time constants are a geometric series, so aⱼ / (aⱼ + aₖ) depends on k − j alone.
-            planes["share"][k] = 1 / (1 + tau[k])
+            regions["tau_share"][k] = 1 / (1 + tau[k])
 
     def eliminate(self, elements: Value, sums: dict[str, Value]) -> list[list[Value]]:
         """The lower triangle that is left for the series terms and the data."""
-        code, planes = self.code, self.planes
+        code, regions = self.code, self.regions
         zero = code.constant(self.vector, 0)
         start = [
             [sums["RR"]],
@@ -197,69 +207,72 @@ class _Search:
         ]
         corner = [[code.variable(value) for value in row] for row in start]
         with code.loop(0, elements) as k:
-            own = {name: planes[name][k] for name in (*_BORDER, "v")}
-            over_uv = 1 / (own["u"] * own["v"])
-            planes["reciprocal"][k] = reciprocal = planes["tau"][k] * over_uv
-            over_u, over_v, multipliers = own["v"] * over_uv, own["u"] * over_uv, self.row(k)
+            pivot = {name: regions[name][k] for name in (*_BORDER, "v")}
+            over_uv = 1 / (pivot["u"] * pivot["v"])
+            regions["inverse_pivots"][k] = inverse_pivot = regions["tau"][k] * over_uv
+            over_u, over_v = pivot["v"] * over_uv, pivot["u"] * over_uv
+            multipliers = self.multipliers(k)
             with code.loop(k + 1, elements) as j:
-                other = {name: planes[name][j] for name in own}
-                multiplier = (other["u"] * over_u + other["v"] * over_v) * planes["share"][j - k]
-                multipliers[j] = multiplier
-                for name, value in own.items():
-                    planes[name][j] = other[name] - multiplier * value
+                other = {name: regions[name][j] for name in pivot}
+                ratios = other["u"] * over_u + other["v"] * over_v
+                multipliers[j] = multiplier = ratios * regions["tau_share"][j - k]
+                for name, value in pivot.items():
+                    regions[name][j] = other[name] - multiplier * value
             for name, row in zip(_BORDER, corner, strict=True):
-                scaled = own[name] * reciprocal
+                scaled = pivot[name] * inverse_pivot
                 for column, entry in zip(_BORDER, row, strict=False):
-                    entry[0] -= scaled * own[column]
+                    entry[0] -= scaled * pivot[column]
         return [[entry[0] for entry in row] for row in corner]
 
     def keep_coefficients(self, elements: Value, series: list[Value], better: Value) -> None:
         """Substitute back, and keep the answer in the lanes where it is the best so far."""
-        code, planes = self.code, self.planes
-        found, best, best_tau = planes["found"], planes["best"], planes["best_tau"]
+        code, regions = self.code, self.regions
+        found, best, best_tau = regions["coefficients"], regions["best"], regions["best_tau"]
         for index, coefficient in enumerate(series):
             best[index] = better.where(coefficient, best[index])
         last = elements - 1
         with code.loop(0, elements) as done:
             k = last - done
-            rest = planes["with_z"][k]
+            rest = regions["with_z"][k]
             for name, coefficient in zip(_BORDER, series, strict=False):
-                rest -= planes[name][k] * coefficient
-            total, multipliers = code.variable(rest * planes["reciprocal"][k]), self.row(k)
+                rest -= regions[name][k] * coefficient
+            total = code.variable(rest * regions["inverse_pivots"][k])
+            multipliers = self.multipliers(k)
             with code.loop(0, done) as back:
                 total[0] -= multipliers[last - back] * found[last - back]
             found[k] = total[0]
-            best[k + SERIES] = better.where(total[0], best[k + SERIES])
-            best_tau[k] = better.where(planes["tau"][k], best_tau[k])
+            best[k + SERIES_TERMS] = better.where(total[0], best[k + SERIES_TERMS])
+            best_tau[k] = better.where(regions["tau"][k], best_tau[k])
 
     def residuals(self) -> None:
         """Replace Z by (Z − Z_fit) / |Z|."""
-        code, planes, best = self.code, self.planes, self.planes["best"]
+        code, regions, best = self.code, self.regions, self.regions["best"]
         with code.loop(0, self.width) as f:
-            x = planes["x"][f]
-            real = code.variable(planes["real"][f] - best[0])
-            imag = code.variable(planes["imag"][f] - best[1] * x + best[2] / x)
-            with code.loop(0, self.top) as k:
-                omega_tau = x * planes["best_tau"][k]
-                arc = best[k + SERIES] / (1 + omega_tau * omega_tau)
+            x = regions["x"][f]
+            resistance, inductance, elastance = (best[k] for k in range(SERIES_TERMS))
+            real = code.variable(regions["real"][f] - resistance)
+            imag = code.variable(regions["imag"][f] - inductance * x + elastance / x)
+            with code.loop(0, self.most) as k:
+                omega_tau = x * regions["best_tau"][k]
+                arc = best[k + SERIES_TERMS] / (1 + omega_tau * omega_tau)
                 real[0] -= arc
                 imag[0] += arc * omega_tau
-            scale = planes["weight"][f].intrinsic("sqrt")
-            planes["real"][f], planes["imag"][f] = real[0] * scale, imag[0] * scale
+            scale = regions["weight"][f].intrinsic("sqrt")
+            regions["real"][f], regions["imag"][f] = real[0] * scale, imag[0] * scale
 
 
 def _solve_series(rows: list[list[Value]]) -> tuple[Value, list[Value]]:
     """The residual sum of squares and the series terms, from what `eliminate` leaves."""
-    reciprocals = []
-    for k in range(SERIES):
-        reciprocals.append(1 / rows[k][k])
-        for i in range(k + 1, SERIES + 1):
-            multiplier = rows[i][k] * reciprocals[k]
+    inverse_pivots = []
+    for k in range(SERIES_TERMS):
+        inverse_pivots.append(1 / rows[k][k])
+        for i in range(k + 1, SERIES_TERMS + 1):
+            multiplier = rows[i][k] * inverse_pivots[k]
             for j in range(k + 1, i + 1):
                 rows[i][j] -= multiplier * rows[j][k]
-    series = rows[SERIES][:SERIES]
-    for k in reversed(range(SERIES)):
-        series[k] *= reciprocals[k]
+    series = rows[SERIES_TERMS][:SERIES_TERMS]
+    for k in reversed(range(SERIES_TERMS)):
+        series[k] *= inverse_pivots[k]
         for j in range(k):
             series[j] -= rows[k][j] * series[k]
-    return rows[SERIES][SERIES], series
+    return rows[SERIES_TERMS][SERIES_TERMS], series

@@ -1,22 +1,24 @@
-"""Calls the kernel on NumPy arrays."""
+"""Loading the kernel's functions, and calling them on NumPy arrays."""
 
 import ctypes
 import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.fitting import numpy_solver
-from eisdl.fitting.kernel import driver, fallback, jit
+from eisdl.fitting.kernel import fallback, jit, layout
+from eisdl.fitting.kernel.ir import Vector
 from eisdl.fitting.kernel.plan import Plan, plan
-from eisdl.fitting.kernel.stages import BLOCK, POINT_PLANES
-from eisdl.fitting.problem import Problem, Solution
+from eisdl.fitting.numpy_solver import step_limits
+from eisdl.fitting.problem import Effort, Problem, Solution
 from eisdl.spectra import Floats
 
 # ctypes releases Python's lock for the length of such a call.
 _Driver = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
-_CACHE_LINE = 64
 _lock = threading.Lock()
 _plans: WeakKeyDictionary[Circuit, dict[bool, Plan | None]] = WeakKeyDictionary()
 
@@ -33,75 +35,97 @@ def plan_for(circuit: Circuit, single: bool) -> Plan | None:
 
 
 def solve(
-    plan: Plan,
-    problem: Problem,
-    rows: np.ndarray,
-    starts: Floats,
-    max_steps: int,
-    tolerance: float,
-    first_damping: float,
-    keep_curvature: bool,
+    plan: Plan, problem: Problem, rows: np.ndarray, starts: Floats, effort: Effort
 ) -> Solution:
     """As `numpy_solver.solve`. In float32, a job that leaves its range ends with a cost of NaN."""
     (count, width), size = problem.z.shape, len(problem.circuit.units)
-    out = Solution.unsolved(len(rows), size, keep_curvature)
+    out = Solution.unsolved(len(rows), size, effort.curvature)
     if not len(rows):
         return out
+    # The kernel is given only the spectra from the first to the last that a job needs.
     used = slice(rows.min(), rows.max() + 1)
-    shared = len(problem.omega) == 1
     if used.start < 0 or used.stop > count:
         raise IndexError(f"The rows must lie between 0 and {count - 1}.")
-
-    def doubles(array: np.ndarray, *shape: int) -> Floats:
-        # The kernel checks no bounds, so a wrong shape must fail here.
-        whole = array if array.shape == shape else np.broadcast_to(array, shape)
-        return np.ascontiguousarray(whole, np.float64)
-
-    spanned = used.stop - used.start
-    omega = doubles(
-        problem.omega if shared else problem.omega[used], 1 if shared else spanned, width
-    )
-    arrays = vars(out) | {
-        "rows": np.ascontiguousarray(rows - used.start, np.int64),
-        "starts": doubles(starts, len(rows), size),
-        "omega": omega,
-        "log_omega": np.log(omega),
-        "z": np.ascontiguousarray(problem.z[used], np.complex128),
-        "weight": doubles(problem.weight[used], spanned, width),
-        "lower_of": doubles(problem.lower[used], spanned, size),
-        "upper_of": doubles(problem.upper[used], spanned, size),
-        "reach": numpy_solver.reach(problem.circuit),
-        "plan": plan.stages,
-    }
-    vectors = plan.offsets["points"] + (width // BLOCK + 2) * BLOCK * len(POINT_PLANES)
-    offsets, deviations = dict(plan.offsets), 0
+    spectra, shared_grid = used.stop - used.start, len(problem.omega) == 1
+    if shared_grid:
+        omega = _doubles(problem.omega, 1, width)
+    else:
+        omega = _doubles(problem.omega[used], spectra, width)
+    deviations, penalty_arrays = 0, {}
     if (penalty := problem.penalty) is not None:
         deviations = penalty.targets.shape[1]
-        arrays["slopes_of"] = doubles(penalty.slopes[used], spanned, deviations, size)
-        arrays["targets_of"] = doubles(penalty.targets[used], spanned, deviations)
-        arrays["power_of"] = doubles(penalty.power[used], spanned)
-        arrays["floor_of"] = doubles(penalty.floor[used], spanned)
-    for name, length in zip(driver.PENALTY_VECTORS, (size, 1, 1), strict=True):
-        offsets[name], vectors = vectors, vectors + length * deviations
-    memory = np.zeros(vectors * plan.vector.bytes + _CACHE_LINE, np.uint8)
-    base = -(-memory.ctypes.data // _CACHE_LINE) * _CACHE_LINE
-    addresses = dict.fromkeys(driver.PENALTY, 0)
-    addresses |= {name: array.ctypes.data for name, array in arrays.items()}
-    addresses |= {name: base + at * plan.vector.bytes for name, at in offsets.items()}
-    counts = {
-        "jobs": len(rows),
-        "size": size,
-        "width": width,
-        "grid_stride": 0 if shared else width,
-        "max_steps": max_steps,
-        "stages": len(plan.stages),
-        "stride": plan.stride,
-        "keep_curvature": keep_curvature,
-        "deviations": deviations,
-    }
+        penalty_arrays = {
+            "slopes": _doubles(penalty.slopes[used], spectra, deviations, size),
+            "targets": _doubles(penalty.targets[used], spectra, deviations),
+            "power": _doubles(penalty.power[used], spectra),
+            "floor": _doubles(penalty.floor[used], spectra),
+        }
+    arrays = layout.Arrays(
+        rows=np.ascontiguousarray(rows - used.start, np.int64),
+        starts=_doubles(starts, len(rows), size),
+        omega=omega,
+        log_omega=np.log(omega),
+        z=np.ascontiguousarray(problem.z[used], np.complex128),
+        weight=_doubles(problem.weight[used], spectra, width),
+        lower=_doubles(problem.lower[used], spectra, size),
+        upper=_doubles(problem.upper[used], spectra, size),
+        step_limits=step_limits(problem.circuit),
+        stages=plan.stages,
+        **vars(out),
+        **penalty_arrays,
+    )
+    counts = layout.Counts(
+        jobs=len(rows),
+        size=size,
+        width=width,
+        deviations=deviations,
+        grid_stride=0 if shared_grid else width,
+        gram_stride=layout.gram_stride(size),
+        stages=len(plan.stages),
+        max_steps=effort.max_steps,
+        keep_curvature=effort.curvature,
+    )
+    reals = layout.Reals(effort.tolerance, effort.first_damping)
+    offsets = layout.workspace(size, plan.part_vectors, width, deviations)
+    workspace = layout.allocate(plan.vector, offsets["end"])
+    start, vector_bytes = workspace.ctypes.data, plan.vector.bytes
+    addresses = [0 if array is None else array.ctypes.data for array in arrays]
+    addresses += [start + offset * vector_bytes for offset in offsets.values()]
     _Driver(plan.driver)(
-        (ctypes.c_int64 * len(counts))(*(counts[name] for name in driver.COUNTS)),
-        (ctypes.c_double * 2)(tolerance, first_damping),
-        (ctypes.c_void_p * len(addresses))(*(addresses[name] for name in driver.ARRAYS)),
+        (ctypes.c_int64 * len(counts))(*counts),
+        (ctypes.c_double * len(reals))(*reals),
+        (ctypes.c_void_p * len(addresses))(*addresses),
     )
     return out
+
+
+def _doubles(array: np.ndarray, *shape: int) -> Floats:
+    """The kernel checks no bounds, so a wrong shape must fail here."""
+    whole = array if array.shape == shape else np.broadcast_to(array, shape)
+    return np.ascontiguousarray(whole, np.float64)
+
+
+class Compiled(NamedTuple):
+    """A float64 function that needs no plan. Each array must be contiguous, and of its due size."""
+
+    address: int
+    vector: Vector
+
+    def __call__(self, *arguments: int | np.ndarray) -> None:
+        kinds = [ctypes.c_int64 if isinstance(x, int) else ctypes.c_void_p for x in arguments]
+        values = [x if isinstance(x, int) else x.ctypes.data for x in arguments]
+        ctypes.CFUNCTYPE(None, *kinds)(self.address)(*values)
+
+
+def compiled(source: Callable[..., str], *options: Any) -> Compiled | None:
+    """The function that `source(vector, *options)` writes, or None if NumPy must do its work."""
+    return None if fallback.turned_off() else _load(source, *options)
+
+
+@cache
+def _load(source: Callable[..., str], *options: Any) -> Compiled | None:
+    def make() -> Compiled:
+        vector = jit.host().vector(single=False)
+        return Compiled(jit.address(source(vector, *options), jit.host()), vector)
+
+    return fallback.attempt(make)

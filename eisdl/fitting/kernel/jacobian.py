@@ -13,8 +13,9 @@ _POWERS = {"multiply": 1.0, "invert": -1.0, "sqrt": 0.5}
 def weighted_program(part: Node, is_exponent: Sequence[bool]) -> Program:
     """As `Circuit.jacobian_program`, times a weight that follows the parameters.
 
-    The backward pass carries each step's slope both by its value and by its logarithm. The second
-    passes through products and quotients at no cost, and whatever goes unused is dropped.
+    It is reverse-mode differentiation with two adjoints for each step y: `by_value` is d(wZ)/dy,
+    and `by_log` is d(wZ)/d ln y. The second passes through products and quotients at no cost, and
+    whatever goes unused is dropped.
     """
     tape = Tape()
     *parameters, weight = (tape.record("parameter", value=i) for i in range(len(is_exponent) + 1))
@@ -26,17 +27,20 @@ def weighted_program(part: Node, is_exponent: Sequence[bool]) -> Program:
         step, result = tape.steps[number], Term(tape, number)
         inputs = [Term(tape, index) for index in step.inputs]
         for term, partial in zip(inputs, partials_of(step.op, result, inputs), strict=True):
-            plain = by_value[number] * partial
+            value_share = by_value[number] * partial
             if step.op == "exp":
-                plain = by_log[number]
+                value_share = by_log[number]
             elif step.op == "invert":
-                plain = -(by_log[number] * result)
-            scaled = by_log[number] * _POWERS[step.op] if step.op in _POWERS else plain * term
-            for slopes, share in (by_value, plain), (by_log, scaled):
-                known = slopes.get(term.number)
-                slopes[term.number] = share if known is None else known + share
-    columns = (
-        (by_value if linear else by_log).get(p.number, tape.term(0))
-        for p, linear in zip(parameters, is_exponent, strict=True)
-    )
+                value_share = -(by_log[number] * result)
+            if step.op in _POWERS:
+                log_share = by_log[number] * _POWERS[step.op]
+            else:
+                log_share = value_share * term
+            for adjoints, share in (by_value, value_share), (by_log, log_share):
+                known = adjoints.get(term.number)
+                adjoints[term.number] = share if known is None else known + share
+    columns = []
+    for parameter, exponent in zip(parameters, is_exponent, strict=True):
+        adjoints = by_value if exponent else by_log
+        columns.append(adjoints.get(parameter.number, tape.term(0)))
     return tape.program([z, *columns])

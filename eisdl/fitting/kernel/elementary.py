@@ -50,11 +50,13 @@ def exp(x: Value) -> Value:
     form = _FORMATS[x.scalar]
     x = x.at_least(-form.bias * _LN2).at_most((form.bias + 1) * _LN2)
     n, rest = _reduce(x, _LN2)
-    return _series("exp", rest) * ((n + form.bias) << form.fraction_bits).cast("bitcast", x.scalar)
+    series = _series("exp", rest)
+    two_to_the_n = ((n + form.bias) << form.fraction_bits).cast("bitcast", x.scalar)
+    return series * two_to_the_n
 
 
 def log(x: Value) -> Value:
-    """NaN unless x is positive, normal and finite."""
+    """n ln 2 + ln m, for x = 2ⁿ m with m near 1. NaN unless x is positive, normal and finite."""
     form = _FORMATS[x.scalar]
     bits = x.cast("bitcast", form.integer)
     n = (bits - x.like(math.sqrt(0.5)).cast("bitcast", form.integer)) >> form.fraction_bits
@@ -66,19 +68,19 @@ def log(x: Value) -> Value:
 
 def tanh(x: Value) -> Value:
     y = -2 * abs(x)
-    less_one = (y > -_LN2 / 2).where(y * _series("expm1(x)/x", y), exp(y) - 1)
-    size = less_one / (-2 - less_one)
+    expm1 = (y > -_LN2 / 2).where(y * _series("expm1(x)/x", y), exp(y) - 1)
+    size = expm1 / (-2 - expm1)
     return (x < 0).where(-size, size)
 
 
 def atan(x: Value) -> Value:
-    large = abs(x) > 1
-    t = large.where(1 / abs(x), abs(x))
+    is_large = abs(x) > 1
+    t = is_large.where(1 / abs(x), abs(x))
     for _ in range(2):
         # The tangent of half the angle.
         t = t / (1 + sqrt(1 + t * t))
     angle = 4 * t * _series("atan(√x)/√x", t * t)
-    angle = large.where(math.pi / 2 - angle, angle)
+    angle = is_large.where(math.pi / 2 - angle, angle)
     return (x < 0).where(-angle, angle)
 
 
@@ -124,15 +126,16 @@ def _horner(terms: Sequence[float], x: Value) -> Value:
 @cache
 def _economised(name: str, tolerance: float) -> list[float]:
     """The Taylor series, shortened by Chebyshev economisation for as long as `tolerance` allows."""
-    coefficient, reach = _SERIES[name]
+    coefficient, radius = _SERIES[name]
     terms = [coefficient(k) for k in range(18)]
+    # The coefficients of each Tₙ, from Tₙ₊₁ = 2x Tₙ − Tₙ₋₁.
     chebyshev = [[1], [0, 1]]
     while len(chebyshev) < len(terms):
         pairs = zip([0, *chebyshev[-1]], [*chebyshev[-2], 0, 0], strict=True)
         chebyshev.append([2 * a - b for a, b in pairs])
     while True:
         last = chebyshev[len(terms) - 1]
-        error = terms[-1] * reach ** (len(terms) - 1) / last[-1]
+        error = terms[-1] * radius ** (len(terms) - 1) / last[-1]
         if abs(error) > tolerance:
             return terms
-        terms = [term - error * last[k] / reach**k for k, term in enumerate(terms[:-1])]
+        terms = [term - error * last[k] / radius**k for k, term in enumerate(terms[:-1])]
