@@ -188,6 +188,32 @@ static void dense(const float *weights, const float *bias, int rows, int columns
     }
 }
 """,
+    "average": """
+/* Differences from the first value keep more digits than a plain sum would. */
+static float average(const float *x, int count)
+{
+    float sum = 0.0f;
+    for (int i = 0; i < count; i++) sum += x[i] - x[0];
+    return x[0] + sum / (float)count;
+}
+""",
+    "one_hot": """
+static void one_hot(const float *x, int count, float *y)
+{
+    int largest = 0;
+    for (int i = 1; i < count; i++) largest = x[i] > x[largest] ? i : largest;
+    for (int i = 0; i < count; i++) y[i] = i == largest ? 1.0f : 0.0f;
+}
+""",
+    "pick_row": """
+/* The row of x at which `chosen` is 1. */
+static void pick_row(const float *x, const float *chosen, int rows, int columns, float *y)
+{
+    int row = 0;
+    while (row + 1 < rows && chosen[row] < 0.5f) row++;
+    for (int i = 0; i < columns; i++) y[i] = x[row * columns + i];
+}
+""",
     "sum_of_squares": """
 static float sum_of_squares(const float *x, int count)
 {

@@ -1,4 +1,4 @@
-"""The ECM networks by name. Each also has its forward pass in frozen.py, for saved models."""
+"""The ECM networks by name. Each has its forward pass in forward.py."""
 
 from collections.abc import Sequence
 

@@ -1,6 +1,7 @@
 """An ECM model in C: its network, its circuit, the order of its arcs and its alarm."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,15 @@ from eisdl.circuits.elements import UNITS
 from eisdl.circuits.evaluate import evaluate
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, Problem
 from eisdl.models.ecm.anomaly import Alarm
-from eisdl.models.ecm.c_networks import Tables, network_code
+from eisdl.models.ecm.c_backend import network_code
 from eisdl.models.ecm.fallback import LEAST_OVERLAP, Fallback
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.graph import ecm_graph
 from eisdl.saving.c_trace import Row, Trace, text
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
+
+Tables = dict[str, Any]
 
 _TOLERANCE = 1e-3
 # The alarm's whole matrix would take 76 kB at 69 points. Up to 33 points, this holds every axis.
@@ -138,7 +141,7 @@ def ecm_form(
         "It gives what eisdl predict --no-refine gives for a spectrum on these frequencies. "
         "Interchangeable arcs come fastest first.",
     ]
-    if net.weights.get("off_grid", False):
+    if net.reads_own_points:
         about.append("In Python it also reads a spectrum's other points. Here it does not.")
     outputs = [
         COutput(name, f"{name}, {_in_words(unit)}", 1e-30, _TOLERANCE)

@@ -44,7 +44,8 @@ def _batch(references: References, samples: Samples, rng: np.random.Generator) -
     else:
         measured = as_measured(references, samples, rng)
         z = measured.on_grid(references.grid_hz)
-        batch |= {f"sweep_{name}": x for name, x in Sweeps.of(measured)._asdict().items()}
+        for name, array in Sweeps.of(measured)._asdict().items():
+            batch[f"sweep_{name}"] = torch.from_numpy(array)
     arrays = {"real": z.real, "imag": z.imag, "parameters": samples.parameters}
     arrays |= prior_arrays(references, measured)
     return batch | {name: torch.tensor(x, dtype=torch.float32) for name, x in arrays.items()}

@@ -14,7 +14,7 @@ import numpy as np
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.elements import UNITS
 from eisdl.fitting.problem import Limits, to_coordinates
-from eisdl.models.ecm.conventions import is_base
+from eisdl.models.ecm.forward import is_base
 from eisdl.spectra import Floats, Spectra, residual_pct
 
 # The size stays positive even for a spectrum whose sign is wrong.

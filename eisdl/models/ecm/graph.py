@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.fallback import LEAST_OVERLAP, Fallback
 from eisdl.models.ecm.frozen import FrozenNetwork
+from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.saving.model import Graph
 
 
@@ -36,7 +36,7 @@ class _Exported(nn.Module):
 
     def __init__(self, frozen: FrozenNetwork, alarm: Alarm, fallback: Fallback | None) -> None:
         super().__init__()
-        self.network, self.layer = frozen.to_torch(), ImpedanceLayer(frozen.circuit)
+        self.network = frozen.to_torch()
         self.limits = alarm.residual_pct, alarm.distance
         self.register_buffer("grid_hz", torch.tensor(frozen.grid_hz))
         self.register_buffer("mean", torch.tensor(alarm.mean))
@@ -66,9 +66,7 @@ class _Exported(nn.Module):
 
     def _errors(self, parameters: Tensor, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor]:
         """The real parts of (Z_fit − Z) / Z beside the imaginary ones, and `residual_pct`."""
-        x, y = self.layer(parameters, self.grid_hz)
-        squares = real**2 + imag**2
-        parts = torch.cat([(x * real + y * imag) / squares - 1, (y * real - x * imag) / squares], 1)
+        parts = self.network.errors(parameters, Sweeps.on_grid(self.grid_hz, real, imag))
         return parts, 100 * (2 * parts.square().mean(dim=1)).sqrt()
 
     def _resized(self, real: Tensor, imag: Tensor) -> Tensor:

@@ -17,8 +17,8 @@ from eisdl.fitting.results import Fits, fit_columns, summarise, warn_unconverged
 from eisdl.fitting.solver import MEASURE, map_chunks, solve
 from eisdl.fitting.validity import Validity, validity
 from eisdl.models.ecm.anomaly import Alarm
-from eisdl.models.ecm.conventions import CORRECTIONS
 from eisdl.models.ecm.fallback import Fallback
+from eisdl.models.ecm.forward import CORRECTIONS
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.saving.model import CForm, Graph, Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra

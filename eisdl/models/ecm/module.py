@@ -12,7 +12,6 @@ from torch import Tensor
 
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
-from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.errors import EisdlError, require_choice
 from eisdl.models.ecm.architectures import build_network
 from eisdl.models.ecm.data import sweeps_of
@@ -64,7 +63,6 @@ class EcmModule(LightningModule):
         shape = circuit, references.limits, len(grid_hz)
         self.network = build_network(architecture, *shape, hidden, plain)
         self.network.adapt(references, samples)
-        self.layer = ImpedanceLayer(circuit)
         self.prior_factor = PriorFactor(references)
         self.has_families = references.prior is None
         self.usual_pct = float(np.median(samples.floors_pct(references, 1000))) + _NEGLIGIBLE_PCT
@@ -99,8 +97,8 @@ class EcmModule(LightningModule):
 
     def validation_step(self, batch: Batch) -> Tensor:
         attempt, sweeps = self._attempt(batch), self.sweeps(batch)
-        fitted = self.layer(attempt.parameters, sweeps.frequency_hz)
-        self._validation_pct.append(sweeps.residual_pct(sweeps.errors(*fitted)))
+        errors = self.network.errors(attempt.parameters, sweeps)
+        self._validation_pct.append(sweeps.residual_pct(errors))
         return self._logged("val_loss", attempt, batch)
 
     def on_validation_epoch_end(self) -> None:
@@ -187,18 +185,17 @@ class UnsupervisedEcm(EcmModule):
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         squares = batch["real"] ** 2 + batch["imag"] ** 2
         if self.kind == "log_residual":
-            sweeps = self.sweeps(batch)
-            fitted = self.layer(parameters, sweeps.frequency_hz)
-            loss = self.relative_loss(parameters, sweeps.errors(*fitted), batch)
+            errors = self.network.errors(parameters, self.sweeps(batch))
+            loss = self.relative_loss(parameters, errors, batch)
         else:
-            real, imag = self.layer(parameters, self.grid_hz)
-            errors = real - batch["real"], imag - batch["imag"]
+            real, imag = self.network.layer(parameters, self.grid_hz)
+            real_gap, imag_gap = real - batch["real"], imag - batch["imag"]
             factor = self.prior_factor(parameters, batch)
             if self.kind == "residual":
-                mean_square = ((errors[0] ** 2 + errors[1] ** 2) / squares).mean(dim=1)
+                mean_square = ((real_gap**2 + imag_gap**2) / squares).mean(dim=1)
                 loss = 100 * (factor * mean_square + 1e-14).sqrt().mean()
             else:
-                scaled = (errors[0] / self.spans[0]) ** 2 + (errors[1] / self.spans[1]) ** 2
+                scaled = (real_gap / self.spans[0]) ** 2 + (imag_gap / self.spans[1]) ** 2
                 loss = (factor[:, None] * scaled).mean()
         if (self.l1 or self.l2) and self.shares.names:
             shares = self.shares(parameters, self.grid_hz, squares)

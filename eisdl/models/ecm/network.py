@@ -1,4 +1,7 @@
-"""Networks from a spectrum to circuit parameters, with their scaling inside."""
+"""The layers and scaling of the networks from a spectrum to circuit parameters.
+
+What each does with them is in forward.py.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,8 +17,9 @@ from eisdl.augment.synthetic import Samples
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
-from eisdl.models.ecm.conventions import CORRECTIONS
+from eisdl.models.ecm import forward
 from eisdl.models.ecm.sweeps import Sweeps
+from eisdl.models.ecm.torch_backend import TorchBackend
 from eisdl.networks.architecture import Architecture
 
 
@@ -30,7 +34,7 @@ class Attempt(NamedTuple):
     routing: Tensor | None = None
 
 
-class EcmNetwork(nn.Module, ABC):
+class EcmNetwork(TorchBackend, ABC):
     """Z′ and Z″ (batch, F) in ohms to parameters (batch, P), with arcs in order of speed.
 
     architectures.py lists those that `model.architecture` can name.
@@ -41,16 +45,14 @@ class EcmNetwork(nn.Module, ABC):
     reads_sweeps: ClassVar[bool] = False
     # Set once training is under way: a sample may then leave its reference's family for a better.
     may_change_family = False
-    corrections = CORRECTIONS
     # The plain module inside, if `network=` named one.
     plain: Architecture | None = None
 
     def __init__(
         self, circuit: Circuit, limits: Limits, points: int, hidden: Sequence[int] = ()
     ) -> None:
-        super().__init__()
-        self.circuit, self.limits, self.hidden = circuit, limits, list(hidden)
-        self._twins = limits.twins(circuit)
+        super().__init__(circuit, list(hidden))
+        self.limits, self._twins = limits, limits.twins(circuit)
         self.build(points, len(circuit.units))
 
     def forward(self, real: Tensor, imag: Tensor) -> Tensor:
@@ -66,6 +68,13 @@ class EcmNetwork(nn.Module, ABC):
         """`sweeps` are the spectra's own points. In training, each was drawn near a `reference`."""
         return Attempt(self.unordered(real, imag))
 
+    def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
+        return forward.FORWARD[self.architecture](self, real, imag)
+
+    @torch.no_grad()
+    def unordered_numpy(self, real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+        return self.unordered(torch.tensor(real), torch.tensor(imag)).numpy()
+
     def ordered(self, parameters: Tensor) -> Tensor:
         return order_arcs(self._twins, torch, parameters)
 
@@ -78,22 +87,12 @@ class EcmNetwork(nn.Module, ABC):
         """Set the input and output scaling from training data."""
 
     @abstractmethod
-    def unordered(self, real: Tensor, imag: Tensor) -> Tensor: ...
-
-    @abstractmethod
     def normalised(self, parameters: Tensor) -> Tensor:
         """Parameters on the comparable scales that a supervised loss needs."""
 
     @abstractmethod
     def typical(self) -> Tensor:
         """Parameters (P,) from the middle of the training data."""
-
-    def _bounded(self, x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-        inside = torch.minimum(torch.maximum(x, lower), upper)
-        if self.training:
-            # The bound holds, but an output that has crossed it can still be pulled back.
-            inside = inside + 0.1 * (x - x.detach()) * (inside != x)
-        return inside
 
     def _buffers_of(self, **shapes: tuple[int, ...]) -> None:
         for name, shape in shapes.items():
@@ -104,14 +103,13 @@ class EcmNetwork(nn.Module, ABC):
             self.get_buffer(name).copy_(torch.as_tensor(value))
 
 
-def perceptron(widths: Sequence[int], activation: type[nn.Module]) -> nn.Sequential:
-    layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), activation())]
-    return nn.Sequential(*layers[:-1])
+def perceptron(widths: Sequence[int]) -> nn.ModuleDict:
+    """Linear layers, numbered in twos as saved models have them."""
+    pairs = enumerate(pairwise(widths))
+    return nn.ModuleDict({str(2 * index): nn.Linear(*pair) for index, pair in pairs})
 
 
 class WhitenedNetwork(EcmNetwork):
-    """Whitened ln |Z| and phase in; log parameters out, as a linear map plus a perceptron."""
-
     architecture = "whitened"
     # Components smaller than this relative change in Z are not amplified any further.
     FLOOR = 0.03
@@ -123,7 +121,6 @@ class WhitenedNetwork(EcmNetwork):
     spread: Tensor
     lower: Tensor
     upper: Tensor
-    is_exponent: Tensor
 
     def build(self, points: int, size: int) -> None:
         components = min(2 * points, self.MAX_COMPONENTS)
@@ -132,20 +129,16 @@ class WhitenedNetwork(EcmNetwork):
         nn.init.zeros_(self.shortcut.weight)
         self._buffers_of(mean=(2 * points,), whitening=(2 * points, components))
         self._buffers_of(centre=(size,), spread=(size,), lower=(size,), upper=(size,))
-        self.register_buffer("is_exponent", torch.tensor(self.circuit.is_exponent), False)
 
     def make_body(self, points: int, components: int, size: int) -> nn.Module:
-        body = perceptron([components, *self.hidden, size], nn.SiLU)
-        for weights in body[-1].parameters():
+        body = perceptron([components, *self.hidden, size])
+        for weights in list(body.values())[-1].parameters():
             nn.init.zeros_(weights)
         return body
 
-    def run_body(self, centred: Tensor, whitened: Tensor) -> Tensor:
-        return self.body(whitened)
-
     def adapt(self, references: References, samples: Samples) -> None:
         z = torch.tensor(samples.z_ohm[:20_000])
-        features = polar(z.real, z.imag)
+        features = torch.cat(forward.polar(torch, z.real, z.imag), dim=1)
         variances, axes = torch.linalg.eigh(features.T.cov(correction=0))
         floor = self.FLOOR**2 * z.shape[1] / 14
         whitening = (axes / (variances + floor).sqrt())[:, -self.whitening.shape[1] :]
@@ -161,29 +154,15 @@ class WhitenedNetwork(EcmNetwork):
         upper = np.where(np.isnan(own_upper), upper, own_upper)
         self._fill(centre=centre, spread=spread, lower=lower, upper=upper)
 
-    def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
-        centred = polar(real, imag) - self.mean
-        whitened = centred @ self.whitening
-        x = self.centre + self.spread * (self.run_body(centred, whitened) + self.shortcut(whitened))
-        inside = self._bounded(x, self.lower, self.upper)
-        return torch.where(self.is_exponent, inside, inside.exp())
-
     def normalised(self, parameters: Tensor) -> Tensor:
-        x = torch.where(self.is_exponent, parameters, parameters.log())
+        x = torch.where(self.array("is_exponent"), parameters, parameters.log())
         return (x - self.centre) / self.spread
 
     def typical(self) -> Tensor:
-        return torch.where(self.is_exponent, self.centre, self.centre.exp())
-
-
-def polar(real: Tensor, imag: Tensor) -> Tensor:
-    """ln |Z| and then the phase, (batch, 2 F)."""
-    return torch.cat([0.5 * (real * real + imag * imag).log(), torch.atan2(imag, real)], dim=-1)
+        return forward.from_coordinates(self, self.centre)
 
 
 class PaperNetwork(EcmNetwork):
-    """That of Electronics 12, 5038: min-max inputs, ReLU layers, a sigmoid over each range."""
-
     architecture = "paper"
 
     input_low: Tensor
@@ -192,7 +171,7 @@ class PaperNetwork(EcmNetwork):
     span: Tensor
 
     def build(self, points: int, size: int) -> None:
-        self.body = perceptron([2 * points, *self.hidden, size], nn.ReLU)
+        self.body = perceptron([2 * points, *self.hidden, size])
         self._buffers_of(input_low=(2, 1), input_span=(2, 1), lower=(size,), span=(size,))
 
     def adapt(self, references: References, samples: Samples) -> None:
@@ -201,10 +180,6 @@ class PaperNetwork(EcmNetwork):
         lower, upper = references.ranges
         self._fill(input_low=parts.min(axis=1, keepdims=True), input_span=span)
         self._fill(lower=lower, span=np.maximum(upper - lower, 1e-6 * upper))
-
-    def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
-        scaled = (torch.stack([real, imag], dim=1) - self.input_low) / self.input_span
-        return self.lower + self.span * self.body(scaled.flatten(1)).sigmoid()
 
     def normalised(self, parameters: Tensor) -> Tensor:
         return (parameters - self.lower) / self.span

@@ -11,8 +11,8 @@ from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.problem import Limits
-from eisdl.models.ecm.conventions import PLAIN
-from eisdl.models.ecm.network import EcmNetwork, WhitenedNetwork, polar
+from eisdl.models.ecm.forward import PLAIN, polar, whitened
+from eisdl.models.ecm.network import EcmNetwork, WhitenedNetwork
 from eisdl.networks.architecture import Architecture, Sizes
 from eisdl.networks.probe import probe
 from eisdl.saving.model import under_prefix
@@ -45,10 +45,13 @@ class PlainNetwork(WhitenedNetwork):
     def adapt(self, references: References, samples: Samples) -> None:
         super().adapt(references, samples)
         z = torch.tensor(samples.z_ohm)
-        centred = polar(z.real, z.imag).float() - self.mean
+        centred = torch.cat(polar(torch, z.real, z.imag), dim=1).float() - self.mean
         self._fill(sd=_without_size(centred).std(dim=0, correction=0).clamp(min=1e-3))
 
-    def run_body(self, centred: Tensor, whitened: Tensor) -> Tensor:
+    def unordered(self, real: Tensor, imag: Tensor) -> Tensor:
+        return whitened(self, real, imag, self._run_body)
+
+    def _run_body(self, centred: Tensor) -> Tensor:
         return _BODY_GAIN * self.body(_without_size(centred) / self.sd)
 
 

@@ -1,12 +1,13 @@
 """A batch of spectra at their own points, which need not be those of a network's grid."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from eisdl.spectra import Spectra
+from eisdl.spectra import GRID_TOLERANCE, Spectra
+
+# A NumPy array, a torch tensor or a vector in C.
+Array = Any
 
 
 class Sweeps(NamedTuple):
@@ -15,29 +16,34 @@ class Sweeps(NamedTuple):
     It and the frequencies are (batch, F), or (F,) if all the spectra have the same.
     """
 
-    frequency_hz: Tensor
-    real: Tensor
-    imag: Tensor
-    share: Tensor
+    frequency_hz: Array
+    real: Array
+    imag: Array
+    share: Array
 
     @classmethod
-    def on_grid(cls, grid_hz: Tensor, real: Tensor, imag: Tensor) -> Self:
-        return cls(grid_hz, real, imag, torch.full_like(grid_hz, 1 / len(grid_hz)))
+    def on_grid(cls, grid_hz: Array, real: Array, imag: Array) -> Self:
+        return cls(grid_hz, real, imag, 0 * grid_hz + 1 / len(grid_hz))
 
     @classmethod
-    def of(cls, spectra: Spectra) -> Self:
-        frequency, z, used = spectra.frequency_hz, spectra.z_ohm, spectra.mask
-        frequency, z = np.where(used, frequency, frequency[:, :1]), np.where(used, z, z[:, :1])
+    def of(cls, spectra: Spectra, low_hz: float = 0.0, high_hz: float = np.inf) -> Self:
+        """In NumPy's float32. A point outside the band is padding too."""
+        frequency, z = spectra.frequency_hz, spectra.z_ohm
+        used = frequency >= low_hz * (1 - GRID_TOLERANCE)
+        used &= frequency <= high_hz * (1 + GRID_TOLERANCE)
         share = used / used.sum(axis=1, keepdims=True).clip(1)
-        return cls(
-            *(torch.from_numpy(x.astype(np.float32)) for x in (frequency, z.real, z.imag, share))
-        )
+        # Padding repeats the first point, because even 0 × NaN would spoil a sum.
+        frequency, z = np.where(used, frequency, frequency[:, :1]), np.where(used, z, z[:, :1])
+        return cls(*(x.astype(np.float32) for x in (frequency, z.real, z.imag, share)))
 
-    def errors(self, real: Tensor, imag: Tensor) -> Tensor:
-        """The real and imaginary parts of (Z_fit − Z) / Z, (batch, 2, F), from those of Z_fit."""
+    def errors(self, xp: Any, real: Array, imag: Array) -> Array:
+        """(batch, 2 F): the real and then the imaginary parts of (Z_fit − Z) / Z, from Z_fit's."""
         squares = self.real * self.real + self.imag * self.imag
         x, y = self.real / squares, self.imag / squares
-        return torch.stack([real * x + imag * y - 1, imag * x - real * y], dim=1)
+        return xp.concatenate([real * x + imag * y - 1, imag * x - real * y], axis=-1)
 
-    def residual_pct(self, errors: Tensor) -> Tensor:
-        return 100 * ((errors.square().sum(dim=1) * self.share).sum(dim=1) + 1e-14).sqrt()
+    def residual_pct(self, errors: Array) -> Array:
+        points = self.real.shape[-1]
+        squares = errors * errors
+        mean = ((squares[..., :points] + squares[..., points:]) * self.share).sum(axis=-1)
+        return 100 * (mean + 1e-14) ** 0.5

@@ -39,6 +39,10 @@ def parts(z):
     return torch.tensor(z.real).float(), torch.tensor(z.imag).float()
 
 
+def sweeps_of(spectra):
+    return Sweeps(*map(torch.from_numpy, Sweeps.of(spectra)))
+
+
 def test_the_answer_follows_the_scale_but_not_into_another_unit():
     known = references()
     network = stirred(known)
@@ -54,9 +58,9 @@ def test_own_points_in_any_order_and_with_padding_equal_the_grid():
     network, z = stirred(known), known.z_ohm
     longer = Spectra.from_arrays([*GRID_HZ[::-1], 1e5], np.hstack([z[:, ::-1], 9 * z[:, :1]]))
     padded = Spectra.concat([longer.window(1, 1e3), longer])[:3]
-    own = network.attempt(*parts(z), Sweeps.of(padded)).parameters
+    own = network.attempt(*parts(z), sweeps_of(padded)).parameters
     np.testing.assert_allclose(own, network.unordered(*parts(z)), rtol=1e-4)
-    seen = network.attempt(*parts(z), Sweeps.of(longer)).parameters
+    seen = network.attempt(*parts(z), sweeps_of(longer)).parameters
     assert not np.allclose(seen, own, rtol=1e-3)
 
 
@@ -80,7 +84,7 @@ def test_numpy_reads_own_points_as_torch_does(ragged):
     spectra = Spectra.from_arrays(dense_hz, LOSSY.impedance(known.parameters, dense_hz))
     if ragged:
         spectra = Spectra.concat([spectra, Spectra.from_arrays(GRID_HZ, known.z_ohm)])
-    expected = network.attempt(*parts(spectra.on_grid(GRID_HZ)), Sweeps.of(spectra.within(GRID_HZ)))
+    expected = network.attempt(*parts(spectra.on_grid(GRID_HZ)), sweeps_of(spectra.within(GRID_HZ)))
     found = FrozenNetwork.of(network, GRID_HZ)(spectra)
     np.testing.assert_allclose(found, expected.parameters, rtol=1e-3)
 
