@@ -67,6 +67,7 @@ def harmless_kind(path: Path, error: Exception, start: str, read: set[tuple[str,
     alike = [other for own, other in read if own == suffix]
     if error.doubt and (alike or _INSTRUMENT_SUFFIX.fullmatch(suffix)):
         return ""
+    # What passes for notes, but opens as a file that was read does, is EIS cut short.
     cut = error.kind == "notes" and start and any(other.startswith(start) for other in alike)
     return "" if cut else error.kind
 

@@ -1,7 +1,6 @@
 """A DataFrame, read as the same table in a file would be, but with its numbers as they are."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import find_tables
 from eisdl.readers.tables.physics import log_evenness
 from eisdl.readers.tables.spectra_table import read_batches, table_names
-from eisdl.readers.tables.table import Table
+from eisdl.readers.tables.table import Table, complex_column
 from eisdl.readers.text import is_number
 from eisdl.spectra import Spectra
 
@@ -76,7 +75,7 @@ def _read_as_text(source: Source, columns: list[Column]) -> Spectra | None:
         return None
     text = [_text(cells).fill_null("").to_pylist() for _, cells in columns]
     rows = [[cell.strip() for cell in row] for row in zip(*text, strict=True)]
-    trial = replace(source, notes=[])
+    trial = source.without_notes()
     with suppress(EisdlError):
         first = 0 if any(header) else 1
         if tables := find_tables(trial, [header, *rows][first:], first, row_word="row"):
@@ -155,8 +154,7 @@ def _array(cells: pd.Series) -> pa.Array:
     cells = cells.infer_objects()
     if cells.dtype.kind == "c":
         z = cells.to_numpy(dtype=np.complex128)
-        parts = [pa.array(z.real), pa.array(z.imag)]
-        return pa.StructArray.from_arrays(parts, ["real", "imag"], mask=pa.array(np.isnan(z)))
+        return complex_column(z, missing=pa.array(np.isnan(z)))
     try:
         array: Any = pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):

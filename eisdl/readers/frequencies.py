@@ -9,8 +9,8 @@ import numpy as np
 
 from eisdl.errors import EisdlError
 from eisdl.readers import limits
-from eisdl.readers.arrays.tables import lone_frequencies
-from eisdl.readers.formats import arrays
+from eisdl.readers.arrays.search import lone_frequencies
+from eisdl.readers.formats import array_file
 from eisdl.readers.formats.workbook import SIGNATURES, read_sheets
 from eisdl.readers.registry import parsing, read_file
 from eisdl.readers.source import Options, Source, quote
@@ -54,7 +54,7 @@ def _from_file(source: Source) -> Floats:
         return read_file(source).points(0)[0]
     except EisdlError:
         pass
-    if (tree := arrays.load(source)) is not None:
+    if (tree := array_file.load(source)) is not None:
         return lone_frequencies(source, tree)
     if source.head.startswith(SIGNATURES):
         rows = next(iter(read_sheets(source).values()), [])
@@ -63,10 +63,11 @@ def _from_file(source: Source) -> Floats:
         # A lone column may have decimal commas, and spaces in its name.
         lone = len(lines) > 1 and all(is_number(line.strip('"')) for line in lines[1:])
         lone = lone and (is_number(lines[0]) or "," not in lines[0])
-        separator = "\t" if lone else find_separator(lines)
-        rows = [split(line, separator) for line in source.lines] if not lone else []
-        rows = [[cell.strip("[]") for cell in row] for row in rows]
-        rows = rows or [split(line, separator) for line in lines]
+        if lone:
+            rows = [split(line, "\t") for line in lines]
+        else:
+            separator = find_separator(lines)
+            rows = [[cell.strip("[]") for cell in split(line, separator)] for line in source.lines]
     rows = [row for row in rows if any(row)]
     names = rows.pop(0) if len(rows) > 1 and not all(map(is_number, rows[0])) else []
     headings = [parse_heading(name) for name in names]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from eisdl.errors import EisdlError
 from eisdl.readers.labels import standard_name
 from eisdl.readers.source import Options
-from eisdl.readers.tables.headers import parse_heading
+from eisdl.readers.tables.headers import CLEAR, parse_heading
 
 _SIGNS = {None: None, "as-is": 1, "flip": -1}
 _SYNONYMS = {"freq": "frequency", "z_real_ohm": "real", "z_imag_ohm": "imag", "imaginary": "imag"}
@@ -24,7 +24,9 @@ def check_options(
     ohms = None
     if unit is not None:
         heading = parse_heading(f"Z' ({unit})")
-        if heading.role != "real" or heading.rank or not heading.scale or unit == "MOHM":
+        is_ohms = heading.role == "real" and heading.rank == CLEAR and heading.scale
+        # In capitals, the M may be milli or mega.
+        if not is_ohms or unit == "MOHM":
             raise EisdlError(f"unit is {unit!r}, but must be uohm, mohm, ohm, kohm or Mohm.")
         ohms = heading.scale
     if encoding is not None:

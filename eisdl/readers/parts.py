@@ -32,17 +32,17 @@ def read_parts(path: Path, options: Options) -> Generator[Spectra, None, None]:
         source.on_part = lambda part: emit(check_spectra(source, part))
         emit(read_file(source))
 
-    source, ledger = Source(path, path.name, options), _Ledger()
+    source, agreement = Source(path, path.name, options), _Agreement()
     with closing(produced(produce)) as parts:
         for part in parts:
-            ledger.add(part.labels)
+            agreement.add(part.labels)
             yield part
-    ledger.check_ids()
+    agreement.check_ids()
     for note in dict.fromkeys(source.notes):
         log.warning("%s: %s", path, note)
 
 
-class _Ledger:
+class _Agreement:
     """What must agree between parts. It keeps eight bytes a spectrum."""
 
     def __init__(self) -> None:
@@ -57,9 +57,9 @@ class _Ledger:
             self.check_ids()
         kinds = {str(name): _kind(column) for name, column in labels.items()}
         known = self.kinds or kinds
-        if list(kinds) != list(known) or any(
-            known[k] != v for k, v in kinds.items() if v and known[k]
-        ):
+        if list(kinds) != list(known):
+            raise NotInParts
+        if any(kind and known[name] and kind != known[name] for name, kind in kinds.items()):
             raise NotInParts
         self.kinds = {name: known[name] or kind for name, kind in kinds.items()}
 
@@ -70,4 +70,6 @@ class _Ledger:
 
 
 def _kind(column: pd.Series) -> str:
-    return "" if column.isna().all() else "number" if column.dtype.kind in "iuf" else "other"
+    if column.isna().all():
+        return ""
+    return "number" if column.dtype.kind in "iuf" else "other"

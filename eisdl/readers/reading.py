@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,13 @@ logger = logging.getLogger(__name__)
 _OTHER_TEMPERATURE = re.compile(
     r"(?i)(t|temp|temperature)[\W_]+(deg\W?)?(k|f|kelvin|fahrenheit)\W*"
 )
+
+
+class _Refusal(NamedTuple):
+    path: Path
+    in_folder: bool
+    error: EisdlError
+    opening: str
 
 
 def read(
@@ -150,7 +157,7 @@ def _match(pattern: PathPattern, files: list[Path]) -> dict[Path, dict[str, str]
 
 def _read_all(sources: list[Source], skip_unreadable: bool) -> dict[Path, Spectra]:
     parts, total = {}, len(sources)
-    refused: list[tuple[Path, bool, EisdlError, str]] = []
+    refused: list[_Refusal] = []
     openings: set[tuple[str, str]] = set()
     notes: dict[str, list[tuple[Path, str]]] = {}
     sources.reverse()
@@ -165,16 +172,19 @@ def _read_all(sources: list[Source], skip_unreadable: bool) -> dict[Path, Spectr
             # A traceback would keep the text alive too.
             error.__traceback__ = error.__cause__ = error.__context__ = None
             start = opening(source) if getattr(error, "kind", "") == "notes" else ""
-            refused.append((source.path, source.in_folder, error, start))
+            refused.append(_Refusal(source.path, source.in_folder, error, start))
             continue
         if total > 1:
             openings.add((source.path.suffix.lower(), opening(source)))
         for note in source.notes:
+            # Notes that differ only in a number or an id are given once.
             kind = note if "--columns" in note else re.sub(r'\d[\d,]*|^spectrum "[^"]*"', "", note)
             notes.setdefault(kind, []).append((source.path, note))
-    kinds = {p: harmless_kind(p, e, start, openings) for p, found, e, start in refused if found}
+    kinds = {
+        r.path: harmless_kind(r.path, r.error, r.opening, openings) for r in refused if r.in_folder
+    }
     passed = {path: kind for path, kind in kinds.items() if kind}
-    failures = [str(error) for path, _, error, _ in refused if path not in passed]
+    failures = [str(r.error) for r in refused if r.path not in passed]
     if failures and not (skip_unreadable and parts):
         advice = "Mend or move them, or pass --skip-unreadable (data.skip_unreadable=true)."
         raise EisdlError(
@@ -244,9 +254,8 @@ def _check_labels(labels: pd.DataFrame) -> None:
         cells = labels["cell"].fillna("") if "cell" in labels else pd.Series("", labels.index)
         soc = labels["soc"].groupby(cells).agg(["min", "max"])
         fraction = (soc["min"] >= 0) & (soc["min"] < soc["max"]) & (soc["max"] <= 1)
-        if (
-            everywhere := 0 < labels["soc"].max() <= 1 and labels["soc"].nunique() > 1
-        ) or fraction.any():
+        everywhere = 0 < labels["soc"].max() <= 1 and labels["soc"].nunique() > 1
+        if everywhere or fraction.any():
             where = "" if everywhere else f" in cell {quote(fraction.idxmax())}"
             logger.warning(
                 "soc lies between 0 and 1%s, but is taken as percent. Is it a fraction?", where

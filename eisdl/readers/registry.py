@@ -12,7 +12,7 @@ from eisdl.errors import EisdlError
 from eisdl.readers.clutter import refuse_by_name, refuse_by_start
 from eisdl.readers.formats import (
     analyser,
-    arrays,
+    array_file,
     autolab_fra,
     biologic_binary,
     biologic_text,
@@ -38,7 +38,7 @@ UserFormat = Callable[[Path], Spectra | None]
 
 _BUILT_IN = (
     parquet.read,
-    arrays.read,
+    array_file.read,
     excel.read,
     biologic_binary.read,
     list_cells.read,

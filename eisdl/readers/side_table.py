@@ -15,6 +15,7 @@ from eisdl.readers.formats.workbook import SIGNATURES, read_sheets
 from eisdl.readers.labels import NUMERIC_LABELS, TEXT_LABELS, label_names, typed_label
 from eisdl.readers.paths import printable
 from eisdl.readers.source import Options, Source, quote
+from eisdl.readers.tables.rows import n_filled
 from eisdl.writing.atomic import PathLike
 from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
@@ -43,7 +44,7 @@ def load_side_table(table: PathLike | pd.DataFrame, encoding: str | None) -> pd.
         reason = getattr(error, "strerror", None) or "it is damaged"
         raise source.error(f"the table of labels cannot be read: {reason}.") from error
     rows = [[cell.strip() for cell in row] for row in rows]
-    start = next((i for i, row in enumerate(rows) if sum(map(bool, row)) > 1), None)
+    start = next((i for i, row in enumerate(rows) if n_filled(row) > 1), None)
     if start is None:
         raise source.error("a table of labels needs a header, and two or more columns.")
     header = rows[start]
@@ -120,9 +121,8 @@ def _rows_of_files(names: pd.Series, files: list[Path], title: str) -> list[int]
         parts = printable(path.absolute().as_posix()).lower().split("/")
         endings = ["/".join(parts[start:]) for start in range(len(parts))]
         bare = [ending.removesuffix(path.suffix.lower()) for ending in endings]
-        name = next(
-            (n for pair in zip(endings, bare, strict=True) for n in pair if n in rows), None
-        )
+        candidates = (name for pair in zip(endings, bare, strict=True) for name in pair)
+        name = next((name for name in candidates if name in rows), None)
         if name and folders.setdefault(name, path.parent) != path.parent:
             raise EisdlError(
                 f"{title}: {quote(name)} fits files in both {folders[name]} and {path.parent}. "

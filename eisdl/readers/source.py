@@ -102,6 +102,10 @@ class Source:
         if message not in self.notes:
             self.notes.append(message)
 
+    def without_notes(self) -> "Source":
+        """The same file and options, for a trial whose notes are thrown away."""
+        return Source(self.path, self.name, self.options)
+
     def note_code_page(self, encoding: str, labels: pd.DataFrame) -> None:
         """A code page is a guess, which matters only if a label has letters beyond ASCII."""
         if self.options.encoding or encoding.startswith("utf"):

@@ -73,7 +73,9 @@ def decimal_mark(*columns: pa.Array) -> str | None:
         cells = cells.slice(0, 5_000)
         commas += _count(cells, _SHOWS_MARK.replace("M", ",").replace("G", r"\."))
         points += _count(cells, _SHOWS_MARK.replace("M", r"\.").replace("G", ","))
-    return None if commas == points == 0 else "," if commas > points else "."
+    if commas == points == 0:
+        return None
+    return "," if commas > points else "."
 
 
 def to_numbers(cells: pa.Array, decimal: str | None = ".") -> Floats:

@@ -1,6 +1,6 @@
 """HDF5, which MATLAB's version 7.3 is too.
 
-A damaged file can crash the HDF5 library, so one other process opens all of them.
+A damaged file can crash the HDF5 library, so one other process, `hdf5_worker`, opens them all.
 """
 
 import atexit
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,17 @@ from typing import Any
 import numpy as np
 
 from eisdl.readers import limits
-from eisdl.readers.arrays.attributes import variables
-from eisdl.readers.arrays.budget import MATLAB_OBJECT, Budget, Unreadable
-from eisdl.readers.arrays.stored import Stored
+from eisdl.readers.arrays.hdf5_attributes import as_struct, may_be_whole_spectra
+from eisdl.readers.arrays.search import read_tree
+from eisdl.readers.arrays.stated_units import with_units
+from eisdl.readers.arrays.tree import MATLAB_OBJECT, Budget, Hdf5Node, Unreadable
 from eisdl.readers.source import Source
+from eisdl.readers.tables.headers import PARTS, parse_heading
 
-_ELSEWHERE = Unreadable("a link to data that this file does not hold. Save it all in one file")
+_SKIPPED = {
+    "object": MATLAB_OBJECT,
+    "link": Unreadable("a link to data that this file does not hold. Save it all in one file"),
+}
 _lock = threading.Lock()
 
 
@@ -45,31 +51,67 @@ def load(source: Source) -> Any:
             _worker.cache_clear()
             _stop(worker)
             raise
-    if "used" in reply:
-        Budget(source).spend(*reply["used"])
+    if "over_limit" in reply:
+        n_bytes, n_variables, depth = reply["over_limit"]
+        # This raises the error that names the limit.
+        Budget(source).spend(n_bytes=n_bytes, n_variables=n_variables, depth=depth)
     if "error" in reply:
         raise ValueError(reply["error"])
-    arrays = [np.load(packed, allow_pickle=False) for _ in range(reply["count"])]
-
-    def filled(node: Any) -> Any:
-        if isinstance(node, dict) and "/" in node:
-            content, attributes, is_group = node["/"]
-            return Stored(filled(content), filled(attributes), is_group)
-        if isinstance(node, dict):
-            return {name: filled(member) for name, member in node.items()}
-        if isinstance(node, list):
-            return [_plain(source, filled(item)) for item in node]
-        if isinstance(node, bool):
-            return _ELSEWHERE if node else MATLAB_OBJECT
-        return arrays[node] if isinstance(node, int) else node
-
-    return _plain(source, filled(reply["tree"]))
+    arrays = [np.load(packed, allow_pickle=False) for _ in range(reply["n_arrays"])]
+    root = _decode(source, reply["tree"], arrays)
+    # A link may repeat spectra or complete them, and only reading both ways tells which.
+    if (unlinked := _without_linked_impedances(root)) is not root:
+        fewer, more = _spectra_as_bytes(source, unlinked), _spectra_as_bytes(source, root)
+        if len(fewer) < len(more) and set(fewer) == set(more):
+            root = unlinked
+    return _as_tree(source, root)
 
 
-def _plain(source: Source, node: Any) -> Any:
-    if not isinstance(node, Stored):
+def _decode(source: Source, node: Any, arrays: list[np.ndarray]) -> Any:
+    """The tree of a reply, in the form that `hdf5_worker` describes, with its arrays put in."""
+    if isinstance(node, int):
+        return arrays[node]
+    if isinstance(node, list):
+        return [_as_tree(source, _decode(source, item, arrays)) for item in node]
+    if not isinstance(node, dict):
         return node
-    return variables(source, node if node.is_group else Stored({"data": node}, {}, True))
+    if "/skipped" in node:
+        return _SKIPPED[node["/skipped"]]
+    if "/node" in node:
+        content, attributes = (_decode(source, node[key], arrays) for key in ("/node", "attrs"))
+        return Hdf5Node(content, attributes, node["is_group"], node["is_soft_link"])
+    return {name: _decode(source, member, arrays) for name, member in node.items()}
+
+
+def _as_tree(source: Source, node: Any) -> Any:
+    if not isinstance(node, Hdf5Node):
+        return node
+    return as_struct(source, node if node.is_group else Hdf5Node({"data": node}, {}, is_group=True))
+
+
+def _without_linked_impedances(group: Any) -> Any:
+    """A copy without the soft links to what may be an impedance; `group` itself if it has none."""
+    if not isinstance(group, Hdf5Node) or not group.is_group:
+        return group
+    kept = {}
+    for name, member in group.content.items():
+        if not (isinstance(member, Hdf5Node) and member.is_soft_link):
+            kept[name] = _without_linked_impedances(member)
+        elif not (may_be_whole_spectra(name, member.content) or parse_heading(name).role in PARTS):
+            kept[name] = member
+    unchanged = all(name in kept and kept[name] is old for name, old in group.content.items())
+    return group if unchanged else replace(group, content=kept)
+
+
+def _spectra_as_bytes(source: Source, root: Hdf5Node) -> list[bytes]:
+    """Each spectrum's points, to compare. There are none if the tree cannot be read."""
+    source = source.without_notes()
+    try:
+        spectra = read_tree(source, with_units(source, as_struct(source, root)))
+    except Exception:
+        # If the whole file is at fault, reading it in earnest will say so.
+        return []
+    return [np.concatenate(spectra.points(row)).tobytes() for row in range(len(spectra))]
 
 
 def _ask(worker: subprocess.Popen[bytes], data: bytes) -> tuple[dict[str, Any], io.BytesIO]:
@@ -78,7 +120,11 @@ def _ask(worker: subprocess.Popen[bytes], data: bytes) -> tuple[dict[str, Any], 
         "size": len(data),
         # Far more than a sound file takes. A damaged one may never end.
         "seconds": 20 + len(data) / 1e5,
-        "limits": [limits.MAX_UNPACKED_BYTES, limits.MAX_VARIABLES, limits.MAX_DEPTH],
+        "limits": {
+            "max_bytes": limits.MAX_UNPACKED_BYTES,
+            "max_variables": limits.MAX_VARIABLES,
+            "max_depth": limits.MAX_DEPTH,
+        },
     }
     worker.stdin.writelines([json.dumps(request).encode() + b"\n", data])
     worker.stdin.flush()

@@ -14,7 +14,9 @@ from eisdl.readers.tables.rows import check_last_row, find_separator, is_data_ro
 from eisdl.readers.tables.table import Table
 from eisdl.spectra import Complexes, Floats, Spectra
 
-_HEADER = re.compile(r"(?i)\W*(\w[\w ]*?)\W+(Data Real\W+Data Imag\W+)?Data Trace Real")
+_HEADER = re.compile(
+    r"(?i)\W*(?P<swept>\w[\w ]*?)\W+(?P<raw>Data Real\W+Data Imag\W+)?Data Trace Real"
+)
 _QUANTITIES = {
     "Cs": r"cs|series capacitance|capacitance\W+series",
     "Cp": r"cp|parallel capacitance|capacitance\W+parallel",
@@ -71,13 +73,15 @@ def _block(source: Source, start: int, stop: int) -> Table:
     """The frequency, and the trace's real and imaginary columns."""
     header = _HEADER.match(source.lines[start])
     assert header
-    if not header[1].lower().startswith("freq"):
-        raise source.no_eis(f"this sweeps {quote(header[1])}, not the frequency.", "other tables")
+    swept = header["swept"]
+    if not swept.lower().startswith("freq"):
+        raise source.no_eis(f"this sweeps {quote(swept)}, not the frequency.", "other tables")
     lines = source.lines[start + 1 : stop]
     separator = find_separator(lines)
     rows = {n: split(line, separator) for n, line in enumerate(lines, start + 2) if line.strip()}
     rows = {n: row for n, row in rows.items() if re.match(r"[-+.\d]", "".join(row[:1]))}
-    at = 3 if header[2] else 1
+    # The raw data's two columns may stand between the frequency and the trace.
+    at = 3 if header["raw"] else 1
     for number, row in rows.items():
         if len(row) < at + 2 or not is_data_row(row[at:]):
             raise source.error("the row is damaged or cut short.", f"line {number}")

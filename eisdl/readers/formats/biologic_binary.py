@@ -16,12 +16,14 @@ from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.table import Table
 from eisdl.spectra import Spectra
 
+# The ids of the columns.
+_FREQUENCY, _PHASE, _MODULUS, _REAL, _IMAG = 32, 35, 36, 37, 38
 _NAMES = {
-    32: "freq/Hz",
-    37: "Re(Z)/Ohm",
-    38: "-Im(Z)/Ohm",
-    36: "|Z|/Ohm",
-    35: "Phase(Z)/deg",
+    _FREQUENCY: "freq/Hz",
+    _REAL: "Re(Z)/Ohm",
+    _IMAG: "-Im(Z)/Ohm",
+    _MODULUS: "|Z|/Ohm",
+    _PHASE: "Phase(Z)/deg",
     24: "cycle number",
     212: "half cycle",
     468: "half cycle",
@@ -37,6 +39,7 @@ _TYPES = (
     | dict.fromkeys((212, 213, 468, 469), "<u4")
     | dict.fromkeys((4, 7, 11, 13, 23, 24, 74, 123, 124, 125, 126, 182, 211, 467), "<f8")
 )
+_FILE_HEADER_BYTES = 52
 
 
 def read(source: Source) -> Spectra | None:
@@ -51,13 +54,15 @@ def read(source: Source) -> Spectra | None:
 
 def _data_module(source: Source) -> tuple[bytes, int, bool]:
     """The data module's content and version, and whether it has the header of EC-Lab 11.50."""
-    data, at = source.data, 52
-    while data[at : at + 6] == b"MODULE":
-        name = data[at + 6 : at + 16].strip()
+    # A module starts with "MODULE", its names in 10 and 25 bytes, its length and its version.
+    data, at = source.data, _FILE_HEADER_BYTES
+    while data.startswith(b"MODULE", at):
         recent = data[at + 41 : at + 45] == b"\xff" * 4
-        length, version = struct.unpack_from("<II", data, at + (45 if recent else 41))
-        at += (65 if recent else 57) + length
-        if name == b"VMP data" and at <= len(data):
+        name = data[at + 6 : at + 16]
+        length_at, header_bytes = (45, 65) if recent else (41, 57)
+        length, version = struct.unpack_from("<II", data, at + length_at)
+        at += header_bytes + length
+        if name.strip() == b"VMP data" and at <= len(data):
             return data[at - length : at], version, recent
     raise source.error("this BioLogic file has no whole data module. Is it cut short?")
 
@@ -67,22 +72,25 @@ def _known_layout(source: Source) -> dict[str, ArrayLike] | None:
     n_points, n_columns = struct.unpack_from("<IB", module)
     if not n_points:
         raise source.no_eis("this BioLogic file has no points.", "runs without points")
+    # The ids follow the two counts, and the records begin at a fixed `start`.
     if recent and version == 0:
         ids, start = np.frombuffer(module, "<u2", n_columns, 6), 1007
     elif version in (2, 3):
         ids, start = np.frombuffer(module, "<u2", n_columns, 5), 403 + version
-    elif version == 0 and 32 not in module[5 : 5 + n_columns]:
+    elif version == 0 and _FREQUENCY not in module[5 : 5 + n_columns]:
         raise source.no_eis(_NO_FREQUENCY, "time records")
     else:
         return None
-    if 32 not in ids:
+    if _FREQUENCY not in ids:
         raise source.no_eis(_NO_FREQUENCY, "time records")
     stride, rest = divmod(len(module) - start, n_points)
     columns: dict[str, ArrayLike] = {}
     offset, flags_seen = 0, False
     for column in ids.tolist():
         if column in _FLAGS:
-            offset, flags_seen = offset + (not flags_seen), True
+            if not flags_seen:
+                offset += 1
+            flags_seen = True
             continue
         if rest or column not in _TYPES or offset + np.dtype(_TYPES[column]).itemsize > stride:
             break
@@ -91,7 +99,7 @@ def _known_layout(source: Source) -> dict[str, ArrayLike] | None:
                 n_points, _TYPES[column], module, start + offset, stride
             )
         offset += np.dtype(_TYPES[column]).itemsize
-    forms = ((32, 37, 38), (32, 36, 35))
+    forms = ((_FREQUENCY, _REAL, _IMAG), (_FREQUENCY, _MODULUS, _PHASE))
     return columns if any(all(_NAMES[i] in columns for i in form) for form in forms) else None
 
 

@@ -8,8 +8,8 @@ import re
 
 from eisdl.readers import limits
 from eisdl.readers.source import NoEis, Source
-from eisdl.readers.tables.headers import parse_heading
-from eisdl.readers.tables.hints import diagnose
+from eisdl.readers.tables.diagnose import diagnose
+from eisdl.readers.tables.headers import has_both_parts, parse_heading
 from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
 from eisdl.readers.tables.table import text_column
@@ -43,16 +43,10 @@ def read(source: Source) -> Spectra:
 def read_named(source: Source) -> Spectra | None:
     """The spectra in tables whose header names a frequency, or None if there is no such table."""
     try:
-        tables = [
-            t for t in text_tables(source) if source.options.columns or _has_frequency(t.names)
-        ]
+        tables = [t for t in text_tables(source) if source.options.columns or t.names_frequency]
         return read_tables(source, tables) if tables else None
     except NoEis:
         return None
-
-
-def _has_frequency(names: list[str]) -> bool:
-    return any(parse_heading(name).role == "frequency" for name in names)
 
 
 def _is_one_column(source: Source) -> bool:
@@ -72,15 +66,15 @@ def _is_sheet(source: Source) -> bool:
 def _refuse_markup(source: Source) -> None:
     keys = set(re.findall(r'"([^"\n]{1,40})"\s*:|<(\w{1,40})', source.head_text))
     roles = {parse_heading("".join(key)).role for key in list(keys)[:2000]}
-    if "frequency" in roles and ({"real", "imag"} <= roles or {"modulus", "phase"} <= roles):
+    if "frequency" in roles and (has_both_parts(roles)):
         raise source.error("this JSON or XML is of no known instrument. Export it as CSV.")
     raise source.no_eis("this is JSON or XML, with no EIS in it.", "settings", doubt=True)
 
 
 def _refuse_long_record(source: Source) -> None:
     """A cycler's log may pass the limit on size, and its start shows what it is."""
-    start = Source(source.path, source.name, source.options)
+    start = source.without_notes()
     start.text = source.head_text.rpartition("\n")[0] + "\n"
     for table in text_tables(start):
-        if not _has_frequency(table.names) and isinstance(e := diagnose(source, table), NoEis):
+        if not table.names_frequency and isinstance(e := diagnose(source, table), NoEis):
             raise e

@@ -11,7 +11,7 @@ from eisdl.errors import EisdlError
 from eisdl.readers.formats.workbook import SIGNATURES, read_sheets
 from eisdl.readers.points import join
 from eisdl.readers.source import Source, quote
-from eisdl.readers.tables.interpret import number_repeats, read_tables, sift
+from eisdl.readers.tables.interpret import number_repeats, read_tables, tables_with_eis
 from eisdl.readers.tables.layout import find_tables
 from eisdl.readers.tables.rows import Row, find_separator, split
 from eisdl.readers.tables.spectra_table import read_batches, table_names
@@ -36,7 +36,7 @@ def read(source: Source) -> Spectra | None:
     found: dict[str, list[Table]] = {}
     try:
         nothing = source.no_eis("no sheet holds a table of numbers.", "other tables")
-        found = sift(source, makers, "sheet", nothing)
+        found = tables_with_eis(source, makers, "sheet", nothing)
     except EisdlError:
         if not parts:
             raise

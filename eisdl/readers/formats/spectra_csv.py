@@ -89,18 +89,15 @@ class _Stream:
                 if not text.endswith(("\n", "\r")):
                     self.check_ending(text, columns)
                 # Spaces around a cell are padding, unless they stand inside quotes.
-                if not quotes or not re.search(
-                    rf'(^|[\n{self.separator}])"\s|\s"[\r\n{self.separator}]', text
-                ):
+                quoted_space = rf'(^|[\n{self.separator}])"\s|\s"[\r\n{self.separator}]'
+                if not (quotes and re.search(quoted_space, text)):
                     columns = [pc.utf8_trim_whitespace(x) if is_text(x) else x for x in columns]
                 yield columns
 
     def parse(self, text: str) -> list[pa.Array]:
-        if (
-            ' "' not in text[:2000]
-            and not text.startswith("#")
-            and ("#" not in text or "\n#" not in text)
-        ):
+        # The search for a lone "#" is far faster than the one for "\n#".
+        has_comments = "#" in text and (text.startswith("#") or "\n#" in text)
+        if not has_comments and ' "' not in text[:2000]:
             # Plain numbers are read fastest as such. Any others are left to the text's checks.
             for number in (pa.float64(), pa.string()) if self.separator == "," else (pa.string(),):
                 with suppress(pa.ArrowInvalid):
@@ -130,8 +127,8 @@ class _Stream:
     def records(self, file: TextIO) -> Iterator[tuple[int, list[str]]]:
         reader = csv.reader(file, delimiter=self.separator, skipinitialspace=True)
         for row in reader:
-            blank = len(row) != len(self.names) and not "".join(row).strip()
-            if not blank and not (row[0].startswith("#") and len(row) != len(self.names)):
+            # A blank line or a comment is told from data by its width too.
+            if len(row) == len(self.names) or ("".join(row).strip() and not row[0].startswith("#")):
                 yield reader.line_num, row
 
     def fits(self, row: list[str]) -> bool:

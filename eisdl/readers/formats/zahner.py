@@ -44,5 +44,5 @@ def _without_run_up(source: Source, table: Table) -> Table:
     steps = np.sign(np.diff(frequency))
     if first and last == len(frequency) - 1 and np.count_nonzero(np.diff(steps[steps != 0])) == 1:
         source.note(f"the {first} points of the run-up to the start of the sweep were left out.")
-        table.columns, table.rows = [cells[first:] for cells in table.columns], table.rows[first:]
+        return table.from_row(first)
     return table

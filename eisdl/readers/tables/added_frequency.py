@@ -15,19 +15,19 @@ from eisdl.readers.text import is_blank
 from eisdl.spectra import Floats
 
 
-def add_frequency(source: Source, table: Table, hertz: Floats, literals: list[int]) -> Table:
-    """A row a point already, with one sweep after another."""
+def add_frequency(source: Source, table: Table, hertz: Floats, complex_columns: list[int]) -> Table:
+    """For a table with one sweep after another."""
     counts = np.array([len(table.rows)]) if table.sweeps is None else np.bincount(table.sweeps)
     if (counts % len(hertz)).any():
         raise source.error(
             f"there are {counts[(counts % len(hertz)).argmax()]:,} impedances, but "
             f"{len(hertz):,} frequencies were given."
         )
-    names = table.names
-    if not names and literals:
-        names = ["Z" if index in literals else "" for index in range(len(table.columns))]
-    if names:
-        names = [*(names + [""] * len(table.columns))[: len(table.columns)], FREQUENCY]
+    names, indices = [], range(len(table.columns))
+    if table.names:
+        names = [*map(table.name, indices), FREQUENCY]
+    elif complex_columns:
+        names = [*("Z" if index in complex_columns else "" for index in indices), FREQUENCY]
     column = pa.array(hertz[_positions(source, table, len(hertz))])
     return replace(table, names=names, columns=[*table.columns, column], added_frequency=True)
 

@@ -7,33 +7,35 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eisdl.readers.source import ADVICE, NoEis, Source, quote
-from eisdl.readers.tables.headerless import infer_columns
+from eisdl.readers.tables.diagnose import TIME, diagnose, numeric_columns
+from eisdl.readers.tables.guess_columns import guess_columns
 from eisdl.readers.tables.headers import (
+    CLEAR,
     LOOSE,
     PER_AREA,
     TERSE,
     UNNAMED,
     Heading,
+    has_both_parts,
     parse_heading,
     without_unit,
 )
-from eisdl.readers.tables.hints import TIME, diagnose, numeric_columns
 from eisdl.readers.tables.table import Table
 from eisdl.readers.text import holds_complex
 
 # What a user may call a column, with the role and any scale that the word fixes.
 USER_ROLES = {
-    "frequency": ("frequency", None),
-    "frequency_hz": ("frequency", 1.0),
-    "frequency_khz": ("frequency", 1e3),
-    "omega": ("frequency", 1 / (2 * math.pi)),
-    "real": ("real", None),
-    "imag": ("imag", None),
-    "modulus": ("modulus", None),
-    "phase": ("phase", None),
-    "phase_deg": ("phase", math.pi / 180),
-    "phase_rad": ("phase", 1.0),
-    "complex": ("complex", None),
+    "frequency": Heading("frequency"),
+    "frequency_hz": Heading("frequency", scale=1.0),
+    "frequency_khz": Heading("frequency", scale=1e3),
+    "omega": Heading("frequency", scale=1 / (2 * math.pi)),
+    "real": Heading("real"),
+    "imag": Heading("imag"),
+    "modulus": Heading("modulus"),
+    "phase": Heading("phase"),
+    "phase_deg": Heading("phase", scale=math.pi / 180),
+    "phase_rad": Heading("phase", scale=1.0),
+    "complex": Heading("complex"),
 }
 
 
@@ -49,29 +51,19 @@ Roles = dict[str, Column]
 def choose_columns(source: Source, table: Table) -> list[Roles]:
     """The columns of each role; several sets where spectra stand side by side."""
     headings = [_heading(table, index) for index in range(len(table.columns))]
-    given: Roles = {}
-    for word, name in () if table.settled else source.options.columns.items():
-        if word in USER_ROLES:
-            index = find_column(source, table, name)
-            role, scale = USER_ROLES[word]
-            own = headings[index] if headings[index].role in (role, "") else Heading()
-            own = replace(own, scale=scale, milli_or_mega=False, odd_unit=False) if scale else own
-            given[role] = Column(index, replace(own, role=role, rank=0))
-    if "frequency" in given and TIME.search(table.title(given["frequency"].index).strip('"')):
-        title = table.title(given["frequency"].index)
-        raise source.no_eis(f"this is a time record: {title} is no frequency.", "time records")
+    given = {} if table.settled else _given_columns(source, table, headings)
     if table.added_frequency and not table.names:
         given["frequency"] = Column(len(table.columns) - 1, Heading("frequency"))
     if _is_complete(given):
         return [given]
     if not table.names and given.keys() <= ({"frequency"} if table.added_frequency else set()):
-        inferred = infer_columns(source, table)
+        inferred = guess_columns(source, table)
         return [{role: Column(index, Heading(role, TERSE)) for role, index in inferred.items()}]
     found: dict[str, list[Column]] = {}
     for index, heading in enumerate(headings):
         if heading.role and index not in [column.index for column in given.values()]:
             found.setdefault(heading.role, []).append(Column(index, heading))
-    found = {role: _best(source, table, columns) for role, columns in found.items()}
+    found = {role: _clearest(source, table, columns) for role, columns in found.items()}
     if "modulus" in given or "phase" in given:
         found = {role: found[role] for role in found if role not in ("real", "imag", "complex")}
     found |= {role: [column] for role, column in given.items()}
@@ -86,9 +78,26 @@ def choose_columns(source: Source, table: Table) -> list[Roles]:
     return sets
 
 
+def _given_columns(source: Source, table: Table, headings: list[Heading]) -> Roles:
+    """Those of `--columns`, with the header's unit and sign unless that names another role."""
+    given = {}
+    for word, name in source.options.columns.items():
+        if wanted := USER_ROLES.get(word):
+            index = find_column(source, table, name)
+            heading = headings[index] if headings[index].role in (wanted.role, "") else Heading()
+            if wanted.scale:
+                heading = replace(heading, scale=wanted.scale, milli_or_mega=False, odd_unit=False)
+            given[wanted.role] = Column(index, replace(heading, role=wanted.role, rank=CLEAR))
+    if "frequency" in given:
+        title = table.title(given["frequency"].index)
+        if TIME.search(title.strip('"')):
+            raise source.no_eis(f"this is a time record: {title} is no frequency.", "time records")
+    return given
+
+
 def find_column(source: Source, table: Table, name: str) -> int:
-    names = [own.lower() for own in table.names[: len(table.columns)]]
-    if name in table.names[: len(names)]:
+    names = [own.lower() for own in table.column_names]
+    if name in table.column_names:
         return table.names.index(name)
     if name.lower() in names:
         return names.index(name.lower())
@@ -119,8 +128,7 @@ def complex_heading(name: str, unit: str = "") -> Heading:
 
 
 def _heading(table: Table, index: int) -> Heading:
-    name = table.names[index] if index < len(table.names) else ""
-    unit = table.units[index] if index < len(table.units) else ""
+    name, unit = table.name(index), table.unit(index)
     heading = parse_heading(name, unit)
     if re.fullmatch(r"#\S+\?|Err:5\d\d", name) and index:
         # Excel takes a name such as "-Im(Z)" for a formula, and saves its error in place of it.
@@ -145,7 +153,7 @@ def _constant(table: Table, column: Column) -> float | None:
     return float(distinct[0]) if len(distinct) else math.nan
 
 
-def _best(source: Source, table: Table, columns: list[Column]) -> list[Column]:
+def _clearest(source: Source, table: Table, columns: list[Column]) -> list[Column]:
     """The columns with the clearest name, unless they cannot be a sweep and others can."""
     ranks = sorted({column.heading.rank for column in columns})
     groups = [[column for column in columns if column.heading.rank == rank] for rank in ranks]
@@ -166,12 +174,12 @@ def _without_blanks(
     source: Source, table: Table, found: dict[str, list[Column]]
 ) -> dict[str, list[Column]]:
     """Give up a part that is all zeros or words for another form, or refuse to guess it."""
-    blank = [
-        role
-        for role, (first, *others) in found.items()
-        if role != "frequency" and not others and role not in source.options.columns
-        and (value := _constant(table, first)) is not None and not abs(value) > 0
-    ]  # fmt: skip
+    blank = []
+    for role, columns in found.items():
+        if role != "frequency" and len(columns) == 1 and role not in source.options.columns:
+            value = _constant(table, columns[0])
+            if value is not None and (value == 0 or math.isnan(value)):
+                blank.append(role)
     rest = {role: columns for role, columns in found.items() if role not in blank}
     parts = [role for role in blank if role in ("real", "imag")]
     if _is_complete(rest):
@@ -191,16 +199,12 @@ def _without_blanks(
 
 
 def _is_complete(roles: dict) -> bool:
-    forms = ({"real", "imag"}, {"modulus", "phase"}, {"complex"})
-    return "frequency" in roles and any(form <= set(roles) for form in forms)
+    return "frequency" in roles and ("complex" in roles or has_both_parts(roles))
 
 
 def _side_by_side(source: Source, table: Table, found: dict[str, list[Column]]) -> list[Roles]:
-    form = next(
-        form
-        for form in (("real", "imag"), ("complex",), ("modulus", "phase"))
-        if all(role in found for role in form)
-    )
+    forms = (("real", "imag"), ("complex",), ("modulus", "phase"))
+    form = next(form for form in forms if all(role in found for role in form))
     count = len(found[form[0]])
     if len(found[form[-1]]) != count:
         doubtful = ", ".join(table.title(c.index) for role in form for c in found[role][:4])

@@ -3,10 +3,16 @@
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
-# A name's rank: the best one present is used.
+# A column's role is "frequency", "complex", or one of these parts of the impedance.
+PARTS = ("real", "imag", "modulus", "phase")
+FORMS = (("real", "imag"), ("modulus", "phase"))
+# How surely a name gives its role, as do Zreal, Zcell', R, Z' (Ω·cm²), "Zreal of cell 3" and a
+# complex column of any name. Among the columns of one role, the lowest rank is used.
 CLEAR, SUBSCRIPTED, TERSE, PER_AREA, LOOSE, UNNAMED = range(6)
 
 _REAL = "re|real|reale|realn[aey]|reel|reell|reelle|realteil|实部|實部|実部|実数部|실수부"
@@ -43,6 +49,8 @@ _FILLER = re.compile(
     "data|values?|measured|meas|exp|experimental|raw|part|parte|partie|of|the|component|in|"
     "act|actual|acim"
 )
+# As in -Z'', - Im, -1 Z'', Z''(-) and Z''*-1.
+_MINUS = re.compile(r"(^|[(\[:#*]|\s)\s*-[^\s\d]|^\W*-\s|^\W*-1\W|\(-\)|\*\s*-1")
 _NEGATIVE = re.compile("neg|negative|negated|minus")
 # Words that make a column something other than the measured impedance, or its frequency.
 _OTHER_QUANTITY = re.compile(
@@ -89,38 +97,49 @@ class Heading:
     odd_unit: bool = False
 
 
+class _Unit(NamedTuple):
+    # "hz", "rad/s", "ohm", "area" (as Ω·cm²), "angle", or "" for none.
+    kind: str = ""
+    scale: float | None = None
+    milli_or_mega: bool = False
+
+
 @lru_cache(maxsize=4096)
 def parse_heading(name: str, unit: str = "") -> Heading:
     """Read a column's name, and `unit`, the cell below it in a row of units."""
     if len(name) > 100 or name[:2].isdigit():
         return Heading()
-    text = _normalize(name)
-    if _ADMITTANCE.search(text + " " + unit[:40]):
+    text, unit = _normalize(name), unit[:40]
+    if _ADMITTANCE.search(f"{text} {unit}"):
         return Heading()
-    kind, scale, doubtful, rest = _split_unit(text)
+    (kind, scale, milli_or_mega), rest = _split_unit(text)
     if not kind:
-        kind, scale, doubtful, _ = _split_unit(f"({_normalize(unit[:40])})")
-    strange = _GARBLED.search(rest) or _OHM_BY_ANOTHER_NAME.search(f"{rest} ({unit[:40]})")
-    odd = bool(_POWER_OF_TEN.search(text + " " + unit[:40]) or (not kind and strange))
-    negated = re.search(r"(^|[(\[:#*]|\s)\s*-[^\s\d]|^\W*-\s|^\W*-1\W|\(-\)|\*\s*-1", rest)
+        (kind, scale, milli_or_mega), _ = _split_unit(f"({_normalize(unit)})")
+    strange = _GARBLED.search(rest) or _OHM_BY_ANOTHER_NAME.search(f"{rest} ({unit})")
+    odd_unit = bool(_POWER_OF_TEN.search(f"{text} {unit}") or (not kind and strange))
+    has_minus = bool(_MINUS.search(rest))
     rest = re.sub(r"\([ab]\)|-1\b", "", rest.lower())
     words = re.findall(r"[^\W\d_]+|\d+|'+|\|", re.sub("impedan(ce|z|cia)|阻抗", " z ", rest))
     words = [word for word in words if not _FILLER.fullmatch(word)]
     plain = [word for word in words if not _NEGATIVE.fullmatch(word)]
     role, rank = _role(plain, kind)
-    if not role and kind == "rad/s" and re.search(r"(?i)rad(ian)?s\W*$", f"{text} {unit[:40]}"):
+    if not role and kind == "rad/s" and re.search(r"(?i)rad(ian)?s\W*$", f"{text} {unit}"):
         # The s is a plural's, unless the name is a frequency's.
         (role, rank), scale = _role(plain, "angle"), 1.0
     if kind == "area":
         rank = max(rank, PER_AREA)
     if role == "omega" or (role == "frequency" and kind == "rad/s"):
         role, scale = "frequency", scale if kind == "hz" else 1 / (2 * math.pi)
-    return Heading(role, rank, scale, bool(negated) or plain != words, doubtful, odd)
+    return Heading(role, rank, scale, has_minus or plain != words, milli_or_mega, odd_unit)
+
+
+def has_both_parts(roles: Container[str]) -> bool:
+    return any(first in roles and second in roles for first, second in FORMS)
 
 
 def is_unit(cell: str) -> bool:
-    kind, _, _, rest = _split_unit(f"({_normalize(cell[:40])})")
-    return bool(kind) and not re.search(r"\w", rest)
+    unit, rest = _split_unit(f"({_normalize(cell[:40])})")
+    return bool(unit.kind) and not re.search(r"\w", rest)
 
 
 def without_unit(name: str) -> str:
@@ -144,10 +163,10 @@ def _normalize(name: str) -> str:
     return re.sub(r"(?i)zdash ?neg", "-Z''", text)
 
 
-def _split_unit(text: str) -> tuple[str, float | None, bool, str]:
-    """The kind of unit, its scale, whether its prefix is in doubt, and the text without it."""
+def _split_unit(text: str) -> tuple[_Unit, str]:
+    """The unit in a name, and the name without it."""
     if found := _RAD_PER_S.search(text):
-        return "rad/s", None, False, text.replace(found[0], " ")
+        return _Unit("rad/s"), text.replace(found[0], " ")
     for kind, pattern in (("hz", _HERTZ), ("ohm", _OHM)):
         # A name's first letter is never its unit: a leading ω is the angular frequency.
         if found := pattern.search(text, 1):
@@ -158,15 +177,16 @@ def _split_unit(text: str) -> tuple[str, float | None, bool, str]:
             rest = text[: found.start()] + " " + text[found.end() :]
             if found[2][0] in "?\ufffd" and not prefix:
                 # Any sign may have been lost here: ° as well as Ω, or the μ of μΩ.
-                return "", None, False, rest
-            return "area" if per_area else kind, scale, doubtful, rest
+                return _Unit(), rest
+            return _Unit("area" if per_area else kind, scale, doubtful), rest
     if found := _ANGLE.search(text):
         scale = {"rad": 1.0, "mrad": 1e-3}.get((found[1] or "").lower(), math.pi / 180)
-        return "angle", scale, False, text.replace(found[0], " ")
-    return "", None, False, text
+        return _Unit("angle", scale), text.replace(found[0], " ")
+    return _Unit(), text
 
 
 def _role(words: list[str], kind: str) -> tuple[str, int]:
+    """The role and rank of a name's words, among the roles that its kind of unit allows."""
     fitting = {
         "hz": ("frequency", "omega"),
         "rad/s": ("frequency", "omega"),

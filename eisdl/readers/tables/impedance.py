@@ -6,8 +6,8 @@ import pyarrow as pa
 from eisdl.readers.points import Integers, to_complex
 from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.columns import Roles
+from eisdl.readers.tables.diagnose import frequency_like, numeric_columns
 from eisdl.readers.tables.headers import CLEAR, parse_heading
-from eisdl.readers.tables.hints import frequency_like, numeric_columns
 from eisdl.readers.tables.sign import settle_sign
 from eisdl.readers.tables.table import Table
 from eisdl.readers.tables.units import hertz_per_unit, ohms_per_unit, radians_per_unit
@@ -51,11 +51,11 @@ def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, F
     return rows, frequency, z
 
 
-def corrupt_frequency(table: Table, roles: Roles) -> str:
+def frequency_remedy(table: Table, roles: Roles) -> str:
     """What to do about a column that cannot be the frequency: take another, if one could be."""
     index = roles["frequency"].index
     others = [i for i in frequency_like(table, numeric_columns(table)) if i != index]
-    unused = [i for i in others if not parse_heading("".join(table.names[i : i + 1])).role]
+    unused = [i for i in others if not parse_heading(table.name(i)).role]
     if table.settled or not (unused or (others and not table.names)):
         return f"The frequency column, {table.title(index)}, is corrupt. Mend or export it again."
     at = (unused or others)[0]
@@ -70,9 +70,10 @@ def _prefers_polar(source: Source, roles: Roles, values: dict[str, Floats]) -> b
     # Terse names such as "R" and "x" may be decoys, so they must agree with the modulus.
     ratio = values["modulus"] / np.hypot(values["real"], values["imag"])
     ratio = ratio[values["frequency"] > 0]
-    return (
-        not np.mean(np.abs(ratio / np.nanmedian(ratio) - 1) < 0.02) > 0.8 if len(ratio) else False
-    )
+    if not len(ratio):
+        return False
+    agrees = np.abs(ratio / np.nanmedian(ratio) - 1) < 0.02
+    return bool(agrees.mean() <= 0.8)
 
 
 def _eis_rows(
@@ -95,16 +96,15 @@ def _eis_rows(
     }
     no_impedance = zero | (empty[parts[0]] & empty[parts[1]])
     no_numbers = np.isnan(frequency) & (np.isnan(a) | np.isnan(b))
-    other = no_impedance | no_numbers | (frequency == 0)
+    no_point = no_impedance | no_numbers | (frequency == 0)
     if table.names and table.names[roles[parts[0]].index].lower() == "z_real_ohm":
         # Under the spectra table's own names, every row is meant to be a point.
-        other = empty["frequency"] & no_impedance
-    if (bad := ~good & ~other).any():
+        no_point = empty["frequency"] & no_impedance
+    if (bad := ~good & ~no_point).any():
         row = int(bad.argmax())
         if frequency[row] <= 0:
-            problem = f"frequency is {frequency[row]}, but must be positive. " + corrupt_frequency(
-                table, roles
-            )
+            problem = f"frequency is {frequency[row]}, but must be positive. "
+            problem += frequency_remedy(table, roles)
         else:
             role = next((r for r in empty if not np.isfinite(values[r][row])), parts[0])
             found = table.columns[roles[role].index][row].as_py()
@@ -113,16 +113,13 @@ def _eis_rows(
                 "but must be a finite number. "
             )
             spoilt = role == "frequency" and bad.sum() > 2
-            problem += corrupt_frequency(table, roles) if spoilt else "Correct or remove that row."
+            problem += frequency_remedy(table, roles) if spoilt else "Correct or remove that row."
         raise source.error(problem, table.place(row))
-    if not good.any() and len(np.unique(a[np.isfinite(a) & ~no_impedance])) > 2:
-        raise source.error(f"every frequency is 0 or missing. {corrupt_frequency(table, roles)}")
-    if (
-        not good.any()
-        and len(np.unique(frequency[frequency > 0])) > 2
-        and not table.instrument_ohms
-    ):
-        raise source.error("there are frequencies, but every impedance is 0 or missing.")
+    if not good.any():
+        if len(np.unique(a[np.isfinite(a) & ~no_impedance])) > 2:
+            raise source.error(f"every frequency is 0 or missing. {frequency_remedy(table, roles)}")
+        if len(np.unique(frequency[frequency > 0])) > 2 and not table.instrument_ohms:
+            raise source.error("there are frequencies, but every impedance is 0 or missing.")
     left_out = np.flatnonzero(~good & ~(empty["frequency"] & no_impedance))
     if len(left_out) and good.any():
         source.note(
@@ -141,11 +138,8 @@ def _match_modulus(source: Source, table: Table, roles: Roles, ratio: Floats) ->
     real, imag, modulus = (table.title(roles[r].index) for r in ("real", "imag", "modulus"))
     prefix = 1000.0 ** round(np.log10(factor) / 3)
     stated = [role for role in ("real", "imag", "modulus") if roles[role].heading.scale]
-    if (
-        stated == ["modulus"]
-        and not source.options.ohms_per_unit
-        and abs(factor / prefix - 1) < 0.05
-    ):
+    is_prefix = abs(factor / prefix - 1) < 0.05
+    if is_prefix and stated == ["modulus"] and not source.options.ohms_per_unit:
         source.note(f"{real} and {imag} state no unit, and were scaled to agree with {modulus}.")
         return prefix
     source.note(

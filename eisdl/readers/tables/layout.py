@@ -3,7 +3,7 @@
 import io
 import re
 from collections import Counter
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +12,9 @@ import pyarrow.csv
 
 from eisdl.errors import EisdlError
 from eisdl.readers.source import NoEis, Source
-from eisdl.readers.tables.header_row import header_names, roles_of, unknown_header
-from eisdl.readers.tables.headers import is_unit, parse_heading
-from eisdl.readers.tables.hints import diagnose
+from eisdl.readers.tables.diagnose import diagnose
+from eisdl.readers.tables.find_header import header_names, roles_of, unknown_header
+from eisdl.readers.tables.headers import PARTS, is_unit, parse_heading
 from eisdl.readers.tables.rows import (
     Row,
     check_last_row,
@@ -23,12 +23,14 @@ from eisdl.readers.tables.rows import (
     is_comment,
     is_data_row,
     keep_names_whole,
+    n_filled,
     split,
     split_lines,
 )
 from eisdl.readers.tables.table import Table, text_column
 from eisdl.readers.text import is_number, is_summary, to_numbers
 
+# From this many lines on, a text is sampled first, and parsed by Arrow if it can be.
 _LONG = 5_000
 
 
@@ -50,22 +52,21 @@ def text_tables(
     tables = find_tables(source, rows, start + 1, separator=separator)
     for table in tables:
         table.instrument_ohms = instrument_ohms
-    if (
-        tables
-        and len(tables[-1].rows) > 1
-        and stop is None
-        and lines[-1].strip()
-        and rows[-1] != [""]
-    ):
-        above = [rows[number - start - 1] for number in tables[-1].rows[-50:]]
-        if tables[-1].rows[-1] == start + len(lines):
-            above.pop()
-        roles = roles_of(tables[-1].names)
-        used = ("frequency", "real", "imag", *(() if "imag" in roles else ("modulus", "phase")))
-        spare = "frequency" in roles and roles[-1] not in used and not source.options.columns
-        if "frequency" in roles or not isinstance(diagnose(source, tables[-1]), NoEis):
-            check_last_row(source, rows[-1], above, f"line {start + len(lines)}", spare=spare)
+    no_line_end = tables and stop is None and lines[-1].strip() and rows[-1] != [""]
+    if no_line_end and len(tables[-1].rows) > 1:
+        _check_for_cut(source, tables[-1], rows, start + 1)
     return tables
+
+
+def _check_for_cut(source: Source, table: Table, rows: list[Row], first: int) -> None:
+    """`table` is the last among `rows`, which start at line `first`."""
+    last = first + len(rows) - 1
+    above = [rows[line - first] for line in table.rows[-50:] if line != last]
+    roles = roles_of(table.names)
+    used = ("frequency", "real", "imag") if "imag" in roles else ("frequency", *PARTS)
+    spare = "frequency" in roles and roles[-1] not in used and not source.options.columns
+    if "frequency" in roles or not isinstance(diagnose(source, table), NoEis):
+        check_last_row(source, rows[-1], above, f"line {last}", spare=spare)
 
 
 def find_tables(
@@ -77,22 +78,21 @@ def find_tables(
     headers = {}
     for index, row in enumerate(rows):
         # A header may hold numbers too, but then it does not follow a row of data.
-        possible = not (is_data[index] and index and is_data[index - 1]) and any(row)
-        if (
-            possible
-            and not all(map(is_number, row))
-            and (names := header_names(source, row, separator))
-        ):
+        among_data = index > 0 and is_data[index] and is_data[index - 1]
+        if among_data or not any(row) or all(map(is_number, row)):
+            continue
+        if names := header_names(source, row, separator):
             headers[index] = names
-    if unknown := not headers:
+    unknown = not headers
+    if unknown:
         headers = unknown_header(rows, is_data, separator)
-    tables, edges = [], [*headers, len(rows)]
-    for number, (index, names) in enumerate(headers.items()):
-        body = range(index + 1, edges[number + 1])
+    tables = []
+    for index, end in pairwise([*headers, len(rows)]):
+        body = range(index + 1, end)
         data, units, announced = _body(source, rows, is_data, body, first, row_word)
         if not data:
             continue
-        table = Table(names, [], np.array(data) + first, row_word, units)
+        table = Table(headers[index], [], np.array(data) + first, row_word, units)
         cells = [rows[i] for i in data]
         table.columns = [text_column(column) for column in zip_longest(*cells, fillvalue="")]
         try:
@@ -119,7 +119,7 @@ def _is_footer(row: Row, last_data: Row, above: Row) -> bool:
     return is_summary(row[0]) or (worded and (not any(above) or len(row) != len(last_data)))
 
 
-def _is_rest(table: Table, row: Row) -> bool:
+def _is_rest_step(table: Table, row: Row) -> bool:
     """Whether a row has a frequency of 0, or ends before any column of EIS."""
     roles = [parse_heading(name).role for name in table.names]
     if roles.count("frequency") != 1:
@@ -135,6 +135,7 @@ def _body(
     """The indices of a table's rows, its row of units, and the count of points it announces."""
     data: list[int] = []
     units: Row = []
+    # A row of words among the data may be the header of another kind of table.
     announced, words = 0, None
     for index in span:
         row = rows[index]
@@ -143,7 +144,7 @@ def _body(
         elif not data and "-" in row and all(c == "-" or not is_number(c) for c in row):
             units = units or row
         elif is_data[index]:
-            if words is not None and sum(map(bool, rows[words])) == sum(map(bool, row)):
+            if words is not None and n_filled(rows[words]) == n_filled(row):
                 source.note(f"the table at {row_word} {words + first} is not EIS, so is left out.")
                 break
             data.append(index)
@@ -153,10 +154,10 @@ def _body(
         elif not data:
             if not units and any(map(is_unit, row)):
                 units = row
-            elif sum(map(bool, row)) == 1 and re.fullmatch(r"[0-9]{1,6}", row[0]):
+            elif n_filled(row) == 1 and re.fullmatch(r"[0-9]{1,6}", row[0]):
                 announced = int(row[0])
         elif not any(map(is_number, row)):
-            words = index if sum(map(bool, row)) > 1 else words
+            words = index if n_filled(row) > 1 else words
         elif len(row) == len(rows[data[-1]]) or is_number(row[0]):
             # A damaged row of data, or a remark: what its cells hold will tell.
             data.append(index)
@@ -166,13 +167,13 @@ def _body(
 def _check_widths(source: Source, table: Table, cells: list[Row], separator: str) -> None:
     """A cell too many or too few would shift values into the wrong columns."""
     usual, count = Counter(map(len, cells)).most_common(1)[0]
-    if len(cells) > count >= 0.7 * len(cells):
+    if 0.7 * len(cells) <= count < len(cells):
         for index, row in enumerate(cells):
             short = len(row) < min(usual, len(table.names) or usual)
             # A rest may lack the columns that only later steps fill.
-            short = short and not (index < len(cells) - 1 and _is_rest(table, row))
+            short = short and not (index < len(cells) - 1 and _is_rest_step(table, row))
             long = any(row[max(usual, len(table.names)) :])
-            if (short or long) and sum(map(is_number, row)) >= sum(map(bool, row)) / 2:
+            if (short or long) and sum(map(is_number, row)) >= n_filled(row) / 2:
                 raise source.error(
                     f"the row has {len(row)} cells, where the others have {usual}. The file is "
                     "damaged or cut short. Correct or remove that row.",
@@ -195,9 +196,7 @@ def _one_long_table(source: Source, lines: list[str], start: int, separator: str
     head = split_lines(lines[:500], separator)
     if separator == " " or not all(map(is_data_row, head[-50:])):
         return None
-    tables = find_tables(
-        Source(source.path, "", source.options), head, start + 1, separator=separator
-    )
+    tables = find_tables(source.without_notes(), head, start + 1, separator=separator)
     if len(tables) != 1 or lines[-1]:
         return None
     table = tables[0]

@@ -7,8 +7,8 @@ import numpy as np
 from eisdl.readers.source import Source
 from eisdl.readers.tables.added_frequency import add_frequency
 from eisdl.readers.tables.columns import USER_ROLES
-from eisdl.readers.tables.headers import parse_heading
-from eisdl.readers.tables.hints import diagnose, frequency_like, is_matrix, numeric_columns
+from eisdl.readers.tables.diagnose import diagnose, frequency_like, is_matrix, numeric_columns
+from eisdl.readers.tables.headers import has_both_parts, parse_heading
 from eisdl.readers.tables.physics import log_evenness, looks_polar
 from eisdl.readers.tables.stack import stack
 from eisdl.readers.tables.table import Table, text_column
@@ -19,41 +19,43 @@ from eisdl.spectra import Floats
 def read_matrix(source: Source, table: Table) -> Table:
     """A table with its frequencies put in, if it lacks them; else the table as it is."""
     table = _upright(table)
-    given = {USER_ROLES[word][0] for word in source.options.columns if word in USER_ROLES}
+    given = {USER_ROLES[word].role for word in source.options.columns if word in USER_ROLES}
     roles = given | {parse_heading(name).role for name in table.names}
     if "frequency" in roles:
         return table
     hertz = source.options.frequencies if table.frequency_hz is None else table.frequency_hz
-    if not given and table.sweeps is None:
+    unexplained = not given and table.sweeps is None
+    if unexplained:
         table, stated = _top_row(table)
         hertz = stated if hertz is None else hertz
     values = numeric_columns(table)
-    if not given and table.sweeps is None and (found := _triplets(source, table, values)):
+    if unexplained and (found := _triplets(source, table, values)):
         return found
     matrix = is_matrix(table, values) and not given
     if hertz is None and matrix:
         raise diagnose(source, table)
     if hertz is None or (not matrix and not given and frequency_like(table, values)):
         return table
-    literals = [i for i, cells in enumerate(table.columns) if holds_complex(cells)]
-    named = bool(given) or {"real", "imag"} <= roles or {"modulus", "phase"} <= roles
-    if table.sweeps is None and not named:
-        if len(literals) == len(hertz):
-            if len(table.rows) == len(hertz):
-                source.note("the table is square, and each row was taken for a spectrum.")
-            return stack(source, table, {"Z": literals}, hertz)
-        if not literals and len(values) >= 2 * len(hertz):
-            return _two_parts(source, table, values, hertz)
-    if not named and not literals and len(values) != 2:
-        if matrix:
-            raise source.error(
-                f"a row has {len(values)} numbers, but {len(hertz)} frequencies need "
-                f"{2 * len(hertz)}, for Z' and Z''. Is a column empty, or text?"
-            )
-        return table
-    if not named and not literals and (table.names or _has_even_steps(values)):
-        return table
-    return add_frequency(source, table, hertz, literals)
+    complex_columns = [i for i, cells in enumerate(table.columns) if holds_complex(cells)]
+    if given or has_both_parts(roles):
+        return add_frequency(source, table, hertz, complex_columns)
+    if table.sweeps is None and len(complex_columns) == len(hertz):
+        if len(table.rows) == len(hertz):
+            source.note("the table is square, and each row was taken for a spectrum.")
+        return stack(source, table, {"Z": complex_columns}, hertz)
+    if complex_columns:
+        return add_frequency(source, table, hertz, complex_columns)
+    if table.sweeps is None and len(values) >= 2 * len(hertz):
+        return _two_parts(source, table, values, hertz)
+    if matrix:
+        raise source.error(
+            f"a row has {len(values)} numbers, but {len(hertz)} frequencies need "
+            f"{2 * len(hertz)}, for Z' and Z''. Is a column empty, or text?"
+        )
+    # Two columns with no names are Z′ and Z″, unless one counts time or rows.
+    if len(values) == 2 and not table.names and not _has_even_steps(values):
+        return add_frequency(source, table, hertz, complex_columns)
+    return table
 
 
 def _triplets(source: Source, table: Table, values: dict[int, Floats]) -> Table | None:
@@ -61,12 +63,14 @@ def _triplets(source: Source, table: Table, values: dict[int, Floats]) -> Table 
     columns, n = list(values), len(values) // 3
     if table.names or n < 5 or len(columns) % 3:
         return None
-    for spans in ([columns[i::3] for i in range(3)], [columns[i * n :][:n] for i in range(3)]):
+    in_turn = [columns[0::3], columns[1::3], columns[2::3]]
+    in_blocks = [columns[:n], columns[n : 2 * n], columns[2 * n :]]
+    for spans in (in_turn, in_blocks):
         hertz, real, imag = (np.array([values[index][0] for index in span]) for span in spans)
         same = all(np.allclose(values[i], values[i][0], rtol=0.02) for i in spans[0])
         if same and log_evenness(hertz) > 0.7:
             f, a, b = map(_as_range, spans)
-            if np.mean(real > 0) < 0.6 or looks_polar(hertz, real, imag):
+            if not _look_like_real_and_imag(hertz, real, imag):
                 raise source.error(
                     "the numbers do not look like Z' and Z''. Say what they are, as in --columns "
                     f"frequency={f},modulus={a},phase={b}."
@@ -75,6 +79,10 @@ def _triplets(source: Source, table: Table, values: dict[int, Floats]) -> Table 
             source.note(f"each row was taken for a spectrum, with {taken}.")
             return stack(source, table, dict(zip(("f", "Z'", "Z''"), spans, strict=True)), None)
     return None
+
+
+def _look_like_real_and_imag(hertz: Floats, real: Floats, imag: Floats) -> bool:
+    return bool(np.mean(real > 0) >= 0.6) and not looks_polar(hertz, real, imag)
 
 
 def _as_range(span: list[int]) -> str:
@@ -94,7 +102,8 @@ def _upright(table: Table) -> Table:
         return table
     rows = list(zip(*(cells.to_pylist() for cells in table.columns), strict=True))
     names = [] if is_number(rows[0][0]) else [row[0] for row in rows]
-    columns = [text_column(row[bool(names) :]) for row in rows]
+    first = 1 if names else 0
+    columns = [text_column(row[first:]) for row in rows]
     if names and "frequency" not in [parse_heading(name).role for name in names]:
         return table
     if not names and log_evenness(table.numbers(columns[0])) < 0.9:
@@ -102,7 +111,7 @@ def _upright(table: Table) -> Table:
     # A row of frequencies over complex cells, or over both parts, is a header.
     if not names and (holds_complex(columns[1]) or len(columns[0].unique()) < len(columns[0])):
         return table
-    numbers = np.arange(len(columns[0])) + 1 + bool(names)
+    numbers = np.arange(len(columns[0])) + first + 1
     return replace(table, names=names, columns=columns, rows=numbers, row_word="column")
 
 
@@ -134,7 +143,7 @@ def _two_parts(source: Source, table: Table, values: dict[int, Floats], hertz: F
     columns = list(values)
     if len(columns) > 2 * n and table.names:
         # Named columns beside a run of numbered ones are labels.
-        columns = [i for i in columns if any(map(str.isdigit, "".join(table.names[i : i + 1])))]
+        columns = [i for i in columns if any(map(str.isdigit, table.name(i)))]
     if len(columns) == 2 * n + 1 and (np.diff(values[columns[0]]) == 1).all():
         columns = columns[1:]
     if len(columns) != 2 * n:
@@ -150,7 +159,7 @@ def _two_parts(source: Source, table: Table, values: dict[int, Floats], hertz: F
     a, b = min(halves, turns, key=lambda spans: sum(map(roughness, spans)))
     first, second = _as_range(a), _as_range(b)
     real, imag = (np.array([values[index][0] for index in span]) for span in (a, b))
-    if np.mean(real > 0) < 0.6 or looks_polar(hertz, real, imag):
+    if not _look_like_real_and_imag(hertz, real, imag):
         raise source.error(
             "the numbers do not look like Z' and then Z''. Say what they are, as in --columns "
             f"modulus={first},phase={second} or --columns imag={first},real={second}."

@@ -18,7 +18,9 @@ def capacitive_sign(frequency_hz: Floats, z: Complexes) -> int:
     # Where the modulus grows with frequency the spectrum may be inductive, as a large pack's is.
     if np.median(np.abs(z[position <= 0.2])) <= np.median(np.abs(z[position >= 0.5])):
         return 0
-    return 1 if positive <= 0.25 else -1 if positive >= 0.75 else 0
+    if positive <= 0.25:
+        return 1
+    return -1 if positive >= 0.75 else 0
 
 
 def log_evenness(values: Floats) -> float:
@@ -46,7 +48,8 @@ def looks_polar(frequency_hz: Floats, a: Floats, b: Floats, *, swapped: bool = F
     phases = (b, np.radians(b))
     # Where sweeps follow each other, the first one tells.
     way = np.sign(np.diff(frequency_hz))
-    n = min(np.append(np.flatnonzero(way != way[:1]), len(way))[0] + 1, 300)
+    turns = np.flatnonzero(way != way[:1])
+    n = min(turns[0] + 1 if len(turns) else len(frequency_hz), 300)
     if n < 8:
         polar = min(bode_misfit(frequency_hz, a, phase) for phase in phases)
         return (
@@ -60,10 +63,12 @@ def looks_polar(frequency_hz: Floats, a: Floats, b: Floats, *, swapped: bool = F
 
 def kk_misfit(frequency_hz: Floats, z: Complexes) -> float:
     """The RMS relative residual of a Kramers-Kronig fit to Z or its conjugate, whichever fits."""
+    # R, L, C and a chain of RC elements, with s = jω in units of the middle of the band.
     s = 1j * frequency_hz[:, None] / np.sqrt(frequency_hz.min()) / np.sqrt(frequency_hz.max())
-    reach = 3 * np.abs(s).max()
-    tau = np.geomspace(1 / reach, reach, int(min(len(z) - 3, 6 * np.log10(reach), 60)))
-    basis = np.hstack([1 / (1 + s * tau), s**0, s / reach, 1 / (s * reach)]) / np.abs(z)[:, None]
+    extent = 3 * np.abs(s).max()
+    tau = np.geomspace(1 / extent, extent, int(min(len(z) - 3, 6 * np.log10(extent), 60)))
+    basis = np.hstack([1 / (1 + s * tau), np.ones_like(s), s / extent, 1 / (s * extent)])
+    basis /= np.abs(z)[:, None]
     basis, unit = np.vstack([basis.real, basis.imag]), z / np.abs(z)
     targets = np.column_stack([np.append(unit.real, sign * unit.imag) for sign in (1, -1)])
     if not (np.isfinite(basis).all() and np.isfinite(targets).all()):

@@ -66,6 +66,10 @@ def split_lines(lines: list[str], separator: str) -> list[Row]:
     return rows
 
 
+def n_filled(row: Row) -> int:
+    return sum(map(bool, row))
+
+
 def is_data_row(row: Row) -> bool:
     return len(list(islice(filter(is_number, row), 2))) == 2 and not is_comment(row)
 
@@ -82,6 +86,7 @@ def keep_names_whole(lines: list[str], rows: list[Row]) -> None:
         if widths and len(row) > widths[0][0] and not is_data_row(row):
             names = re.split(r"\s{2,}|\t|, |;", lines[index].strip("#%! \t"))
             if len(names) == widths[0][0]:
+                # `find_header` turns each \0 back into a space.
                 rows[index] = [name.strip().replace(" ", "\0") for name in names]
 
 
@@ -109,14 +114,15 @@ def check_last_row(
         )
     if len(last) != len(above[-1]) or not all(is_number(r[-1]) for r in above):
         return
-    *tails, tail = (_decimals(row[-1]) for row in (*above, last))
+    *digits_above, digits = (_decimals(row[-1]) for row in (*above, last))
     # A spreadsheet drops trailing zeros, which shows in there being none, and in ragged columns.
     trimmed = not any(re.search(r"[eE]|[.,](\d*0)?$", row[-1]) for row in (*above, last))
     if trimmed and spare:
         return
     ragged = any(len({_decimals(cell) for cell in cells}) > 2 for cells in zip(*above))  # noqa: B905
-    trimmed = trimmed and ragged and tail == min(tails) - 1
-    if tail < min(tails) == max(tails) and len(tails) >= 3 and not trimmed:
+    trimmed = trimmed and ragged and digits == min(digits_above) - 1
+    fixed_format = len(above) >= 3 and len(set(digits_above)) == 1
+    if fixed_format and digits < digits_above[0] and not trimmed:
         raise source.error(f"the last number, {quote(last[-1])}, lacks digits. {advice}", place)
-    if tail < max(tails):
+    if digits < max(digits_above):
         source.note(f"the last line has no line end. Is its last number, {quote(last[-1])}, whole?")

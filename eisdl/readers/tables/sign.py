@@ -24,31 +24,36 @@ def settle_sign(
     if source.options.sign:
         return source.options.sign
     title = table.title(roles[role].index)
-    stated = -1 if roles[role].heading.negated else 1
-    physical = capacitive_sign(frequency_hz, z)
-    witness = _phase_sign(roles, z, values) if role == "imag" else 0
-    if witness == -stated:
+    by_name = -1 if roles[role].heading.negated else 1
+    by_shape = capacitive_sign(frequency_hz, z)
+    by_phase = _phase_sign(roles, z, values) if role == "imag" else 0
+    if by_phase == -by_name:
         other = table.title(roles["phase"].index)
-        # Where the shape does not tell, a name with a minus sign was written on purpose.
-        marked = stated if stated < 0 else witness if roles["phase"].heading.negated else 0
-        if not (sign := physical or marked):
+        # The shape decides, or else a name with a minus sign, which was written on purpose.
+        if by_shape:
+            sign = by_shape
+        elif roles[role].heading.negated:
+            sign = by_name
+        elif roles["phase"].heading.negated:
+            sign = by_phase
+        else:
             raise source.error(f"{title} and {other} disagree in sign. {_SIGN_ADVICE}")
         held = "Z''" if sign > 0 else "-Z''"
         source.note(f"{title} and {other} disagree in sign; the first was read as {held}.")
         return sign
-    if physical == -stated:
+    if by_shape == -by_name:
         if table.instrument_ohms or "complex" in roles:
             source.note(f"the spectrum is inductive at low frequencies. {_SIGN_ADVICE}")
-            return stated
-        held = ("" if physical > 0 else "-") + ("Z''" if role == "imag" else "phase")
+            return by_name
+        held = ("" if by_shape > 0 else "-") + ("Z''" if role == "imag" else "phase")
         source.note(
             f"{title} was read as {held}, since a cell is capacitive at low frequencies. "
-            f"If that is wrong, pass --sign {'flip' if physical > 0 else 'as-is'}."
+            f"If that is wrong, pass --sign {'flip' if by_shape > 0 else 'as-is'}."
         )
-        return physical
-    if not physical and (not table.names or (table.settled and title == "\"Z''\"")):
+        return by_shape
+    if not by_shape and (not table.names or (table.settled and title == "\"Z''\"")):
         source.note(f"{title} was assumed to hold Z''. If it holds -Z'', pass --sign flip.")
-    return stated
+    return by_name
 
 
 def _phase_sign(roles: Roles, z: Complexes, values: dict[str, Floats]) -> int:

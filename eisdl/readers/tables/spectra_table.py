@@ -81,7 +81,7 @@ def _gathered(source: Source, table: "_Collector", typed: bool, escaped: bool) -
         rows = np.concatenate(table.rows)
         for name in list(runs):
             differs = differ(runs[name], runs[name].take(first[owner]))
-            if differs.any() and not table.may_vary(name, int(rows[differs.argmax()])):
+            if differs.any() and not table.stays_label(name, int(rows[differs.argmax()])):
                 del runs[name]
         if scattered := bool((np.diff(owner) < 0).any()):
             order = np.argsort(np.repeat(owner, lengths), kind="stable")
@@ -170,7 +170,7 @@ class _Collector:
         check_length(self.source, batch["spectrum"][starts[lengths.argmax()]], int(lengths.max()))
         for name in list(self.runs):
             inside = changes(batch[name]) & ~is_start[1:]
-            if inside.any() and not self.may_vary(name, int(rows[inside.argmax() + 1])):
+            if inside.any() and not self.stays_label(name, int(rows[inside.argmax() + 1])):
                 del self.runs[name]
             else:
                 self.runs[name].append(batch[name].take(starts))
@@ -179,7 +179,7 @@ class _Collector:
         self.n_points += len(rows)
         check_total(self.source, self.n_points)
 
-    def may_vary(self, name: str, row: int) -> bool:
+    def stays_label(self, name: str, row: int) -> bool:
         """Whether a column that changes within a spectrum is still a label."""
         if name in ("cell", "cycle", "soc"):
             raise self.source.error(

@@ -24,6 +24,7 @@ def stack(
 ) -> Table:
     """`spans` has the columns of each quantity, point by point, under the name that it gets."""
     n_rows, n_points = len(table.rows), len(next(iter(spans.values())))
+    # The columns are joined end to end, and this order takes the cells row by row again.
     order = np.arange(n_rows * n_points).reshape(n_points, n_rows).T.ravel()
     columns = {} if hertz is None else {FREQUENCY: pa.array(np.tile(hertz, n_rows))}
     for name, span in spans.items():
@@ -33,10 +34,10 @@ def stack(
             cells = [own.cast(kind, safe=False) for own in cells]
         columns[name] = pa.concat_arrays(cells).take(order)
     used = {*spare, *(index for span in spans.values() for index in span)}
-    first = ["".join(table.units[span[0] : span[0] + 1]) for span in spans.values()]
     points = _points(source, table, columns, np.repeat(np.arange(n_rows), n_points), used)
-    points.units = [""] * (hertz is not None) + first
-    points.settled, points.added_frequency = True, hertz is source.options.frequencies is not None
+    points.units = [table.unit(spans[name][0]) if name in spans else "" for name in columns]
+    points.settled = True
+    points.added_frequency = hertz is not None and hertz is source.options.frequencies
     return points
 
 
@@ -55,7 +56,7 @@ def unpack_lists(source: Source, table: Table) -> Table:
 def _points(
     source: Source, table: Table, columns: dict[str, pa.Array], sweeps: np.ndarray, used: set[int]
 ) -> Table:
-    names = dict(enumerate(table.names[: len(table.columns)]))
+    names = dict(enumerate(table.column_names))
     if not table.names:
         names = {i: f"column_{i + 1}" for i in range(len(table.columns))}
     for label, name in source.options.columns.items():

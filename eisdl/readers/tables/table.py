@@ -9,12 +9,18 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from eisdl.readers.points import Integers
+from eisdl.readers.tables.headers import parse_heading
 from eisdl.readers.text import decimal_mark, is_text, to_numbers
 from eisdl.spectra import Floats
 
 
 def text_column(cells: Sequence[str]) -> pa.Array:
     return pa.array(cells, pa.string())
+
+
+def complex_column(z: np.ndarray, missing: pa.Array | None = None) -> pa.Array:
+    """Arrow has no complex type, so each cell is a struct of the two parts."""
+    return pa.StructArray.from_arrays([z.real, z.imag], ["real", "imag"], mask=missing)
 
 
 @dataclass
@@ -52,7 +58,7 @@ class Table:
     @classmethod
     def of_rows(cls, names: list[str], rows: list[list[str]], first: int) -> "Table":
         """An instrument's rows of text from line `first` on, whose leading columns are `names`."""
-        columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(names))]
+        columns = [text_column([row[i] for row in rows]) for i in range(len(names))]
         return cls(names, columns, first + np.arange(len(rows)), instrument_ohms=1.0)
 
     def from_row(self, first: int) -> "Table":
@@ -64,9 +70,23 @@ class Table:
             place += f", point {row - np.searchsorted(self.sweeps, self.sweeps[row]) + 1}"
         return place
 
+    @property
+    def column_names(self) -> list[str]:
+        """A header may have more names than there are columns."""
+        return self.names[: len(self.columns)]
+
+    @property
+    def names_frequency(self) -> bool:
+        return any(parse_heading(name).role == "frequency" for name in self.names)
+
+    def name(self, column: int) -> str:
+        return self.names[column] if column < len(self.names) else ""
+
+    def unit(self, column: int) -> str:
+        return self.units[column] if column < len(self.units) else ""
+
     def title(self, column: int) -> str:
-        named = column < len(self.names) and self.names[column]
-        return f'"{self.names[column][:40]}"' if named else f"column {column + 1}"
+        return f'"{self.name(column)[:40]}"' if self.name(column) else f"column {column + 1}"
 
     @cached_property
     def decimal(self) -> str | None:

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from eisdl.readers.tables.headers import parse_heading
+from eisdl.readers.tables.headers import has_both_parts, parse_heading
 from eisdl.readers.tables.table import Table
-
-_PARTNERS = ({"real", "imag"}, {"modulus", "phase"})
 
 
 def join_traces(tables: Sequence[Table]) -> list[Table]:
@@ -24,13 +22,13 @@ def _join(a: Table, b: Table) -> Table | None:
     if any(len(t.names) != len(t.columns) for t in (a, b)) or "frequency" not in first:
         return None
     parts = [set(roles) - {"", "frequency"} for roles in (first, second)]
-    if any(len(own) != 1 for own in parts) or parts[0] | parts[1] not in _PARTNERS:
+    if any(len(own) != 1 for own in parts) or not has_both_parts(parts[0] | parts[1]):
         return None
     at = first.index("frequency")
     if second[at : at + 1] != ["frequency"] or not a.columns[at].equals(b.columns[at]):
         return None
     index = second.index(parts[1].pop())
-    units = (a.units + [""] * len(first))[: len(first)] + b.units[index : index + 1]
+    units = [*map(a.unit, range(len(a.columns))), b.unit(index)]
     return replace(
         a, names=[*a.names, b.names[index]], columns=[*a.columns, b.columns[index]], units=units
     )

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from eisdl.readers.source import FREQUENCY_ADVICE, Source
 from eisdl.readers.tables.columns import USER_ROLES, find_column
-from eisdl.readers.tables.groups import Family, find_families, impedance_form, split_number
+from eisdl.readers.tables.families import Family, find_families, impedance_form, split_number
 from eisdl.readers.tables.headers import LOOSE, parse_heading
 from eisdl.readers.tables.matrix import read_matrix
 from eisdl.readers.tables.physics import log_evenness
@@ -46,7 +46,7 @@ def _as_given(source: Source, table: Table) -> Table | None:
     if len(sizes := {len(span) for span in spans.values()}) > 1:
         raise source.error("the ranges of --columns must all have the same number of columns.")
     hertz = None
-    if not any(USER_ROLES[role][0] == "frequency" for role in spans):
+    if not any(USER_ROLES[role].role == "frequency" for role in spans):
         hertz = _given_hertz(source, table, sizes.pop())
     return stack(source, table, {_NAMES[role]: span for role, span in spans.items()}, hertz)
 
@@ -58,14 +58,14 @@ def _span(source: Source, table: Table, text: str) -> list[int]:
         first, last = (find_column(source, table, end) for end in found.groups()[:2])
         return list(range(first, last + 1, int(found[3] or 1)))
     pattern = text.lower().replace("[", "[[]")
-    names = table.names[: len(table.columns)] if "*" in text else []
+    names = table.column_names if "*" in text else []
     return [i for i, name in enumerate(names) if fnmatch.fnmatchcase(name.lower(), pattern)]
 
 
 def _by_names(source: Source, table: Table) -> Table | None:
     if len(table.columns) < 3 or source.options.columns.keys() & USER_ROLES.keys():
         return None
-    names = table.names[: len(table.columns)]
+    names = table.column_names
     # A name that is only a frequency heads the impedance at it.
     families = find_families([f"Z {n}" if _HERTZ.fullmatch(n) else n for n in names])
     form = impedance_form(families)
@@ -75,18 +75,22 @@ def _by_names(source: Source, table: Table) -> Table | None:
     if not form:
         return None
     lead = families[form[0]][0]
-    own = [f for f in families.get("frequency", []) if len(f.columns) > 1]
-    ours = lead.stem == "z_real_ohm" and "spectrum" in table.names
-    if not (ours or (_runs_across(table, own[0]) if own else _lacks_frequency(table, lead))):
-        return None
-    chosen = [*own[:1], *(families[role][0] for role in form)]
+    frequency = next((f for f in families.get("frequency", []) if len(f.columns) > 1), None)
+    written_by_eisdl = lead.stem == "z_real_ohm" and "spectrum" in table.names
+    if not written_by_eisdl:
+        is_wide = _runs_across(table, frequency) if frequency else _lacks_frequency(table, lead)
+        if not is_wide:
+            return None
+    chosen = [families[role][0] for role in form]
+    if frequency:
+        chosen.insert(0, frequency)
     _check_families(source, table, chosen, [families[role] for role in form])
     if re.fullmatch(r"(?i)i[\W_]*\d+", names[last := chosen[-1].columns[0]]):
         source.note(f"columns such as {table.title(last)} were taken for the imaginary part.")
-    hertz = None if own else _header_hertz(source, table, lead)
+    hertz = None if frequency else _header_hertz(source, table, lead)
     # Points that are merely numbered go by their number, as R_10 may stand before R_2.
     numbers = lead.numbers if hertz is not None else sorted(lead.numbers)
-    if hertz is None and not own:
+    if hertz is None and not frequency:
         table, hertz = _hertz_from_first_row(table, chosen)
         hertz = _given_hertz(source, table, len(numbers)) if hertz is None else hertz
     spans = {}
@@ -97,7 +101,7 @@ def _by_names(source: Source, table: Table) -> Table | None:
     spare = [f for found in families.values() for f in found if f.numbers == lead.numbers]
     points = stack(source, table, spans, hertz, [i for f in spare for i in f.columns])
     # The names that eisdl writes fix the sign.
-    return replace(points, instrument_ohms=1.0) if ours else points
+    return replace(points, instrument_ohms=1.0) if written_by_eisdl else points
 
 
 def _runs_across(table: Table, frequency: Family) -> bool:
@@ -105,14 +109,15 @@ def _runs_across(table: Table, frequency: Family) -> bool:
     columns = [table.numbers(table.columns[index][:200]) for index in frequency.columns]
     log_f = np.log(np.column_stack(columns))
     log_f[~np.isfinite(log_f)] = np.nan
-    across, down = (np.nanmedian(np.nanmax(log_f, a) - np.nanmin(log_f, a)) for a in (1, 0))
+    across = np.nanmedian(np.nanmax(log_f, axis=1) - np.nanmin(log_f, axis=1))
+    down = np.nanmedian(np.nanmax(log_f, axis=0) - np.nanmin(log_f, axis=0))
     return bool(across > down)
 
 
 def _lacks_frequency(table: Table, lead: Family) -> bool:
     """Numbered columns beside one column of frequencies are spectra side by side."""
     for name, cells in zip(table.names, table.columns, strict=False):
-        heading = parse_heading(parts[0] if (parts := split_number(name)) else name)
+        heading = parse_heading(parts.stem if (parts := split_number(name)) else name)
         if heading.role == "frequency" and not any(lead.units):
             distinct = np.unique(table.numbers(cells[:200]))
             if heading.rank < LOOSE or len(distinct) > 1:
@@ -141,7 +146,7 @@ def _check_families(
                 problem = "is there twice" if number in seen else "lacks a partner"
                 raise source.error(
                     f"each row is a spectrum, but {table.title(column)} {problem}. Correct the "
-                    "header.",
+                    "header."
                 )
             seen.add(number)
 
@@ -151,10 +156,10 @@ def _header_hertz(source: Source, table: Table, lead: Family) -> Floats | None:
     hertz = np.array(lead.numbers)
     if not all(lead.units):
         spread = hertz.min() > 0 and hertz.max() >= 50 * hertz.min()
-        if not ((hertz != np.rint(hertz)).any() or (spread and log_evenness(np.sort(hertz)) > 0.6)):
+        all_whole = (hertz == np.rint(hertz)).all()
+        if all_whole and not (spread and log_evenness(np.sort(hertz)) > 0.6):
             return None
-    given = source.options.frequencies
-    if given is not None:
+    if source.options.frequencies is not None:
         # They replace rounded ones, so the header still gives their order.
         return np.sort(_given_hertz(source, table, len(hertz)))[hertz.argsort().argsort()]
     if any(parse_heading(f"f ({unit})").milli_or_mega for unit in set(lead.units)):

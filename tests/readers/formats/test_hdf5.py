@@ -1,6 +1,7 @@
 """HDF5's attributes and links, and the layouts of pandas."""
 
 import io
+import json
 import pickle
 
 import h5py
@@ -40,6 +41,37 @@ def test_units_and_scale_factors(cell, scaled, load, attributes):
     spectra = load(h5(scaled, attributes))
     cell.check(spectra)
     assert list(spectra.labels) == ["spectrum"]
+
+
+UNITS = {"f": "kHz", "Zreal": "mOhm", "Zimag": "mOhm"}
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"/": {"units": UNITS}},
+        {"/": {"metadata": {"operator": "A", "units": UNITS}}},
+        {"/": {"settings": {"frequency_unit": "kHz", "impedance_unit": "mOhm"}}},
+        {"/": {"channels": {name: {"unit": unit} for name, unit in UNITS.items()}}},
+        {name: {"info": {"unit": unit}} for name, unit in UNITS.items()},
+    ],
+)
+def test_units_in_json(cell, scaled, load, attributes, caplog):
+    as_text = {path: {k: json.dumps(v) for k, v in own.items()} for path, own in attributes.items()}
+    cell.check(load(h5(scaled, as_text)))
+    assert not caplog.text
+
+
+def test_units_in_json_for_the_columns_of_a_matrix(cell, scaled, load):
+    header = {"columns": list(scaled), "units": json.dumps(UNITS)}
+    cell.check(load(h5({"data": np.column_stack(list(scaled.values()))}, {"data": header})))
+
+
+def test_other_json_scales_nothing(cell, load):
+    others = {"R0": json.dumps({"value": 20, "unit": "mOhm"}), "remark": "{not JSON"}
+    spectra = load(h5({"f": cell.f, "Z": cell.z}, {"/": others}))
+    cell.check(spectra)
+    assert list(spectra.labels["remark"]) == ["{not JSON"]
 
 
 def test_units_of_arrays_whose_names_say_nothing(cell, scaled, load):
@@ -140,6 +172,20 @@ def test_a_label_keeps_its_name_unless_its_unit_is_not_the_standard_one(cell, lo
 def test_soft_links_are_followed_within_the_file(cell, load):
     arrays = {"a/f": cell.f, "a/Z": cell.z, "b/Z": cell.z, "b/f": h5py.SoftLink("/a/f")}
     cell.check(load(h5(arrays | {"latest": h5py.SoftLink("/b"), "x": h5py.SoftLink("/x")})), 2)
+
+
+def test_a_soft_link_to_whole_spectra_does_not_repeat_them(cell, load):
+    table = np.column_stack([cell.f, cell.z.real, cell.z.imag])
+    cell.check(load(h5({"run": table, "latest": h5py.SoftLink("/run")})))
+    stored = {"run/f": cell.f, "run/Z": cell.z, "run/soc": 50}
+    spectra = load(h5(stored | {f"latest/{n}": h5py.SoftLink(f"/run/{n}") for n in ("f", "Z")}))
+    cell.check(spectra)
+    assert list(spectra.labels["soc"]) == [50]
+
+
+def test_a_soft_link_may_be_the_only_way_to_a_spectrum(cell, batch, load):
+    arrays = {"a/f": cell.f, "a/Z": batch[:2], "b/f": cell.f, "raw/ch0": batch[2]}
+    cell.check_batch(load(h5(arrays | {"b/Z": h5py.SoftLink("/raw/ch0")})))
 
 
 @pytest.mark.parametrize("size", [1024, 2**19])

@@ -96,3 +96,17 @@ def test_a_workbooks_cells_are_counted_over_all_its_sheets(load, monkeypatch):
     monkeypatch.setattr(limits, "MAX_CELLS", 1000)
     with pytest.raises(EisdlError, match=r"6 rows of up to 100 cells.*1,000 cells"):
         load(content.getvalue())
+
+
+@pytest.mark.parametrize("rows_a_value", [1, 8])
+def test_a_drifting_label_is_named_but_logged_values_are_not(cell, load, caplog, rows_a_value):
+    lines = ["SOH,Time,Current,Ewe/V,Point,Noise,Freq,Zreal,Zimag"]
+    for sweep, z in enumerate(cell.batch):
+        for i, f in enumerate(cell.f):
+            drifting = 95 - 5 * sweep - 0.01 * (i // rows_a_value)
+            logged = f"{9000 * sweep + i},{drifting},{drifting},{1000 * sweep + i},{i % 3}"
+            lines.append(f"{drifting},{logged},{f},{z[i].real},{z[i].imag}")
+    spectra = load("\n".join(lines) + "\n", unit="ohm")
+    cell.check_batch(spectra)
+    assert list(spectra.labels) == ["spectrum"]
+    assert len(caplog.messages) == 1 and '"SOH" changes a little' in caplog.text

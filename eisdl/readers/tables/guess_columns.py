@@ -5,14 +5,14 @@ from itertools import combinations, permutations
 import numpy as np
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.hints import diagnose
+from eisdl.readers.tables.diagnose import diagnose
 from eisdl.readers.tables.physics import log_evenness, looks_polar
 from eisdl.readers.tables.table import Table
 from eisdl.readers.text import holds_complex
 from eisdl.spectra import Floats
 
 
-def infer_columns(source: Source, table: Table) -> dict[str, int]:
+def guess_columns(source: Source, table: Table) -> dict[str, int]:
     """Each role's column: frequency has even log steps, and |Z| betrays Z′ and Z″."""
     values = {i: table.numbers(cells[:2000]) for i, cells in enumerate(table.columns[:40])}
     values = {i: v for i, v in values.items() if np.isfinite(v).mean() > 0.5}
@@ -22,18 +22,22 @@ def infer_columns(source: Source, table: Table) -> dict[str, int]:
     best = max(evenness.values(), default=0)
     if best < 0.5:
         raise diagnose(source, table)
-    first = next(i for i in evenness if evenness[i] >= max(best - 0.3, 0.5))
-    at = first if first == min(values) else max(evenness, key=lambda i: evenness[i])
+    # The first column is the frequency if it is nearly as even as any other.
+    at = min(values)
+    if evenness[at] < max(best - 0.3, 0.5):
+        at = max(evenness, key=lambda i: evenness[i])
     measured = np.all([np.isfinite(v) for v in values.values()], axis=0) & (values[at] > 0)
     frequency = values.pop(at)[measured]
     values = {i: v[measured] for i, v in values.items()}
     # Counters and settings are no part of the impedance.
     values = {i: v for i, v in values.items() if len(values) == 2 or not _is_counter(v)}
     chosen = {"frequency": at}
-    if literals := [i for i, cells in enumerate(table.columns) if holds_complex(cells)]:
-        if len(literals) > 1:
-            source.note(f"of {len(literals)} columns of complex numbers, only the first is read.")
-        chosen["complex"] = literals[0]
+    if complex_columns := [i for i, cells in enumerate(table.columns) if holds_complex(cells)]:
+        if len(complex_columns) > 1:
+            source.note(
+                f"of {len(complex_columns)} columns of complex numbers, only the first is read."
+            )
+        chosen["complex"] = complex_columns[0]
     elif pair := _pair_with_modulus(values):
         chosen["real"], chosen["imag"] = pair
     elif len(values) == 2:

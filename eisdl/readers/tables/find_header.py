@@ -4,11 +4,9 @@ import re
 from collections import Counter
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.groups import find_families, impedance_form
-from eisdl.readers.tables.headers import is_unit, parse_heading
-from eisdl.readers.tables.rows import (
-    Row,
-)
+from eisdl.readers.tables.families import find_families, impedance_form
+from eisdl.readers.tables.headers import PARTS, is_unit, parse_heading
+from eisdl.readers.tables.rows import Row, n_filled
 from eisdl.readers.text import is_number
 
 # Two of these make a line a sentence about the columns, and not their names.
@@ -22,7 +20,7 @@ def header_names(source: Source, row: Row, separator: str) -> Row | None:
             return names
         if len(names) > 1 and len(_PROSE & set(" ".join(names).lower().split())) < 2:
             roles = set(roles_of(names))
-            if "frequency" in roles and roles & {"real", "imag", "modulus", "phase"}:
+            if "frequency" in roles and roles & set(PARTS):
                 return names
             if len(names) > 5 and impedance_form(find_families(names)):
                 return names
@@ -38,6 +36,7 @@ def _spellings(row: Row, separator: str) -> list[Row]:
     if separator != " " and (len(row) > 1 or len(row[0]) > 400):
         return [row]
     line = re.sub(r"^[#%!]+\s*", "", " ".join(row))
+    # A space within a name, as in "Freq (Hz)", hides as \0 while the line is split.
     line = re.sub(r"\s+(?=[(\[/])|(?<=/)\s+|(?<=\bneg\.)\s+", "\0", line)
     line = re.sub(r"(?i)\b(z)\s+(?=real|imag)", "\\1\0", line)
     others = [line.split(mark) for mark in ",;" if mark in line]
@@ -47,12 +46,12 @@ def _spellings(row: Row, separator: str) -> list[Row]:
 
 
 def unknown_header(rows: list[Row], is_data: list[bool], separator: str) -> dict[int, Row]:
-    """Where the commonest kind of numeric row starts, and the names above it, if any."""
-    widths = Counter(sum(map(bool, row)) for row, data in zip(rows, is_data, strict=True) if data)
+    """The row above the commonest kind of numeric row: its index, and its names if it has any."""
+    widths = Counter(n_filled(row) for row, data in zip(rows, is_data, strict=True) if data)
     if not widths:
         return {}
     width = widths.most_common(1)[0][0]
-    first = next(i for i, row in enumerate(rows) if is_data[i] and sum(map(bool, row)) == width)
+    first = next(i for i, row in enumerate(rows) if is_data[i] and n_filled(row) == width)
     # A row with an empty cell is still data, unless it numbers the columns as pandas does.
     while first and is_data[first - 1] and len(rows[first - 1]) == len(rows[first]):
         cells = list(filter(None, rows[first - 1]))
@@ -67,6 +66,9 @@ def unknown_header(rows: list[Row], is_data: list[bool], separator: str) -> dict
         # A title parted at its spaces is a header only if it names some quantity.
         prose = separator == " " or len(rows[above[0]]) == 1
         named = any(parse_heading(name).role for name in names)
-        if abs(sum(map(bool, names)) - width) <= 1 < sum(map(bool, names)) and (named or not prose):
+        n_names = n_filled(names)
+        if n_names > 1 and abs(n_names - width) <= 1 and (named or not prose):
             return {above[0]: names}
-    return {max(first - 2, -1) if first and len(rows[first - 1]) == 1 else first - 1: []}
+    # A lone cell above the numbers may announce their count, so it belongs to the table.
+    lone_cell = first > 0 and len(rows[first - 1]) == 1
+    return {first - 2 if lone_cell else first - 1: []}

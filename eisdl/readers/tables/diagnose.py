@@ -7,7 +7,7 @@ import numpy as np
 
 from eisdl.errors import EisdlError
 from eisdl.readers.source import ADVICE, FREQUENCY_ADVICE, NoEis, Source, quote
-from eisdl.readers.tables.headers import TERSE, parse_heading
+from eisdl.readers.tables.headers import TERSE, has_both_parts, parse_heading
 from eisdl.readers.tables.physics import log_evenness
 from eisdl.readers.tables.table import Table
 from eisdl.readers.text import holds_complex
@@ -22,31 +22,30 @@ def diagnose(source: Source, table: Table) -> EisdlError:
     """The error for a table that names no whole set of frequency and impedance columns."""
     values = numeric_columns(table)
     varying = {i for i, v in values.items() if len(v) < 3 or np.nanmin(v) < np.nanmax(v)}
-    names = table.names[: len(table.columns)]
+    names = table.column_names
     headings = dict(enumerate(map(parse_heading, names)))
-    named = [i for i in varying if i in headings and headings[i].role == "frequency"]
+    named_frequency = [i for i in varying if i in headings and headings[i].role == "frequency"]
     clear = {h.role for h in headings.values() if h.rank < TERSE} - {"", "frequency"}
     roles = {h.role for h in headings.values() if h.rank <= TERSE}
-    literals = any(map(holds_complex, table.columns))
+    any_complex = any(map(holds_complex, table.columns))
     listed = ", ".join(quote(name) for name in names[:12] if name)
     missing = "impedance columns" if "frequency" in roles else "frequency column"
     lack = f"the header names no {missing}; it has {listed}." if listed else "there is no header."
-    sweeps = named or frequency_like(table, values)
+    has_sweep = named_frequency or frequency_like(table, values)
     if advice := _advice_for_groups(names):
         return source.error(f"each row may be a spectrum, but {lack} {advice}")
-    if not named and is_matrix(table, values):
+    if not named_frequency and is_matrix(table, values):
         return source.error(
             f"each row seems to be a spectrum, in {len(values)} numbers, but there are no "
             f"frequencies. {FREQUENCY_ADVICE}"
         )
-    if sweeps and (len(varying) >= 3 or literals):
+    if has_sweep and (len(varying) >= 3 or any_complex):
         unclear = "" if listed else " The numbers do not explain themselves."
         return source.error(f"{lack}{unclear} {ADVICE}")
-    both = {"real", "imag"} <= roles or {"modulus", "phase"} <= roles
-    if literals or (both and (clear or len(varying) == 2)):
+    if any_complex or (has_both_parts(roles) and (clear or len(varying) == 2)):
         lack = lack if listed else "there are impedances, but no frequency column."
         return source.error(f"{lack} {FREQUENCY_ADVICE}")
-    if sweeps and (clear or len(roles - {""}) > 1):
+    if has_sweep and (clear or len(roles - {""}) > 1):
         return source.error(f"{lack} Export it again, with both parts of the impedance.")
     if "frequency" in roles and clear:
         return source.error(f"{lack} The file seems damaged. Export it again.")
@@ -95,7 +94,7 @@ def frequency_like(table: Table, values: dict[int, Floats]) -> list[int]:
         wide = len(distinct) > 5 and distinct[-1] > 100 * distinct[0]
         if log_evenness(column) >= 0.5 or (wide and log_evenness(distinct) >= 0.75):
             found.append(index)
-    return [i for i in found if not _NO_FREQUENCY.search("".join(table.names[i : i + 1]))]
+    return [i for i in found if not _NO_FREQUENCY.search(table.name(i))]
 
 
 def is_matrix(table: Table, values: dict[int, Floats]) -> bool:
