@@ -4,7 +4,7 @@ import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.batch_prior import BatchPrior
-from eisdl.fitting.physical import prefer_physical
+from eisdl.fitting.physical_bounds import prefer_physical
 from eisdl.fitting.problem import Limits, Problem, Solution
 from eisdl.fitting.results import Fits, summarise
 from eisdl.fitting.search import search
@@ -24,7 +24,7 @@ def fit_all(
     weighting: str,
     prior: BatchPrior | None = None,
 ) -> Fits:
-    """On every core."""
+    """The best fit of each spectrum, in chunks on every core."""
     size = min(chunk_size(spectra), _CHUNK_ENTRIES // len(circuit.units) ** 2)
 
     def work(chunk: slice) -> Fits:
@@ -42,11 +42,13 @@ def fit_chunk(
 ) -> Fits:
     problem = Problem.of(circuit, spectra, limits, weighting)
     best = Solution.unsolved(len(spectra), len(circuit.units))
-    rows = np.flatnonzero(2 * problem.n_points >= (~limits.fixed).sum())
+    # With fewer numbers than parameters, a spectrum stays unsolved.
+    rows = np.flatnonzero(2 * problem.n_points >= limits.free_count)
     if prior is None:
         if len(rows):
             best[rows] = search(problem, rows)
-        return summarise(*prefer_physical(problem, best, limits), limits)
+        problem, best = prefer_physical(problem, best, limits)
+        return summarise(problem, best, limits)
     problem = prior.on(problem)
     if len(rows):
         # Most fits lie near the centre. The search is for the odd spectrum.

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from eisdl.fitting.physical_prior import anchors
+from eisdl.fitting.physical_prior import CONSTANT, SLOPES, anchors
 from eisdl.fitting.problem import Penalty, Problem
 from eisdl.spectra import Floats
 
@@ -23,6 +23,7 @@ class BatchPrior:
     own uncertainty is `centre_covariance`. `walls` is (W, P + 1), as in `PhysicalPrior`. A
     residual's real numbers count as `independent_share` of as many independent ones. The
     median spectrum's band ends at `top_omega`, and it has the `usual_anchors` (P,).
+    Saved models hold these fields by name.
     """
 
     centre: Floats
@@ -67,18 +68,18 @@ class BatchPrior:
 
     def anchors(self, problem: Problem) -> Floats:
         """(N, P). A sweep that stops short has not reached R0, so its anchor is at most usual."""
-        own = anchors(problem)
+        measured = anchors(problem)
         short = problem.omega.max(axis=1, keepdims=True) < self.top_omega / _SHORT
-        return np.where(short, np.minimum(own, self.usual_anchors), own)
+        return np.where(short, np.minimum(measured, self.usual_anchors), measured)
 
     def on(self, problem: Problem) -> Problem:
         """The problem, with this prior as its penalty."""
-        slopes, constants = self.deviations[:, :-1], self.deviations[:, -1]
+        slopes, constants = self.deviations[:, SLOPES], self.deviations[:, CONSTANT]
         targets = self.anchors(problem) @ slopes.T - constants
         numbers = self.independent_share * 2 * np.maximum(problem.n_points, 1)
         return replace(problem, penalty=Penalty.of(slopes[None], targets, numbers))
 
-    def follows(self, weight: Floats, covariance: Floats) -> Floats:
+    def sensitivity(self, weight: Floats, covariance: Floats) -> Floats:
         """(N, P, P) the derivative of each fit with respect to the centre.
 
         `weight` (N,) is the penalty's at the fits, and `covariance` (N, P, P) their own.

@@ -15,7 +15,8 @@ from eisdl.spectra import Floats
 
 # None, ideal, and three kinds of lossy inductance.
 LEADS = ("", "L0", "La0", "p(R5,L5)", "L0-p(R5,L5)")
-ARCS = (0, 1, 2, 3, 4)
+MAX_ARCS = 4
+ARC_NUMBERS = tuple(range(1, MAX_ARCS + 1))
 # Semi-infinite (ideal, or of any slope) and finite. These may also stand inside the slowest arc.
 DIFFUSION = ("W0", "CPE0", "Wo0", "Ws0")
 # Also a capacitor, two slopes that bend, a blocking porous electrode, and a Gerischer element.
@@ -42,9 +43,11 @@ class Candidate(NamedTuple):
     def text(self) -> str:
         arcs = []
         for number in range(1, self.arcs + 1):
-            branches = [f"R{number}", f"C{number}" if number in self.ideal else f"CPE{number}"]
+            resistor = f"R{number}"
+            capacitor = f"C{number}" if number in self.ideal else f"CPE{number}"
             if number == self.arcs and self.inside:
-                branches[0] += f"-{self.tail}"
+                resistor += f"-{self.tail}"
+            branches = [resistor, capacitor]
             if number == self.arcs and self.loop:
                 branches.append(LOOP)
             arcs.append(f"p({','.join(branches)})")
@@ -55,7 +58,8 @@ class Candidate(NamedTuple):
         if self.inside and (self.tail not in DIFFUSION or self.loop):
             # A loop across the diffusion would serve as a bend in the tail.
             return False
-        return self.arcs in ARCS and (self.arcs > 0 or not (self.loop or self.inside))
+        least_arcs = 1 if self.loop or self.inside else 0
+        return least_arcs <= self.arcs <= MAX_ARCS
 
     def neighbours(self) -> list["Candidate"]:
         """Those that differ in one choice, or trade an arc for a tail."""
@@ -77,35 +81,39 @@ class Candidate(NamedTuple):
             if other != self:
                 yield other, x[:, [names.index(name) for name in circuit_of(other).parameter_names]]
         # The slowest arc stays if it holds the diffusion or the loop.
-        for number in range(1, self.arcs + 1 - (self.inside or self.loop)):
-            ideal = tuple(n - (n > number) for n in self.ideal if n != number)
-            first, size = names.index(f"R{number}"), 2 if number in self.ideal else 3
+        removable = self.arcs - 1 if self.inside or self.loop else self.arcs
+        for number in range(1, removable + 1):
+            ideal = tuple(n - 1 if n > number else n for n in self.ideal if n != number)
+            first = names.index(f"R{number}")
+            size = 2 if number in self.ideal else 3
             kept = np.delete(x, range(first, first + size), axis=1)
             yield self._replace(arcs=self.arcs - 1, ideal=ideal), kept
 
     def with_ideal_arc(self, number: int, x: Floats) -> tuple["Candidate", Floats]:
         """And its coordinates, from this one's `x` (N, P): the arc keeps its time constant."""
-        r, q = (circuit_of(self).position(name) for name in (f"R{number}", f"CPE{number}_0"))
-        ideal = np.delete(x, q + 1, axis=1)
-        ideal[:, q] = (x[:, r] + x[:, q]) / x[:, q + 1] - x[:, r]
+        names = f"R{number}", f"CPE{number}_0", f"CPE{number}_1"
+        r, q, alpha = map(circuit_of(self).position, names)
+        log_tau = (x[:, r] + x[:, q]) / x[:, alpha]
+        ideal = np.delete(x, alpha, axis=1)
+        ideal[:, q] = log_tau - x[:, r]
         return self._replace(ideal=(*self.ideal, number)), ideal
 
     def is_in_order(self, x: Floats) -> np.ndarray:
         """(N,) whether the arcs in the coordinates `x` go from fast to slow, and then diffusion."""
-        own = dict(zip(circuit_of(self).parameter_names, x.T, strict=True))
-        log_times = [
-            own[f"R{n}"] + own[f"C{n}"]
-            if n in self.ideal
-            else (own[f"R{n}"] + own[f"CPE{n}_0"]) / own[f"CPE{n}_1"]
-            for n in range(1, self.arcs + 1)
-        ]
-        log_times += [own[name] for name in ("Wo0_1", "Ws0_1") if name in own]
+        named = dict(zip(circuit_of(self).parameter_names, x.T, strict=True))
+        log_times = []
+        for n in range(1, self.arcs + 1):
+            if n in self.ideal:
+                log_times.append(named[f"R{n}"] + named[f"C{n}"])
+            else:
+                log_times.append((named[f"R{n}"] + named[f"CPE{n}_0"]) / named[f"CPE{n}_1"])
+        log_times += [named[name] for name in ("Wo0_1", "Ws0_1") if name in named]
         steps = np.diff(np.reshape(log_times, (len(log_times), len(x))), axis=0)
         return np.asarray((steps > 0).all(axis=0))
 
 
 # Where the search begins: the simplest circuits, and those that suit many cells.
-FIRST = (
+FIRST_CANDIDATES = (
     Candidate("", 1, ""),
     Candidate("", 1, "W0", inside=True),
     Candidate("L0", 2, "CPE0"),
@@ -122,6 +130,6 @@ def circuit_of(candidate: Candidate) -> Circuit:
 
 def parameter_names() -> set[str]:
     """Of all the candidates together."""
-    some = [Candidate("", ARCS[-1], "", loop=True, ideal=ideal) for ideal in ((), ARCS)]
+    some = [Candidate("", MAX_ARCS, "", loop=True, ideal=ideal) for ideal in ((), ARC_NUMBERS)]
     some += [Candidate(lead, 1, tail) for lead, tail in zip_longest(LEADS, TAILS, fillvalue="")]
     return {name for candidate in some for name in circuit_of(candidate).parameter_names}

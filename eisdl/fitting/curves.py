@@ -8,6 +8,7 @@ import pandas as pd
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError, require_type
+from eisdl.fitting.problem import NEAR_ZERO
 from eisdl.spectra import Floats, Spectra
 from eisdl.writing.tables import POINT_COLUMNS
 
@@ -73,10 +74,10 @@ def _curves(spectra: Spectra, fits: pd.DataFrame, circuits: list[str]) -> pd.Dat
     z_fit = np.empty(z.shape, np.complex128)
     kinds, texts = pd.factorize(np.array(circuits, dtype=object))
     for kind, circuit in enumerate(map(Circuit, texts)):
-        own = kinds == kind
-        parameters = fits[circuit.parameter_names].to_numpy(float)[own]
-        # A value fixed at zero, as in the solver, so that a short circuit divides by no zero.
-        z_fit[own] = circuit.impedance(np.maximum(parameters, 1e-60), frequency_hz[own])
+        rows = kinds == kind
+        parameters = fits[circuit.parameter_names].to_numpy(float)[rows]
+        # As in the solver, so that a short circuit divides by no zero.
+        z_fit[rows] = circuit.impedance(np.maximum(parameters, NEAR_ZERO), frequency_hz[rows])
     keep = spectra.mask.copy()
     for row, listed in enumerate(fits.get("dropped_hz", ())):
         if listed != "":

@@ -62,7 +62,7 @@ class Noise(NamedTuple):
         return noise + LEAST_ERROR**2, misfit + LEAST_ERROR**2
 
     def deviance(self, squares: Floats) -> Floats:
-        """Of the likelihood."""
+        """−2 ln of the likelihood, less a constant, from a sum of squares (N,)."""
         noise, misfit = self.variances(squares)
         return (self.numbers - self.smooth) * np.log(noise) + self.smooth * np.log(misfit)
 
@@ -93,7 +93,7 @@ def fit_alone(
 
 
 def deviance_alone(problem: Problem, found: Solution, limits: Limits, noise: Noise) -> Floats:
-    """(N,) of the evidence, from what `fit_alone` gave."""
+    """(N,) −2 ln of the evidence, from what `fit_alone` gave."""
     assert problem.penalty is not None
     penalty, free = problem.penalty, np.flatnonzero(~limits.fixed)
     variance = found.cost / penalty.numbers
@@ -105,20 +105,20 @@ def deviance_alone(problem: Problem, found: Solution, limits: Limits, noise: Noi
 
 
 def circuit_deviance(limits: Limits) -> float:
-    """Of the prior over circuits, for each spectrum: half-normal in the number of parameters.
+    """−2 ln of the prior over circuits, for each spectrum: half-normal in the parameter count.
 
     No circuit is quite true of a real cell, and a large one can mimic an instrument's errors.
     """
-    return float((~limits.fixed).sum()) ** 2 / _PARAMETER_COUNT_VARIANCE
+    return limits.free_count**2 / _PARAMETER_COUNT_VARIANCE
 
 
 def has_enough_points(n_points: np.ndarray | float, limits: Limits) -> np.ndarray:
     """To be chosen, a circuit must leave a third of the measured numbers to spare."""
-    return np.asarray(2 * n_points >= 1.5 * (~limits.fixed).sum())
+    return np.asarray(2 * n_points >= 1.5 * limits.free_count)
 
 
 def bic(cost: Floats, n_points: np.ndarray, limits: Limits) -> Floats:
     """m ln(cost / m) + k ln m, for m = 2 × points. Infinite where few points are to spare."""
     m = np.maximum(2 * n_points, 1)
-    value = m * np.log(np.maximum(cost / m, LEAST_ERROR**2)) + (~limits.fixed).sum() * np.log(m)
+    value = m * np.log(np.maximum(cost / m, LEAST_ERROR**2)) + limits.free_count * np.log(m)
     return np.where(has_enough_points(n_points, limits) & np.isfinite(value), value, np.inf)

@@ -11,9 +11,9 @@ from eisdl.errors import EisdlError, require_type
 from eisdl.fitting import candidates
 from eisdl.fitting.batch import fit_all
 from eisdl.fitting.batch_prior import BatchPrior
-from eisdl.fitting.each import fit_each
 from eisdl.fitting.evidence import bic
 from eisdl.fitting.misfit import advice
+from eisdl.fitting.per_spectrum import fit_each
 from eisdl.fitting.points import chosen_points
 from eisdl.fitting.problem import Bounds, Limits, check_weighting
 from eisdl.fitting.results import Fits, fit_columns, warn_unconverged
@@ -56,13 +56,13 @@ def fit(
     require_type("spectra", spectra, Spectra)
     require_type("fixed", fixed, Mapping, optional=True)
     require_type("bounds", bounds, Mapping, optional=True)
-    search, own = parse_circuits(circuit)
+    search, named = parse_circuits(circuit)
     check_weighting(weighting)
     spectra.require_some("fit")
     groups = share_groups(spectra, share)
-    space = SearchSpace(own, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
+    space = SearchSpace(named, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
     check_names(space)
-    for_each = search == "auto" or (not search and len(own) > 1)
+    for_each = search == "auto" or (not search and len(named) > 1)
     if for_each and groups:
         raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
     if for_each and pool:
@@ -76,13 +76,15 @@ def fit(
         if search:
             chosen, limits, prior = choose(spectra, space, checked)
         else:
-            chosen, limits = own[0], space.limits(own[0])
+            chosen, limits = named[0], space.limits(named[0])
             prior = learn_prior(spectra, chosen, limits, weighting) if pool else None
         fits = fit_all(spectra, chosen, limits, weighting, prior)
         if groups:
             fits = fit_shared(spectra, chosen, limits, weighting, groups, fits, prior)
         _advise(spectra, chosen, fits, checked, space)
-        columns = ({"circuit": chosen.text} if search else {}) | fit_columns(chosen, fits, checked)
+        columns = fit_columns(chosen, fits, checked)
+        if search:
+            columns = {"circuit": chosen.text, **columns}
     table = spectra.with_results(columns | dropped)
     warn_unconverged(table)
     return table
@@ -100,15 +102,18 @@ def parse_circuits(circuit: Circuits) -> tuple[str | None, list[Circuit]]:
         raise EisdlError(
             "best chooses one circuit for all spectra, and auto one for each. Pick one."
         )
-    own = [Circuit(each) for each, word in zip(given, words, strict=True) if word not in searches]
-    return next(iter(searches), None), list({each.text: each for each in own}.values())
+    named = [Circuit(each) for each, word in zip(given, words, strict=True) if word not in searches]
+    without_repeats = list({each.text: each for each in named}.values())
+    return searches.pop() if searches else None, without_repeats
 
 
 def check_names(space: SearchSpace) -> None:
-    if len(space.own) == 1 and not space.built_in:
-        Limits.of(space.own[0], space.fixed, space.bounds)
-    names = {name for circuit in space.own for name in circuit.parameter_names}
-    names |= candidates.parameter_names() if space.built_in else set()
+    """Every fixed, bounded or shared parameter must belong to some circuit of the search."""
+    if len(space.named) == 1 and not space.built_in:
+        Limits.of(space.named[0], space.fixed, space.bounds)  # its errors name the circuit
+    names = {name for circuit in space.named for name in circuit.parameter_names}
+    if space.built_in:
+        names |= candidates.parameter_names()
     for name in (*space.fixed, *space.bounds, *space.required):
         if name not in names:
             raise EisdlError(
@@ -121,8 +126,8 @@ def check_names(space: SearchSpace) -> None:
 def _advise(
     spectra: Spectra, circuit: Circuit, fits: Fits, checked: Validity, space: SearchSpace
 ) -> None:
-    fitted = circuit, fits.parameters, fits.residual_pct
-    if note := advice(spectra, *fitted, checked, chosen=space.built_in):
+    chosen = space.built_in
+    if note := advice(spectra, circuit, fits.parameters, fits.residual_pct, checked, chosen=chosen):
         if space.weighting == "unit" or space.fixed or space.bounds or space.required:
             note += " Your own weighting, or a fixed, bounded or shared value, may be the cause."
         log.warning("%s", note)
@@ -133,13 +138,14 @@ def _fit_each(spectra: Spectra, space: SearchSpace, checked: Validity) -> dict[s
     parts, groups = [], fit_each(spectra, space)
     commonest = max(groups, key=lambda group: len(group.rows)).circuit
     for circuit, rows, fits in groups:
-        own, own_checked = spectra[rows], checked.take(rows)
-        score = bic(fits.cost, own.n_points, space.limits(circuit))
-        columns = {"circuit": circuit.text, **fit_columns(circuit, fits, own_checked), "bic": score}
+        won, verdicts = spectra[rows], checked.take(rows)
+        score = bic(fits.cost, won.n_points, space.limits(circuit))
+        columns = {"circuit": circuit.text, **fit_columns(circuit, fits, verdicts), "bic": score}
         parts.append(pd.DataFrame(columns).set_axis(rows))
         if circuit is commonest:
-            _advise(own, circuit, fits, own_checked, space)
+            _advise(won, circuit, fits, verdicts, space)
     table = pd.concat(parts).sort_index()
+    # Every circuit's parameters come first, then the derived values, and then the flags.
     derived = {name for group in groups for name in derived_units(group.circuit)}
     last = [name for name in table.columns if name.removesuffix("_stderr") in derived]
     last += list(parts[0].loc[:, "residual_pct":].columns)

@@ -21,7 +21,7 @@ MAX_ELEMENTS = 200
 # A residual this small is no reason to add an element.
 _RESIDUAL_FLOOR = 1e-5
 # The search's time constants reach this factor past each end of the sweep.
-_MARGIN = 2.0
+TAU_MARGIN = 2.0
 _POINTS_PER_BATCH = 60_000
 _VALUES_PER_SOLVE = 2_000_000
 
@@ -45,7 +45,7 @@ class LinKKFit:
             elements,
             inductance=self.inductance,
             capacitance=self.capacitance,
-            margin=_MARGIN if self.elements is None else 1.0,
+            margin=TAU_MARGIN if self.elements is None else 1.0,
         )
 
     def batches(self, spectra: Spectra) -> Iterator[tuple[Floats, Complexes]]:
@@ -63,26 +63,28 @@ class LinKKFit:
 
     def fit(self, frequency_hz: Floats, z: Complexes) -> tuple[Counts, Complexes]:
         """Each spectrum's number of elements (0 if it cannot be tested) and its residuals."""
-        distinct = 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
+        distinct = _distinct_frequencies(frequency_hz)
         most = most_elements(frequency_hz) if self.elements is None else distinct
         most = np.where(distinct >= MIN_FREQUENCIES, most, 0)
         found = None
         if self.elements is None and self.inductance and self.capacitance and most.any():
-            x = _MARGIN * frequency_hz / frequency_hz[:, :1]
-            found = kramers_kronig.search(x, z, most, _MARGIN, _RESIDUAL_FLOOR)
+            x = TAU_MARGIN * frequency_hz / frequency_hz[:, :1]
+            found = kramers_kronig.search(x, z, most, TAU_MARGIN, _RESIDUAL_FLOOR)
         if found is None:
-            chosen, best, left = np.zeros(len(z), np.int64), np.zeros_like(z), np.arange(len(z))
+            chosen, best = np.zeros(len(z), np.int64), np.zeros_like(z)
+            for_numpy = np.arange(len(z))
         else:
             chosen, best, expected = found
             # The kernel ranks by a difference of large sums. Where rounding has spoilt that, it
             # disagrees with the residuals, and NumPy decides.
             squares = sum_of_squares(best)
-            slack = 1e-3 * (squares + z.shape[1] * _RESIDUAL_FLOOR**2)
-            left = np.flatnonzero(~(np.abs(squares - expected) <= slack) | (chosen == 0))
+            tolerance = 1e-3 * (squares + z.shape[1] * _RESIDUAL_FLOOR**2)
+            agrees = np.abs(squares - expected) <= tolerance
+            for_numpy = np.flatnonzero(~agrees | (chosen == 0))
         width = z.shape[1]
         step = max(_VALUES_PER_SOLVE // (2 * width * (self.elements or min(width, 30))), 1)
-        for start in range(0, len(left), step):
-            rows = left[start : start + step]
+        for start in range(0, len(for_numpy), step):
+            rows = for_numpy[start : start + step]
             grids = [0] if len(frequency_hz) == 1 else rows
             chosen[rows], best[rows] = self._try_each(frequency_hz[grids], z[rows], most[grids])
         return chosen, best
@@ -90,10 +92,11 @@ class LinKKFit:
     def _try_each(
         self, frequency_hz: Floats, z: Complexes, most: Counts
     ) -> tuple[Counts, Complexes]:
+        """As `fit`, in NumPy: up to `most` elements, by BIC = n ln(variance) + elements ln n."""
         most = np.where((z == 0).any(axis=1), 0, most)
         values = 2 * np.count_nonzero(~np.isnan(z), axis=1)
         chosen, best = np.zeros(len(z), dtype=np.int64), np.zeros_like(z)
-        least = np.full(len(z), np.inf)
+        least_bic = np.full(len(z), np.inf)
         for count in [self.elements] if self.elements else range(1, most.max() + 1):
             if not len(rows := np.flatnonzero(most >= count)):
                 continue
@@ -102,9 +105,9 @@ class LinKKFit:
             n = values[rows]
             variance = sum_of_squares(residual) / n + _RESIDUAL_FLOOR**2
             bic = n * np.log(variance) + count * np.log(n)
-            better = bic < least[rows]
+            better = bic < least_bic[rows]
             rows = rows[better]
-            chosen[rows], best[rows], least[rows] = count, residual[better], bic[better]
+            chosen[rows], best[rows], least_bic[rows] = count, residual[better], bic[better]
         return chosen, best
 
 
@@ -119,8 +122,12 @@ def most_elements(frequency_hz: Floats) -> Counts:
     More would start to follow drift as well.
     """
     span = np.fmax.reduce(frequency_hz, axis=1) / frequency_hz[:, 0]
-    distinct = 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
-    return np.fmin(3 * np.log10(span) + 3, np.minimum(distinct, MAX_ELEMENTS)).astype(np.int64)
+    limit = np.minimum(_distinct_frequencies(frequency_hz), MAX_ELEMENTS)
+    return np.fmin(3 * np.log10(span) + 3, limit).astype(np.int64)
+
+
+def _distinct_frequencies(frequency_hz: Floats) -> Counts:
+    return 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
 
 
 def residuals(
@@ -137,7 +144,7 @@ def residuals(
     `z_ohm` is (N, F), and `frequency_hz` is (N, F), or (1, F) for a shared grid. The time
     constants reach a factor of `margin` past each end of the sweep.
     """
-    basis = design(frequency_hz, elements, inductance, capacitance, margin)
+    basis = design_matrix(frequency_hz, elements, inductance, capacitance, margin)
     modulus = np.abs(z_ohm)
     weight = np.nan_to_num(np.nanmax(modulus, axis=1, keepdims=True) / modulus)
     weight = np.hstack([weight, weight])
@@ -170,7 +177,7 @@ def _solve(normal: Floats, right: Floats) -> np.ndarray:
         return (scale * np.linalg.lstsq(scale * normal[0] * scale.T, scale * right[0])[0])[None]
 
 
-def design(
+def design_matrix(
     frequency_hz: Floats, elements: int, inductance: bool, capacitance: bool, margin: float
 ) -> Floats:
     """(N, 2F, coefficients): each term's real parts above its imaginary parts."""

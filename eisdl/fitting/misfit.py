@@ -1,5 +1,7 @@
 """Saying when a circuit is wrong: its residual against the Lin-KK floor, and where it lies."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,12 +12,15 @@ from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
 
 SAMPLE = 32
-_SPIKE_SAMPLE = 8
+_OUTLIER_SAMPLE = 8
 # A fit is a misfit if its residual is above both of these.
 FLOOR_MULTIPLE = 2.5
 LEAST_MISFIT_PCT = 0.3
 # With few points the floor may be low by luck. This is the most chance that is left for that.
 _CHANCE = 1e-3
+# The misfit is sought in this many overlapping decades, of which these are a sweep's two ends.
+_BANDS, _BOTTOM_BANDS, _TOP_BANDS = 25, range(4), range(18, 25)
+_TAIL_ELEMENTS = ("W", "Wo", "Ws", "G", "Gs", "CPE", "TLMQ", "T")
 
 
 def tolerated_pct(floor: Floats | float) -> Floats:
@@ -27,9 +32,9 @@ def is_misfit(fit_pct: Floats, checked: Validity) -> NDArray[np.bool_]:
     misfit = fit_pct > tolerated_pct(checked.floor_pct)
     doubted = checked.take(misfit)
     # Chernoff's bound: χ² with d degrees of freedom is below d p^(2/d) / e with a chance under p.
-    spare = doubted.spare_values.clip(1)
-    least_squares = spare * _CHANCE ** (2 / spare) / np.e
-    most_noise_pct = doubted.floor_pct * np.sqrt(2 * doubted.points / least_squares)
+    d = doubted.degrees_of_freedom.clip(1)
+    least_chi_squared = d * _CHANCE ** (2 / d) / np.e
+    most_noise_pct = doubted.floor_pct * np.sqrt(2 * doubted.points / least_chi_squared)
     misfit[misfit] = fit_pct[misfit] > most_noise_pct
     return misfit
 
@@ -40,7 +45,8 @@ def blamed_rows(fit_pct: Floats, checked: Validity) -> NDArray[np.intp]:
 
 
 def evenly(rows: NDArray[np.intp], count: int = SAMPLE) -> NDArray[np.intp]:
-    return rows[:: max(-(-len(rows) // count), 1)]
+    """Up to `count` of them, evenly spaced."""
+    return rows[:: max(math.ceil(len(rows) / count), 1)]
 
 
 def misfit_note(
@@ -50,7 +56,7 @@ def misfit_note(
     checked = validity(spectra)
     fit_pct = residual_pct(circuit.impedance(parameters, spectra.frequency_hz), spectra.z_ohm)
     if (is_misfit(fit_pct, checked) | checked.fails).mean() < 0.5:
-        return _spike(spectra, fit_pct) or None
+        return _outlier_note(spectra, fit_pct) or None
     return advice(spectra, circuit, parameters, fit_pct, checked, chosen=chosen)
 
 
@@ -72,7 +78,8 @@ def advice(
         some = evenly(rows)
         sample = spectra[some]
         z_fit = circuit.impedance(parameters[some], sample.frequency_hz)
-        low_hz, high_hz, change = _worst_band(sample, z_fit, circuit)
+        band, low_hz, high_hz = _worst_band(sample, z_fit)
+        change = _suggested_change(sample, circuit, band)
         remedy = "leave that band out with --window" if chosen else "try `eisdl fit --circuit best`"
         which = "spectra such as" if len(rows) > 1 else "spectrum"
         notes.append(
@@ -86,14 +93,15 @@ def advice(
             "A spectrum that fails Lin-KK cannot be followed by any circuit, so a closer fit is "
             "no truer. Look for drift or too large a signal with `eisdl check`."
         )
-    notes.append(_spike(spectra, fit_pct))
+    notes.append(_outlier_note(spectra, fit_pct))
     return " ".join(filter(None, notes)) or None
 
 
-def _spike(spectra: Spectra, fit_pct: Floats) -> str:
+def _outlier_note(spectra: Spectra, fit_pct: Floats) -> str:
+    """Empty unless most fits are poor, and one frequency is an outlier in half of a sample."""
     if np.mean(fit_pct > LEAST_MISFIT_PCT) < 0.5:
         return ""
-    sample = spectra[evenly(np.flatnonzero(np.isfinite(fit_pct)), _SPIKE_SAMPLE)]
+    sample = spectra[evenly(np.flatnonzero(np.isfinite(fit_pct)), _OUTLIER_SAMPLE)]
     values, counts = np.unique(sample.frequency_hz[find_outliers(sample)], return_counts=True)
     if counts.max(initial=0) < len(sample) / 2:
         return ""
@@ -107,35 +115,39 @@ def _hz(frequency_hz: float) -> str:
     return np.format_float_positional(frequency_hz, 3, fractional=False, trim="-")
 
 
-def _worst_band(sample: Spectra, z_fit: Complexes, circuit: Circuit) -> tuple[float, float, str]:
-    """The decade with the largest typical misfit, and the part that would most likely mend it."""
-    frequency, z = sample.frequency_hz[sample.mask], sample.z_ohm[sample.mask]
+def _worst_band(sample: Spectra, z_fit: Complexes) -> tuple[int, float, float]:
+    """The decade with the largest typical misfit: its number among `_BANDS`, and its ends in Hz."""
+    frequency = sample.frequency_hz[sample.mask]
     with np.errstate(all="ignore"):
         # Each spectrum counts alike, however bad its fit.
         squares = np.abs(z_fit / sample.z_ohm - 1) ** 2
         share = np.nan_to_num(squares / np.nanmean(squares, axis=1, keepdims=True))[sample.mask]
     first, last = frequency.min(), frequency.max()
-    starts = np.geomspace(first, max(last / 10, first), 25)
+    starts = np.geomspace(first, max(last / 10, first), _BANDS)
     bands = [(frequency >= 0.999 * start) & (frequency <= 10.01 * start) for start in starts]
     index = int(np.argmax([share[band].mean() if band.any() else 0 for band in bands]))
-    band = bands[index]
+    return index, frequency[bands[index]].min(), frequency[bands[index]].max()
+
+
+def _suggested_change(sample: Spectra, circuit: Circuit, band: int) -> str:
+    """What would most likely mend a misfit in that band."""
+    frequency, z = sample.frequency_hz[sample.mask], sample.z_ohm[sample.mask]
+    if band in _TOP_BANDS:
+        if np.median(z.imag[frequency >= frequency.max() / 1.5]) > 0:
+            return _inductance_advice(circuit)
+        if not any(map(_is_resistor, series_parts(circuit.tree))):
+            return "Add a resistor in series"
     # A loop is inductive, beyond the noise, at lower frequencies than the capacitive apex.
     phase = np.angle(z)
-    loop = ((phase > 0.01) & (frequency < frequency[phase.argmin()])).sum() >= 2 * len(sample)
-    top_is_inductive = np.median(z.imag[frequency >= last / 1.5]) > 0
+    in_loop = (phase > 0.01) & (frequency < frequency[phase.argmin()])
+    if in_loop.sum() >= 2 * len(sample) and not _has_loop(circuit.tree):
+        return "There is an inductive loop: add a branch of R and L across the slowest arc"
     tails = [leaf.element.name for leaf in _tails(circuit.tree)]
-    if index >= 18 and top_is_inductive:
-        change = _inductance_advice(circuit)
-    elif index >= 18 and not any(_is_resistor(part) for part in series_parts(circuit.tree)):
-        change = "Add a resistor in series"
-    elif loop and not _has_loop(circuit.tree):
-        change = "There is an inductive loop: add a branch of R and L across the slowest arc"
-    elif index <= 3 and (others := [x for x in ("CPE", "Wo", "Ws") if x not in tails]):
+    untried = [name for name in ("CPE", "Wo", "Ws") if name not in tails]
+    if band in _BOTTOM_BANDS and untried:
         verb = "Change the" if tails else "Add a"
-        change = f"{verb} diffusion tail (try {' or '.join(others)})"
-    else:
-        change = "Add an arc"
-    return frequency[band].min(), frequency[band].max(), change
+        return f"{verb} diffusion tail (try {' or '.join(untried)})"
+    return "Add an arc"
 
 
 def _is_resistor(node: Node) -> bool:
@@ -164,15 +176,11 @@ def _inductance_advice(circuit: Circuit) -> str:
 def _tails(node: Node) -> list[Leaf]:
     """The elements that can be diffusion: any of its own kinds, and a CPE in series."""
     if isinstance(node, Leaf):
-        return (
-            [node] if node.element.name in ("W", "Wo", "Ws", "G", "Gs", "CPE", "TLMQ", "T") else []
-        )
-    return [
-        tail
-        for part in node.parts
-        for tail in _tails(part)
-        if not (node.parallel and tail is part and tail.element.name == "CPE")
-    ]
+        return [node] if node.element.name in _TAIL_ELEMENTS else []
+    parts = list(node.parts)
+    if node.parallel:
+        parts = [x for x in parts if not (isinstance(x, Leaf) and x.element.name == "CPE")]
+    return [tail for part in parts for tail in _tails(part)]
 
 
 def _has_loop(node: Node) -> bool:

@@ -6,7 +6,7 @@ The Lin-KK fit follows any valid spectrum, so what it cannot follow at one frequ
 import numpy as np
 from numpy.typing import NDArray
 
-from eisdl.fitting.linkk import design, most_elements
+from eisdl.fitting.linkk import TAU_MARGIN, design_matrix, most_elements
 from eisdl.fitting.solver import map_chunks
 from eisdl.spectra import Complexes, Floats, Spectra
 
@@ -19,7 +19,7 @@ MIN_POINTS = 10
 MAX_SHARE = 0.15
 _MOST_ROUNDS = 30
 # The median of χ² with two degrees of freedom.
-_MEDIAN = 2 * np.log(2)
+_CHI_SQUARED_MEDIAN = 2 * np.log(2)
 
 
 def find_outliers(spectra: Spectra) -> NDArray[np.bool_]:
@@ -46,33 +46,38 @@ def _one_by_one(frequency_hz: Floats, z: Complexes, elements: int) -> NDArray[np
     """Leave out the worst point for as long as it stands out from the fit of the others."""
     measured, modulus = ~np.isnan(frequency_hz), np.abs(z)
     # A running median, so that a point near zero does not get a vast weight.
-    around = np.pad(modulus, ((0, 0), (1, 1)), mode="reflect")
-    three = np.sort([around[:, :-2], modulus, around[:, 2:]], axis=0)
-    median = np.where(np.isnan(three[1]), modulus, three[1])
-    weight = np.nan_to_num(1 / median, posinf=0) * measured
-    basis = design(frequency_hz, elements, inductance=True, capacitance=True, margin=2.0)
+    padded = np.pad(modulus, ((0, 0), (1, 1)), mode="reflect")
+    _, median, _ = np.sort([padded[:, :-2], modulus, padded[:, 2:]], axis=0)
+    median = np.where(np.isnan(median), modulus, median)
+    weight = np.where(measured, np.nan_to_num(1 / median, posinf=0), 0)
+    basis = design_matrix(
+        frequency_hz, elements, inductance=True, capacitance=True, margin=TAU_MARGIN
+    )
     target = np.nan_to_num(np.hstack([z.real, z.imag]))
     found, rows = np.zeros_like(measured), np.arange(len(z))
     squares = _studentised_squares(basis, target, weight)
     for dropped in range(1, _MOST_ROUNDS + 1):
-        worst, size = np.nan_to_num(squares).argmax(axis=1), np.nan_to_num(squares).max(axis=1)
-        go = (size > MIN_SIZE**2) & (dropped <= MAX_SHARE * measured[rows].sum(axis=1))
-        rows, worst, size = rows[go], worst[go], size[go]
+        squares = np.nan_to_num(squares)
+        worst, largest = squares.argmax(axis=1), squares.max(axis=1)
+        suspect = (largest > MIN_SIZE**2) & (dropped <= MAX_SHARE * measured[rows].sum(axis=1))
+        rows, worst, largest = rows[suspect], worst[suspect], largest[suspect]
         if not len(rows):
             break
         weight[rows, worst] = 0
         squares = _studentised_squares(basis[rows], target[rows], weight[rows])
-        bad = size > MIN_DEVIATIONS**2 * np.nanmedian(squares, axis=1) / _MEDIAN
-        rows, squares = rows[bad], squares[bad]
-        found[rows, worst[bad]] = True
+        variance = np.nanmedian(squares, axis=1) / _CHI_SQUARED_MEDIAN
+        is_outlier = largest > MIN_DEVIATIONS**2 * variance
+        rows, squares = rows[is_outlier], squares[is_outlier]
+        found[rows, worst[is_outlier]] = True
     return found
 
 
 def _studentised_squares(basis: Floats, target: Floats, weight: Floats) -> Floats:
     """(N, F) sums over both parts of r² / (1 − leverage); NaN where the weight is zero."""
     both = np.hstack([weight, weight])
-    q = np.linalg.qr(basis * both[:, :, None])[0]
+    q, _ = np.linalg.qr(basis * both[:, :, None])
+    leverage = (q * q).sum(axis=2)
     target = target * both
     residual = target - (q @ (target[:, None] @ q).mT)[..., 0]
-    real, imag = np.hsplit(residual**2 / np.maximum(1 - (q * q).sum(axis=2), 1e-6), 2)
+    real, imag = np.hsplit(residual**2 / np.maximum(1 - leverage, 1e-6), 2)
     return np.where(weight > 0, real + imag, np.nan)

@@ -18,6 +18,8 @@ from eisdl.fitting.problem import Penalty, Problem
 from eisdl.fitting.roles import roles
 from eisdl.spectra import Complexes, Floats
 
+# The two parts of a form.
+SLOPES, CONSTANT = slice(None, -1), -1
 _DECADE = float(np.log(10))
 # For each kind of exponent: its usual value, and its wall.
 _EXPONENTS = {"arc exponent": (0.8, 0.5), "tail exponent": (0.6, 0.35), "lead exponent": (0.9, 0.7)}
@@ -40,10 +42,12 @@ class PhysicalPrior(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        circuit, z, (count, size) = problem.circuit, problem.z, problem.lower.shape
+        circuit, z = problem.circuit, problem.z
+        count, size = problem.lower.shape
         bottom, top = np.log(problem.omega.min(axis=1)), np.log(problem.omega.max(axis=1))
         least = least_real(z)
         bands = _bands(circuit, bottom, top, _cut_off(least))
+        # ln |Z| of all but the ohmic resistance, and at the highest frequency.
         log_span = np.log(np.abs(z - least.real[:, None]).max(axis=1) + 0.01 * np.abs(least))
         log_top = np.log(np.abs(z[np.arange(count), problem.omega.argmax(axis=1)]))
         forms, sd, walls = np.empty((count, size, size + 1)), np.empty((count, size)), []
@@ -66,7 +70,7 @@ class PhysicalPrior(NamedTuple):
                 walls.append(-_offset(size, i, np.log(least.real) - room) / _OHMIC_WALL)
             elif role.kind == "lead":
                 forms[:, i], sd[:, i] = _form(circuit, i, log_top - _DECADE / 2, top), _DECADE
-            else:
+            else:  # a size or a tail
                 forms[:, i] = _form(circuit, i, log_span - _DECADE / 2, bottom)
                 sd[:, i] = 0.7 * _DECADE
         stacked = np.empty((count, len(walls), size + 1))
@@ -77,23 +81,26 @@ class PhysicalPrior(NamedTuple):
     def penalty(self, numbers: Floats) -> Penalty:
         """For spectra that count as so many independent `numbers` (N,)."""
         both = np.concatenate([self.forms / self.sd[..., None], self.walls], axis=1)
-        return Penalty.of(both[..., :-1], -both[..., -1], numbers)
+        return Penalty.of(both[..., SLOPES], -both[..., CONSTANT], numbers)
 
     def median(self, anchors: Floats) -> "PhysicalPrior":
         """For the median spectrum, with no first axis, and over coordinates less their anchors."""
         forms, walls = self.forms.copy(), self.walls.copy()
         for array in forms, walls:
-            array[..., -1] += np.einsum("nkp,np->nk", array[..., :-1], anchors)
+            array[..., CONSTANT] += np.einsum("nkp,np->nk", array[..., SLOPES], anchors)
         return PhysicalPrior(*(np.median(array, axis=0) for array in (forms, self.sd, walls)))
 
 
 def anchors(problem: Problem) -> Floats:
-    """(N, P) what a spectrum shows outright: ln of its least Z′ for R0, and zero for the others."""
+    """(N, P) offsets that each spectrum shows outright: ln of its least Z′ for R0, else zero.
+
+    A batch's prior is on the coordinates less these, so that a change in R0 costs nothing.
+    """
     offsets = np.zeros(problem.lower.shape)
     for i, role in enumerate(roles(problem.circuit)):
         if role.kind == "ohmic":
             free = problem.lower[:, i] != problem.upper[:, i]
-            offsets[:, i] = free * np.log(least_real(problem.z).real)
+            offsets[:, i] = np.where(free, np.log(least_real(problem.z).real), 0)
     return offsets
 
 
@@ -111,7 +118,10 @@ def ohmic_room(least: Complexes) -> Floats:
 
 
 def _cut_off(least: Complexes) -> Floats:
-    """Where the band cuts an arc off, Z″ is negative, and up to 3 |Z″| of Z′ is that arc's."""
+    """ln (Z′ / (Z′ − 3 |Z″|)) where Z″ is negative, else zero.
+
+    There the band cuts an arc off, and up to 3 |Z″| of Z′ is that arc's.
+    """
     return -np.log(np.clip(1 + 3 * least.imag / least.real, 1e-3, 1))
 
 
@@ -133,7 +143,7 @@ def _bands(
 def _offset(size: int, position: int, value: Floats | float) -> Floats:
     """The form of one coordinate less a value."""
     form = np.zeros((np.size(value), size + 1))
-    form[:, position], form[:, -1] = 1, -np.asarray(value)
+    form[:, position], form[:, CONSTANT] = 1, -np.asarray(value)
     return form
 
 
@@ -146,8 +156,9 @@ def _form(circuit: Circuit, position: int, log_ohm: Floats | float, log_omega: F
         form[:, role.resistor] = -ohm
     if role.exponent is not None and unit == "H":
         # La is (Ls)^α, so ln |Z| is divided by α. This is the tangent at the usual α.
-        usual = _EXPONENTS["lead exponent"][0]
-        form[:, role.exponent], form[:, -1] = log_ohm / usual**2, log_omega - 2 * log_ohm / usual
+        usual, _ = _EXPONENTS["lead exponent"]
+        form[:, role.exponent] = log_ohm / usual**2
+        form[:, CONSTANT] = log_omega - 2 * log_ohm / usual
     elif role.exponent is not None:
         form[:, role.exponent] = per_exponent * log_omega
     return form

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 def chosen_points(
     spectra: Spectra, window_hz: tuple[float, float] | None, drop_outliers: bool
 ) -> tuple[Spectra, dict[str, list[str]]]:
-    """And the column `dropped_hz`, with `drop_outliers`."""
+    """The spectra without the other points, and the column `dropped_hz` if `drop_outliers`."""
     if window_hz is not None:
         ends = list(window_hz) if isinstance(window_hz, Iterable) else []
         if len(ends) != 2 or not all(isinstance(end, Real) for end in ends):

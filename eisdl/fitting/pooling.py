@@ -13,13 +13,13 @@ import numpy as np
 from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.covariance import inverse
 from eisdl.fitting.evidence import SETTLE, Noise
-from eisdl.fitting.physical_prior import PhysicalPrior, anchors
+from eisdl.fitting.physical_prior import SLOPES, PhysicalPrior, anchors
 from eisdl.fitting.problem import Limits, Problem
 from eisdl.fitting.solver import solve
 from eisdl.spectra import Floats
 
 # The spectra of a batch share their misfit, so together they count as no more than this many.
-MOST_WITNESSES = 16
+_MAX_EFFECTIVE_SAMPLE_SIZE = 16
 # The covariance lies halfway between the fits' scatter and this usual spread, of ln p and of an
 # exponent. A misfit that varies would otherwise widen the prior until it held nothing.
 _USUAL_SD, _USUAL_EXPONENT_SD = 0.15, 0.02
@@ -42,22 +42,28 @@ class Pooled(NamedTuple):
     deviance: float
 
 
+class _Start(NamedTuple):
+    prior: BatchPrior
+    coordinates: Floats
+    deviance: float
+
+
 class _Posterior(NamedTuple):
     """Each spectrum's fit under a prior.
 
-    `weight` is as in `Penalty`, `follows` as in `BatchPrior`, and `deviance` is of its evidence.
+    `weight` is as in `Penalty` and `sensitivity` as in `BatchPrior`. `deviance` is the evidence's.
     """
 
     coordinates: Floats
     squares: Floats
     weight: Floats
     covariance: Floats
-    follows: Floats
+    sensitivity: Floats
     deviance: Floats
 
 
-def witnesses(count: int) -> int:
-    return min(count, MOST_WITNESSES)
+def effective_sample_size(count: int) -> int:
+    return min(count, _MAX_EFFECTIVE_SAMPLE_SIZE)
 
 
 def pool(
@@ -66,11 +72,11 @@ def pool(
     """From the best of the `seeds` (S, P): fits less their anchors. None if a fit is not finite."""
     batch = _Batch(problem, limits, noise)
     try:
-        _, prior, x = min(map(batch.first_prior, seeds), key=lambda found: found[0])
-        fits = batch.posterior(prior, x)
+        start = min(map(batch.start_from, seeds), key=lambda start: start.deviance)
+        prior, fits = start.prior, batch.posterior(start.prior, start.coordinates)
         for _ in range(rounds):
             centre = batch.next_centre(prior, fits)
-            x = fits.coordinates + fits.follows @ (centre - prior.centre)
+            x = fits.coordinates + fits.sensitivity @ (centre - prior.centre)
             covariance = batch.next_covariance(x - batch.anchors - centre, fits)
             share = float(np.median(noise.independent(fits.squares) / noise.numbers))
             prior = replace(prior, centre=centre, covariance=covariance, independent_share=share)
@@ -80,7 +86,8 @@ def pool(
     except np.linalg.LinAlgError:
         return None
     # Laplace's approximation again, now over the centre.
-    deviance = batch.witnesses * batch.usual_deviance(fits) + batch.centre_deviance(prior.centre)
+    deviance = batch.effective_size * batch.trimmed_deviance(fits)
+    deviance += batch.centre_deviance(prior.centre)
     deviance += float(batch.log_determinant(information))
     if not np.isfinite(deviance):
         return None
@@ -94,34 +101,34 @@ class _Batch:
     def __init__(self, problem: Problem, limits: Limits, noise: Noise) -> None:
         self.problem, self.noise, self.free = problem, noise, ~limits.fixed
         self.rows = np.arange(len(problem.z))
-        self.witnesses = witnesses(len(self.rows))
+        self.effective_size = effective_sample_size(len(self.rows))
         self.physical = PhysicalPrior.of(problem).median(anchors(problem))
-        self.broad = self.physical.forms / self.physical.sd[:, None]
+        self.centre_forms = self.physical.forms / self.physical.sd[:, None]
         # The usual spread is that of the physical quantities, whatever the units.
         sd = np.where(problem.circuit.is_exponent, _USUAL_EXPONENT_SD, _USUAL_SD)
-        root = np.linalg.inv(self.physical.forms[:, :-1]) * sd
-        self.usual = root @ root.T
-        self.wide = BatchPrior(
+        root = np.linalg.inv(self.physical.forms[:, SLOPES]) * sd
+        self.usual_covariance = root @ root.T
+        self.wide_prior = BatchPrior(
             centre=np.zeros(len(sd)),
-            covariance=4 * self.usual,
-            centre_covariance=np.zeros_like(self.usual),
+            covariance=4 * self.usual_covariance,
+            centre_covariance=np.zeros_like(self.usual_covariance),
             walls=self.physical.walls,
             independent_share=float(np.median(noise.smooth / noise.numbers)),
             top_omega=float(np.median(problem.omega.max(axis=1))),
             usual_anchors=np.median(anchors(problem), axis=0),
         )
-        self.anchors = self.wide.anchors(problem)
+        self.anchors = self.wide_prior.anchors(problem)
         self.lower = np.min(problem.lower - self.anchors, axis=0)
         self.upper = np.max(problem.upper - self.anchors, axis=0)
 
-    def first_prior(self, seed: Floats) -> tuple[float, BatchPrior, Floats]:
-        """How badly a wide prior around the seed suits the batch; that prior; and its fits."""
-        prior = replace(self.wide, centre=seed)
+    def start_from(self, seed: Floats) -> _Start:
+        """A wide prior around the seed, the fits under it, and how badly it suits the batch."""
+        prior = replace(self.wide_prior, centre=seed)
         found = solve(prior.on(self.problem), self.rows, seed + self.anchors, SETTLE)
         centre = np.median(found.coordinates - self.anchors, axis=0)
-        deviance = self.witnesses * np.mean(self.noise.smooth * np.log(found.cost))
+        deviance = self.effective_size * np.mean(self.noise.smooth * np.log(found.cost))
         deviance = np.nan_to_num(deviance + self.centre_deviance(centre), nan=np.inf)
-        return deviance, replace(prior, centre=centre), found.coordinates
+        return _Start(replace(prior, centre=centre), found.coordinates, deviance)
 
     def posterior(self, prior: BatchPrior, starts: Floats) -> _Posterior:
         problem = prior.on(self.problem)
@@ -130,15 +137,16 @@ class _Batch:
         x, penalty, squares = found.coordinates, problem.penalty, problem.sum_of_squares(found)
         weight = penalty.weight(x)
         precision = found.curvature * (penalty.numbers / found.cost)[:, None, None]
-        both = self.free[:, None] & self.free
-        covariance = np.linalg.inv(np.where(both, precision, np.eye(len(both)))) * both
+        both_free = self.free[:, None] & self.free
+        covariance = np.linalg.inv(np.where(both_free, precision, np.eye(len(self.free))))
+        covariance[:, ~both_free] = 0
         # Occam's factor: how much of the prior's volume the spectrum rules out.
         occam = self.log_determinant(prior.covariance) + self.log_determinant(precision)
         deviance = self.noise.deviance(squares) + penalty.deviance(x) + occam
-        follows = prior.follows(weight, covariance)
-        return _Posterior(x, squares, weight, covariance, follows, deviance)
+        sensitivity = prior.sensitivity(weight, covariance)
+        return _Posterior(x, squares, weight, covariance, sensitivity, deviance)
 
-    def usual_deviance(self, fits: _Posterior) -> float:
+    def trimmed_deviance(self, fits: _Posterior) -> float:
         """The mean over all but the worst fits, so that a few odd spectra do not pick the circuit.
 
         Each is counted from its Lin-KK fit's, which makes spectra comparable.
@@ -152,30 +160,32 @@ class _Batch:
         return np.linalg.slogdet(matrices[..., self.free, :][..., self.free])[1]
 
     def centre_deviance(self, centre: Floats) -> float:
-        away = self.broad @ np.append(centre, 1)
-        return float(away @ away + 2 * np.log(self.physical.sd).sum())
+        deviations = self.centre_forms @ np.append(centre, 1)
+        return float(deviations @ deviations + 2 * np.log(self.physical.sd).sum())
 
     def information(self, prior: BatchPrior, fits: _Posterior) -> Floats:
         """(P, P) the precision of the centre. A fit that merely follows it says nothing of it."""
-        resists = fits.weight[:, None, None] * (np.eye(len(self.free)) - fits.follows)
-        information = self.witnesses * prior.precision @ resists.mean(axis=0)
-        return information + self.broad[:, :-1].T @ self.broad[:, :-1]
+        independence = fits.weight[:, None, None] * (np.eye(len(self.free)) - fits.sensitivity)
+        information = self.effective_size * prior.precision @ independence.mean(axis=0)
+        return information + self.centre_forms[:, SLOPES].T @ self.centre_forms[:, SLOPES]
 
     def next_centre(self, prior: BatchPrior, fits: _Posterior) -> Floats:
+        """A damped Newton step up the centre's log posterior, within the bounds."""
         centre = prior.centre
         offset = fits.weight @ (fits.coordinates - self.anchors - centre) / len(self.rows)
-        pull = self.witnesses * prior.precision @ offset
-        pull -= self.broad @ np.append(centre, 1) @ self.broad[:, :-1]
-        held = ((centre >= self.upper) & (pull > 0)) | ((centre <= self.lower) & (pull < 0))
+        gradient = self.effective_size * prior.precision @ offset
+        gradient -= self.centre_forms @ np.append(centre, 1) @ self.centre_forms[:, SLOPES]
+        held = ((centre >= self.upper) & (gradient > 0)) | ((centre <= self.lower) & (gradient < 0))
         damped = self.information(prior, fits) + _DAMPING * prior.precision
         step = np.zeros(len(centre))
-        step[~held] = np.linalg.solve(damped[np.ix_(~held, ~held)], pull[~held])
+        step[~held] = np.linalg.solve(damped[np.ix_(~held, ~held)], gradient[~held])
         longest = np.where(self.problem.circuit.is_exponent, _LONGEST_EXPONENT_STEP, _LONGEST_STEP)
         step /= max(1, np.abs(step / longest).max())
         return np.clip(centre + step, self.lower, self.upper)
 
     def next_covariance(self, offsets: Floats, fits: _Posterior) -> Floats:
+        """From each fit's `offsets` (N, P) from the centre, shrunk towards the usual spread."""
         each = offsets[:, :, None] * offsets[:, None, :] + fits.covariance
-        lent = _USUAL_SPECTRA + len(offsets)
-        total = np.tensordot(fits.weight, each, 1) + lent * self.usual
-        return total / (fits.weight.sum() + lent)
+        usual_weight = _USUAL_SPECTRA + len(offsets)
+        total = np.tensordot(fits.weight, each, 1) + usual_weight * self.usual_covariance
+        return total / (fits.weight.sum() + usual_weight)

@@ -27,6 +27,8 @@ TIME_MARGIN_DECADES = 5.0
 TAIL_WEIGHT = 2.0
 # No instrument is better than this relative error; below it, rounding would pick the circuit.
 LEAST_ERROR = 1e-4
+# Stands for a parameter of zero, since its logarithm must exist.
+NEAR_ZERO = 1e-60
 
 Bounds = Mapping[str, Sequence[float | None]]
 
@@ -57,29 +59,42 @@ class Limits(NamedTuple):
     ) -> "Limits":
         if not all(isinstance(given, Mapping | None) for given in (fixed, bounds)):
             raise EisdlError("Give fixed values and bounds by name, such as {R1: [0.01, 0.1]}.")
-        limits = np.full((2, len(circuit.units)), np.nan)
+        lower, upper = np.full((2, len(circuit.units)), np.nan)
         for name, pair in (bounds or {}).items():
             ends = list(pair) if isinstance(pair, Sequence | np.ndarray) else []
             if len(ends) != 2 or not all(end is None or isinstance(end, Real) for end in ends):
                 raise EisdlError(f"The bounds of {name} are {pair}, but must be two numbers.")
-            low, high = (
-                default if end is None else end
-                for end, default in zip(ends, (0, np.inf), strict=True)
-            )
+            low = 0 if ends[0] is None else ends[0]
+            high = np.inf if ends[1] is None else ends[1]
             if not 0 <= low < high:
                 raise EisdlError(f"The bounds of {name} are {pair}, but need 0 <= lower < upper.")
-            limits[:, circuit.position(name)] = low or np.nan, high if high < np.inf else np.nan
+            lower[circuit.position(name)] = low if low > 0 else np.nan
+            upper[circuit.position(name)] = high if high < np.inf else np.nan
         for name, value in (fixed or {}).items():
             if name in (bounds or {}):
                 raise EisdlError(f"{name} is both fixed and bounded. Choose one.")
             if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
                 raise EisdlError(f"{name} is fixed at {value}, but must be a number, 0 or more.")
-            limits[:, circuit.position(name)] = value
-        return cls(*limits)
+            lower[circuit.position(name)] = upper[circuit.position(name)] = value
+        return cls(lower, upper)
 
     @property
     def fixed(self) -> NDArray[np.bool_]:
         return self.lower == self.upper
+
+    @property
+    def free_count(self) -> int:
+        return int(np.count_nonzero(~self.fixed))
+
+    @property
+    def shared(self) -> NDArray[np.bool_]:
+        """Fixed in each spectrum's own fit, but at a value that was fitted to the batch."""
+        return np.isinf(self.lower)
+
+    def with_shared(self, positions: list[int]) -> "Limits":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[positions] = upper[positions] = np.inf
+        return Limits(lower, upper)
 
     def twins(self, circuit: Circuit) -> list[list[Arc]]:
         """The sets of interchangeable parts that these limits do not tell apart."""
@@ -122,7 +137,8 @@ class Penalty(NamedTuple):
 
     def deviations(self, x: Floats, rows: np.ndarray | slice = slice(None)) -> Floats:
         v = np.einsum("jkp,jp->jk", self.slopes[rows], x) - self.targets[rows]
-        v[:, x.shape[1] :] = np.maximum(v[:, x.shape[1] :], 0)
+        walls = slice(x.shape[1], None)
+        v[:, walls] = np.maximum(v[:, walls], 0)
         return v
 
     def weight(self, x: Floats) -> Floats:
@@ -136,8 +152,9 @@ class Penalty(NamedTuple):
     def at(self, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The factor (J,), and half the gradient and curvature of its logarithm."""
         v, power = self.deviations(x, rows), self.power[rows]
-        acts = (v > 0) | (np.arange(v.shape[1]) < x.shape[1])
-        slopes, base = self.slopes[rows] * acts[..., None], 1 + (v * v).sum(axis=1)
+        is_wall = np.arange(v.shape[1]) >= x.shape[1]
+        counts = ~is_wall | (v > 0)
+        slopes, base = np.where(counts[..., None], self.slopes[rows], 0), 1 + (v * v).sum(axis=1)
         weighted = slopes * (power / base)[:, None, None]
         return base**power, np.einsum("jkp,jk->jp", weighted, v), weighted.mT @ slopes
 
@@ -146,8 +163,9 @@ class Penalty(NamedTuple):
 class Problem:
     """Minimise Σ |weight (Z_fit − z)|² for each of N spectra, within `lower` and `upper` (N, P).
 
-    `omega` is (N, F), or (1, F) for a shared grid. Padding has a weight of zero. Where there is a
-    `penalty`, the cost is the sum of squares, plus its floor, times its factor.
+    `z` (ohms) and `weight` (1 / ohms) are (N, F). `omega` (rad/s) is too, or (1, F) for a shared
+    grid. Padding has a weight of zero. The bounds are in coordinates. Where there is a `penalty`,
+    the cost is the sum of squares, plus its floor, times its factor.
     """
 
     circuit: Circuit
@@ -199,7 +217,8 @@ class Problem:
         padding = np.arange(self.omega.shape[1]) >= counts
         order = np.where(padding, np.inf, self.omega).argsort(axis=1, kind="stable")
         places = np.round(np.linspace(0, 1, points) * (counts - 1)).astype(int)
-        picks = np.take_along_axis(order, np.where(counts > points, places, np.arange(points)), 1)
+        places = np.where(counts > points, places, np.arange(points))
+        picks = np.take_along_axis(order, places, 1)
         arrays: dict[str, Any] = {
             name: np.take_along_axis(getattr(self, name), picks, 1)
             for name in ("omega", "z", "weight")
@@ -231,7 +250,7 @@ class Solution:
 
     @classmethod
     def unsolved(cls, jobs: int, size: int, keep_curvature: bool = True) -> "Solution":
-        side = size * keep_curvature
+        side = size if keep_curvature else 0
         coordinates, curvature = np.zeros((jobs, size)), np.zeros((jobs, side, side))
         return cls(coordinates, np.full(jobs, np.nan), curvature, np.zeros(jobs, dtype=bool))
 
@@ -246,22 +265,26 @@ class Solution:
 def _bounds(
     circuit: Circuit, omega: Floats, squares: Floats, limits: Limits
 ) -> tuple[Floats, Floats]:
+    """(N, P) each, from |Z|² (N, F). For a unit of Ω^a s^b, ln p is about a ln |Z| − b ln ω."""
     ohm, second, per_exponent = np.array([UNITS[unit] for unit in circuit.units]).T
-    smallest = squares.min(axis=1, keepdims=True, where=squares > 0, initial=np.inf)
-    log_ohm = 0.5 * np.log([smallest, squares.max(axis=1, keepdims=True)])
-    log_ohm += np.log(10) * OHM_MARGIN_DECADES * np.array([-1, 1])[:, None, None]
-    log_time = -np.log([omega.max(axis=1, keepdims=True), omega.min(axis=1, keepdims=True)])
-    log_time += np.log(10) * TIME_MARGIN_DECADES * np.array([-1, 1])[:, None, None]
-    from_time = np.concatenate([log_time * second, log_time * (second + per_exponent)])
-    spread = np.where((ohm == 0) & (second == 0), np.log(10) * OHM_MARGIN_DECADES, 0)
-    # A product, since broadcasting along the short last axis is several times slower.
-    ends, rising, falling = np.hstack(list(log_ohm)), ohm.clip(0), ohm.clip(None, 0)
-    lower = ends @ np.array([rising, falling]) + (from_time.min(axis=0) - spread)
-    upper = ends @ np.array([falling, rising]) + (from_time.max(axis=0) + spread)
+    ohm_margin, time_margin = np.log(10) * OHM_MARGIN_DECADES, np.log(10) * TIME_MARGIN_DECADES
+    smallest = squares.min(axis=1, where=squares > 0, initial=np.inf)
+    log_ohm = np.column_stack(
+        [0.5 * np.log(smallest) - ohm_margin, 0.5 * np.log(squares.max(axis=1)) + ohm_margin]
+    )
+    shortest = -np.log(omega.max(axis=1, keepdims=True)) - time_margin
+    longest = -np.log(omega.min(axis=1, keepdims=True)) + time_margin
+    # The power b may depend on an exponent, which lies between 0 and 1.
+    powers = second, second + per_exponent
+    from_time = np.array([log_time * b for log_time in (shortest, longest) for b in powers])
+    unitless_margin = np.where((ohm == 0) & (second == 0), ohm_margin, 0)
+    # A matrix product, since broadcasting along the short last axis is several times slower.
+    rising, falling = ohm.clip(0), ohm.clip(None, 0)
+    lower = log_ohm @ np.array([rising, falling]) + (from_time.min(axis=0) - unitless_margin)
+    upper = log_ohm @ np.array([falling, rising]) + (from_time.max(axis=0) + unitless_margin)
     lower[:, circuit.is_exponent], upper[:, circuit.is_exponent] = EXPONENT_RANGE
     if np.isfinite(limits).any():
-        # A value fixed at zero becomes one too small to matter, since its logarithm must exist.
-        low, high = (to_coordinates(circuit, np.maximum(end, 1e-60)) for end in limits)
+        low, high = (to_coordinates(circuit, np.maximum(end, NEAR_ZERO)) for end in limits)
         lower = np.where(np.isnan(low), np.fmin(lower, high), low)
         upper = np.where(np.isnan(high), np.fmax(upper, low), high)
     return lower, upper

@@ -44,10 +44,10 @@ def ranking_text(ranked: Sequence[Ranked], tried: int, checked: Validity) -> str
         "candidates:",
         "  parameters  residual, %  2 ln odds against  circuit",
     ]
-    for own in ranked[:_SHOWN]:
+    for entry in ranked[:_SHOWN]:
         lines.append(
-            f"{len(own.circuit.units):12d} {own.residual_pct:12.3g} "
-            f"{own.deviance - best.deviance:18.1f}  {own.circuit}"
+            f"{len(entry.circuit.units):12d} {entry.residual_pct:12.3g} "
+            f"{entry.deviance - best.deviance:18.1f}  {entry.circuit}"
         )
     fit = f"Its median residual is {best.residual_pct:.2g}%"
     if not np.isnan(checked.floor_pct).all():
@@ -64,11 +64,11 @@ def doubt_note(ranked: Sequence[Ranked]) -> str | None:
     for rival in ranked[1:]:
         if rival.deviance - ranked[0].deviance > _DECISIVE:
             break
-        own = rival.resistances
+        other = rival.resistances
         differences = [
-            f"{name} is {_ohms(own.get(name))}, against {_ohms(best.get(name))}"
+            f"{name} is {_ohms(other.get(name))}, against {_ohms(best.get(name))}"
             for name in _CELL_RESISTANCES
-            if _differ(own.get(name), best.get(name))
+            if _differ(other.get(name), best.get(name))
         ]
         if differences:
             return (

@@ -74,6 +74,9 @@ class Fits(NamedTuple):
     def concat(cls, parts: Sequence["Fits"]) -> "Fits":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def take(self, rows: np.ndarray) -> "Fits":
+        return Fits(*(array[rows] for array in self))
+
 
 def summarise(
     problem: Problem,
@@ -82,20 +85,21 @@ def summarise(
     batch_covariance: Floats | None = None,
     prior: BatchPrior | None = None,
 ) -> Fits:
-    """`batch_covariance` (N, P, P), in coordinates, comes from parameters that the batch shares.
+    """Values, errors and flags from one job for each spectrum. Twin arcs are put in order.
 
-    `limits` marks those as fixed at infinity, and the solution holds their values. `prior` is
-    the one in the problem's penalty, if that came from a batch.
+    `batch_covariance` (N, P, P), in coordinates, comes from the parameters in `limits.shared`.
+    `prior` is the one in the problem's penalty, if that came from a batch.
     """
     circuit, free = problem.circuit, ~limits.fixed
-    _order(problem, solution, limits)
+    _order_arcs(problem, solution, limits)
     x, cost = solution.coordinates, problem.sum_of_squares(solution)
-    spare = 2 * problem.n_points - free.sum()
-    usable = np.isfinite(cost) & (spare >= 0)
+    degrees_of_freedom = 2 * problem.n_points - limits.free_count
+    divisor = np.where(degrees_of_freedom > 0, degrees_of_freedom, np.nan)
+    usable = np.isfinite(cost) & (degrees_of_freedom >= 0)
 
-    fitted = free | np.isinf(limits.lower)
+    fitted = free | limits.shared
     parameters = np.where(fitted, to_parameters(circuit, x), limits.lower)
-    variance = np.where(spare > 0, cost / spare, np.nan)
+    variance = cost / divisor
     if problem.penalty is None:
         covariance = _covariance(solution.curvature, variance, free)
         pooled = np.zeros(x.shape, dtype=bool)
@@ -103,44 +107,50 @@ def summarise(
         covariance, pooled = _under_prior(problem, solution, variance, free, prior)
     if batch_covariance is not None:
         covariance += batch_covariance
-    spread = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2), order="C")
+    coordinate_sd = np.sqrt(_diagonals(covariance), order="C")
     derived, derived_stderr = derive(circuit, x, covariance)
-    stderr = spread * np.where(circuit.is_exponent, 1.0, parameters)
-    at_bound = (x <= problem.lower + 1e-9) | (x >= problem.upper - 1e-9)
+    stderr = coordinate_sd * np.where(circuit.is_exponent, 1.0, parameters)
+    at_bound = is_at_bound(x, problem.lower, problem.upper)
     # In log coordinates, a value that belongs at zero or infinity stops once its effect is gone.
-    effect = np.diagonal(solution.curvature, axis1=1, axis2=2)
-    at_bound |= (effect < 1e-4 * variance[:, None]) & ~circuit.is_exponent
+    at_bound |= (_diagonals(solution.curvature) < 1e-4 * variance[:, None]) & ~circuit.is_exponent
     at_bound &= free
 
-    relative_cost, energy = cost, problem.n_points
+    # χ² is always weighted by the modulus. The cost of Z_fit = 0 is the scale of a hopeless fit.
+    chi_squared, cost_of_zero = cost, problem.n_points
     if problem.weighting != "modulus":
-        energy = (np.abs(problem.z * problem.weight) ** 2).sum(axis=1)
+        cost_of_zero = (np.abs(problem.z * problem.weight) ** 2).sum(axis=1)
         z_fit = circuit.impedance(parameters, problem.omega / (2 * np.pi))
-        relative_cost = (np.abs(z_fit / problem.z - 1) ** 2).sum(axis=1, where=problem.weight > 0)
-    residual_pct = 100 * np.sqrt(relative_cost / problem.n_points)
-    hopeless = ~(100 * np.sqrt(cost / energy) < HOPELESS_RESIDUAL_PCT)
-    cause = np.select([spare < 0, ~usable, hopeless, ~solution.settled], [1, 2, 3, 4], 0)
-    chi_squared = np.where(usable, relative_cost, np.nan)
+        chi_squared = (np.abs(z_fit / problem.z - 1) ** 2).sum(axis=1, where=problem.weight > 0)
+    chi_squared = np.where(usable, chi_squared, np.nan)
+    failures = {
+        "too few points": degrees_of_freedom < 0,
+        "unusable impedance": ~usable,
+        "wrong shape": ~(100 * np.sqrt(cost / cost_of_zero) < HOPELESS_RESIDUAL_PCT),
+        "not settled": ~solution.settled,
+    }
+    cause = np.select(list(failures.values()), [list(CAUSES).index(name) for name in failures], 0)
 
-    parameters[~usable] = stderr[~usable] = residual_pct[~usable] = np.nan
-    derived[~usable] = derived_stderr[~usable] = np.nan
+    parameters[~usable] = stderr[~usable] = derived[~usable] = derived_stderr[~usable] = np.nan
     at_bound[~usable] = pooled[~usable] = False
-    unidentifiable = ~(spread <= _most_error(circuit)) & fitted
     return Fits(
-        parameters,
-        stderr,
-        at_bound,
-        unidentifiable,
-        np.where(usable, cost, np.nan),
-        residual_pct,
-        cause == 0,
-        chi_squared,
-        chi_squared / np.where(spare > 0, spare, np.nan),
-        cause.astype(np.int8),
-        derived,
-        derived_stderr,
-        pooled,
+        parameters=parameters,
+        stderr=stderr,
+        at_bound=at_bound,
+        unidentifiable=fitted & ~(coordinate_sd <= _max_error(circuit)),
+        cost=np.where(usable, cost, np.nan),
+        residual_pct=100 * np.sqrt(chi_squared / problem.n_points),
+        converged=cause == 0,
+        chi_squared=chi_squared,
+        reduced_chi_squared=chi_squared / divisor,
+        cause=cause.astype(np.int8),
+        derived=derived,
+        derived_stderr=derived_stderr,
+        pooled=pooled,
     )
+
+
+def is_at_bound(x: Floats, lower: Floats, upper: Floats) -> NDArray[np.bool_]:
+    return (x <= lower + 1e-9) | (x >= upper - 1e-9)
 
 
 def fit_columns(circuit: Circuit, fits: Fits, checked: Validity) -> dict[str, Any]:
@@ -170,13 +180,17 @@ def warn_unconverged(table: pd.DataFrame) -> None:
     failed = table[["spectrum", "cause"]][~table["converged"]]
     if len(failed):
         causes = [
-            f"{len(own):,}, such as spectrum {own.iloc[0]}, with {CAUSES[str(cause)]}."
-            for cause, own in failed.groupby("cause", sort=False)["spectrum"]
+            f"{len(ids):,}, such as spectrum {ids.iloc[0]}, with {CAUSES[str(cause)]}."
+            for cause, ids in failed.groupby("cause", sort=False)["spectrum"]
         ]
         log.warning("%d of %d fits did not converge: %s", len(failed), len(table), " ".join(causes))
 
 
-def _most_error(circuit: Circuit) -> Floats:
+def _diagonals(matrices: Floats) -> Floats:
+    return np.diagonal(matrices, axis1=1, axis2=2)
+
+
+def _max_error(circuit: Circuit) -> Floats:
     return np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
 
 
@@ -205,15 +219,16 @@ def _under_prior(
     variance = variance * 2 * problem.n_points / problem.penalty.numbers + LEAST_ERROR**2
     covariance = _covariance(solution.curvature, variance / weight**problem.penalty.power, free)
     if prior is not None:
-        follows = prior.follows(weight, covariance)
-        covariance += follows @ prior.centre_covariance @ follows.mT
+        sensitivity = prior.sensitivity(weight, covariance)
+        covariance += sensitivity @ prior.centre_covariance @ sensitivity.mT
     data = solve(replace(problem, penalty=None), np.arange(len(x)), x, MEASURE)
     alone = _covariance(data.curvature, variance, free)
-    weak = np.einsum("npp->np", alone) > (_WEAK * _most_error(problem.circuit)) ** 2
-    return covariance, weak & np.einsum("npp->np", 2 * covariance < alone)
+    weak = _diagonals(alone) > (_WEAK * _max_error(problem.circuit)) ** 2
+    return covariance, weak & (2 * _diagonals(covariance) < _diagonals(alone))
 
 
-def _order(problem: Problem, solution: Solution, limits: Limits) -> None:
+def _order_arcs(problem: Problem, solution: Solution, limits: Limits) -> None:
+    """In place, fastest first. A fit that changes is measured again, for its curvature."""
     circuit = problem.circuit
     if np.isfinite(solution.cost).any() and (sets := limits.twins(circuit)):
         parameters = to_parameters(circuit, solution.coordinates)
@@ -226,6 +241,7 @@ def _order(problem: Problem, solution: Solution, limits: Limits) -> None:
 
 def _named(flags: NDArray[np.bool_], names: list[str]) -> Any:
     """Each row's flagged names, joined by spaces. Text is built once for each distinct row."""
+    # Number the distinct rows, eight flags at a time.
     codes = np.zeros(len(flags), dtype=np.int64)
     for byte in np.packbits(flags, axis=1).T:
         codes = pd.factorize(codes * 256 + byte)[0]

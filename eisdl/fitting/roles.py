@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.parser import Leaf, Node, series_parts
-from eisdl.fitting.physical import series_resistor
 
 _INDUCTIVE = ("H", "ohm*s^a")
 
@@ -36,6 +35,13 @@ def roles(circuit: Circuit) -> list[Role]:
     return found
 
 
+def series_resistor(circuit: Circuit) -> int | None:
+    """The position of the one resistor in the outer series, if there is just one."""
+    parts = series_parts(circuit.tree)
+    found = [x.positions[0] for x in parts if isinstance(x, Leaf) and x.element.units == ("ohm",)]
+    return found[0] if len(found) == 1 else None
+
+
 def _roles(node: Node, beside: int | None) -> Iterator[Role]:
     """`beside` is the position of a resistor in parallel with the node."""
     if isinstance(node, Leaf):
@@ -63,9 +69,13 @@ def _of_element(leaf: Leaf, beside: int | None) -> Iterator[Role]:
     position = dict(zip(units, leaf.positions, strict=True))
     resistor, exponent = position.get("ohm", beside), position.get("exponent")
     inductive = any(unit in _INDUCTIVE for unit in units)
+    part = "arc"
+    if inductive:
+        part = "lead"
+    elif resistor is None:
+        part = "tail"
     for unit in units:
         if unit == "exponent":
-            part = "lead" if inductive else "tail" if resistor is None else "arc"
             yield Role(f"{part} exponent")
         elif unit == "s":
             yield Role("diffusion time" if leaf.element.name in ("Wo", "Ws") else "arc time")
@@ -73,6 +83,7 @@ def _of_element(leaf: Leaf, beside: int | None) -> Iterator[Role]:
             yield Role("size")
         elif resistor is None or unit == "ohm/s^0.5":
             yield Role("lead" if inductive else "tail", exponent)
+        elif "ohm" in units and not inductive:
+            yield Role("pore time", exponent, resistor)
         else:
-            part = "lead" if inductive else "pore" if "ohm" in units else "arc"
             yield Role(f"{part} time", exponent, resistor)

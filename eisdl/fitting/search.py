@@ -1,9 +1,10 @@
-"""Finding the best fit with no guess: a race of many starts, then races of hops from the best.
+"""Finding the best fit with no guess: many starts, and then basin hopping from the best.
 
-A race is successive halving. Its heats run in float32 on a few points of each sweep, and only the
-finalists see them all.
+Each set of starts is narrowed by successive halving. Its early rounds run in float32 on a few
+points of each sweep, and only the last few starts see them all.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -17,20 +18,20 @@ from eisdl.spectra import Floats
 EXPLORE = Effort(max_steps=120, tolerance=2e-4, first_damping=0.1, single=True, curvature=False)
 POLISH = Effort(max_steps=400, tolerance=1e-8, first_damping=1e-2)
 REFINE = Effort(max_steps=200, tolerance=1e-5, first_damping=1e-3)
-# Each heat's effort, and how many starts go on from it.
-HEATS = (
+# Each round of successive halving: its effort, and how many starts go on from it.
+HALVING_ROUNDS = (
     (EXPLORE._replace(max_steps=20, tolerance=1e-3, first_damping=1.0), 8),
     (EXPLORE._replace(max_steps=40, tolerance=1e-3), 3),
 )
-HEAT_POINTS = 22
-SECOND_OPINIONS = 4
+HALVING_POINTS = 22
 FIRST_STARTS = 32
-FRESH_STARTS = 4
-HOPS = 12
+# In each round of basin hopping.
+HOPS, FRESH_STARTS = 12, 4
+CONFIRMING_STARTS = 4
 MAX_POLISHES = 6
-# Costs this close belong to one minimum.
-SAME = 2e-3
-_SINGLE_ROUNDING = 1e-10
+# Costs within this share of each other belong to one minimum.
+SAME_MINIMUM = 2e-3
+_FLOAT32_ROUNDING = 1e-10
 
 
 def search(
@@ -38,28 +39,41 @@ def search(
 ) -> Solution:
     """The best fit found for each of `rows`. `first` (rows, P) are likely starts, if known.
 
-    Races of hops go on until two in a row bring nothing. A `thorough` search then lets every hop
-    run to its end on all the points, for the minima that are slow to reach, until that does not.
+    A `thorough` search ends with hops that all run to their end on all the points, for the minima
+    that are slow to reach.
     """
-    few = problem.thinned(max(HEAT_POINTS, 3 * len(problem.circuit.units) // 2))
-    best = _race(problem, few, rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
+    thinned = problem.thinned(max(HALVING_POINTS, 3 * len(problem.circuit.units) // 2))
+    by_halving = partial(_successive_halving, problem, thinned)
+    best = by_halving(rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
     if first is not None:
         best = _best_of(problem, rows, np.stack([first, best.coordinates], axis=1), EXPLORE)
-    race = partial(_race, problem, few)
-    in_full = partial(_best_of, problem, effort=EXPLORE._replace(first_damping=1.0))
-    for rounds, patience, run in (range(1, 9), 2, race), (range(20, 24), int(thorough), in_full):
-        left = np.where(np.isfinite(best.cost), patience, 0)
-        for seed in rounds:
-            unsure = np.flatnonzero(left)
-            if not len(unsure):
-                break
-            starts = hops(problem, rows[unsure], best.coordinates[unsure], seed, HOPS, FRESH_STARTS)
-            found = run(rows[unsure], starts)
-            gained = found.cost < best.cost[unsure] * (1 - SAME) - _SINGLE_ROUNDING
-            left[unsure] = np.where(gained, patience, left[unsure] - 1)
-            better = found.cost < best.cost[unsure]
-            best[unsure[better]] = found[better]
+    _basin_hopping(problem, rows, best, by_halving, seeds=range(1, 9), patience=2)
+    if thorough:
+        in_full = partial(_best_of, problem, effort=EXPLORE._replace(first_damping=1.0))
+        _basin_hopping(problem, rows, best, in_full, seeds=range(20, 24), patience=1)
     return polish(problem, rows, best.coordinates)
+
+
+def _basin_hopping(
+    problem: Problem,
+    rows: np.ndarray,
+    best: Solution,
+    descend: Callable[[np.ndarray, Floats], Solution],
+    seeds: range,
+    patience: int,
+) -> None:
+    """Improve `best` in place, a round for each seed, until `patience` in a row gain nothing."""
+    rounds_left = np.where(np.isfinite(best.cost), patience, 0)
+    for seed in seeds:
+        active = np.flatnonzero(rounds_left)
+        if not len(active):
+            break
+        starts = hops(problem, rows[active], best.coordinates[active], seed, HOPS, FRESH_STARTS)
+        found = descend(rows[active], starts)
+        gained = found.cost < best.cost[active] * (1 - SAME_MINIMUM) - _FLOAT32_ROUNDING
+        rounds_left[active] = np.where(gained, patience, rounds_left[active] - 1)
+        better = found.cost < best.cost[active]
+        best[active[better]] = found[better]
 
 
 def polish(problem: Problem, rows: np.ndarray, starts: Floats) -> Solution:
@@ -70,7 +84,7 @@ def polish(problem: Problem, rows: np.ndarray, starts: Floats) -> Solution:
         if not len(moving):
             break
         found = solve(problem, rows[moving], best.coordinates[moving], POLISH)
-        found.settled |= found.cost > best.cost[moving] * (1 - SAME)
+        found.settled |= found.cost > best.cost[moving] * (1 - SAME_MINIMUM)
         best[moving] = found
     return best
 
@@ -78,11 +92,14 @@ def polish(problem: Problem, rows: np.ndarray, starts: Floats) -> Solution:
 def hops(
     problem: Problem, rows: np.ndarray, best: Floats, seed: int, count: int, fresh: int
 ) -> Floats:
-    """`count` copies of the best fit with up to three parts drawn anew, then `fresh` starts."""
+    """(rows, count + fresh, P): `count` copies of `best`, each changed, and `fresh` new starts.
+
+    A copy has up to three of its elements drawn anew or, every other time, of its series parts.
+    """
     starts = draw_starts(problem, rows, count + fresh, seed)
     rng = np.random.default_rng(seed)
     elements = [positions(leaf) for leaf in leaves(problem.circuit.tree)]
-    parts = [own for own in map(positions, series_parts(problem.circuit.tree)) if len(own) > 1]
+    parts = [part for part in map(positions, series_parts(problem.circuit.tree)) if len(part) > 1]
     for hop in range(count):
         groups = parts if hop % 2 and len(parts) > 1 else elements
         kept = np.ones(best.shape[1], dtype=bool)
@@ -92,9 +109,12 @@ def hops(
     return starts
 
 
-def _race(problem: Problem, few: Problem, rows: np.ndarray, starts: Floats) -> Solution:
-    for effort, keep in HEATS:
-        starts = _best_of(few, rows, starts, effort, keep).coordinates.reshape(len(rows), keep, -1)
+def _successive_halving(
+    problem: Problem, thinned: Problem, rows: np.ndarray, starts: Floats
+) -> Solution:
+    for effort, keep in HALVING_ROUNDS:
+        kept = _best_of(thinned, rows, starts, effort, keep)
+        starts = kept.coordinates.reshape(len(rows), keep, -1)
     return _best_of(problem, rows, starts, EXPLORE)
 
 
@@ -108,23 +128,24 @@ def _best_of(
     return found[(np.arange(len(rows))[:, None] * count + order).ravel()]
 
 
-def refine(problem: Problem, starts: Floats, doubt_pct: float) -> Solution:
-    """Finish good starts (N, P). A fit that stays worse than `doubt_pct` gets fresh starts.
+def refine(problem: Problem, starts: Floats, max_residual_pct: float) -> Solution:
+    """Finish good starts (N, P). A fit left above `max_residual_pct` gets fresh starts.
 
     A few of them come first: where they agree with the fit, the spectrum is merely noisy, and a
     whole search would be wasted.
     """
     best = solve(problem, np.arange(len(starts)), starts, REFINE)
-    close = problem.sum_of_squares(best) <= problem.n_points * (doubt_pct / 100) ** 2
+    close = problem.sum_of_squares(best) <= problem.n_points * (max_residual_pct / 100) ** 2
     rows = np.flatnonzero(~(best.settled & close))
     if len(rows):
-        found = _best_of(problem, rows, draw_starts(problem, rows, SECOND_OPINIONS, 0), EXPLORE)
-        confirmed = np.abs(found.cost - best.cost[rows]) <= 5 * SAME * best.cost[rows]
+        fresh = draw_starts(problem, rows, CONFIRMING_STARTS, seed=0)
+        found = _best_of(problem, rows, fresh, EXPLORE)
+        confirmed = np.abs(found.cost - best.cost[rows]) <= 5 * SAME_MINIMUM * best.cost[rows]
         rows = rows[~(confirmed & best.settled[rows])]
     if len(rows):
         # A prior leaves few minima, and a batch's own fit is no more thorough under one.
         found = search(problem, rows, thorough=problem.penalty is None)
-        better = ~(best.cost[rows] <= found.cost)
+        better = ~(best.cost[rows] <= found.cost)  # also where the cost was NaN
         best.settled[rows] |= found.settled
         best[rows[better]] = found[better]
     return best

@@ -11,12 +11,20 @@ from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.candidates import Candidate
 from eisdl.fitting.evidence import Noise, circuit_deviance, fit_alone, has_enough_points
 from eisdl.fitting.physical_prior import anchors
-from eisdl.fitting.pooling import Pooled, pool, witnesses
+from eisdl.fitting.pooling import Pooled, effective_sample_size, pool
 from eisdl.fitting.problem import Limits, Problem
 from eisdl.fitting.ranking import Ranked, doubt_note, ranking_text
 from eisdl.fitting.sample import sample_rows, thinned
 from eisdl.fitting.solver import map_chunks
-from eisdl.fitting.stepwise import Option, Score, SearchSpace, Trial, as_circuit, ranking, stepwise
+from eisdl.fitting.stepwise import (
+    Option,
+    Score,
+    SearchSpace,
+    Trial,
+    as_circuit,
+    rank_options,
+    stepwise,
+)
 from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Floats, Spectra
 
@@ -43,47 +51,57 @@ def choose(
     """The most probable circuit for the whole batch. The ranking and any doubt are logged."""
     space = space or SearchSpace()
     sample = _sample(spectra, RANKING_SAMPLE)
-    noise = Noise.of(sample, space.weighting)
-    # A circuit may be tried more than once, so its fits are kept by their score.
-    pooled: dict[tuple[Option, float], Pooled] = {}
-
-    def score(trial: Trial) -> Score:
-        circuit = as_circuit(trial.option)
-        limits = space.limits(circuit)
-        if has_enough_points(np.median(sample.n_points), limits):
-            seeds = trial.starts
-            if seeds is None:
-                seeds = _seeds(trial.option, sample, limits, space.weighting, noise)
-            problem = Problem.of(circuit, sample, limits, space.weighting)
-            if found := pool(problem, limits, noise, seeds, _RANKING_ROUNDS):
-                deviance = found.deviance + witnesses(len(sample)) * circuit_deviance(limits)
-                pooled[trial.option, deviance] = found
-                return Score(np.array([deviance]), found.prior.centre[None])
-        return Score(np.array([np.inf]), np.ones((1, len(circuit.units))))
-
-    def judge(trials: list[Trial]) -> list[Score]:
-        return map_chunks(lambda chunk: score(trials[chunk.start]), len(trials), 1, None)
-
-    [winner], scores = stepwise(space, 1, judge)
-    if np.isinf(scores[winner].deviance[0]) or np.median(sample.n_points) < _LEAST_POINTS:
+    scorer = _Scorer(sample, space)
+    [winner], scores = stepwise(space, 1, scorer.score_all)
+    if np.isinf(scores[winner].deviance.item()) or np.median(sample.n_points) < _LEAST_POINTS:
         raise EisdlError(
             f"No circuit can be chosen from {np.median(sample.n_points):g} points a spectrum. "
             "Measure more frequencies, or name a small circuit such as R0-C1."
         )
     if space.lacks(winner):
         raise EisdlError(f"No candidate has all of {', '.join(space.required)}. Name a circuit.")
-    options, ranks = ranking(space, scores)
+    options, ranks = rank_options(space, scores)
     ranked = []
-    for option in (options[index] for index in ranks[:, 0]):
+    for index in ranks.ravel():
+        option = options[index]
         [deviance], centre = scores[option]
         if option == winner or (np.isfinite(deviance) and space.faults(option, centre) == 0):
-            ranked.append(Ranked(as_circuit(option), deviance, pooled[option, deviance]))
+            ranked.append(Ranked(as_circuit(option), deviance, scorer.fits[option, deviance]))
     log.info("%s", ranking_text(ranked, len(scores), checked or validity(spectra)))
     if note := doubt_note(ranked):
         log.warning("%s", note)
     circuit, seeds = as_circuit(winner), scores[winner].coordinates
     limits = space.limits(circuit)
     return Choice(circuit, limits, learn_prior(spectra, circuit, limits, space.weighting, seeds))
+
+
+class _Scorer:
+    """Scores a circuit by pooling its fits to the sample. It serves a single search."""
+
+    def __init__(self, sample: Spectra, space: SearchSpace) -> None:
+        self.sample, self.space, self.noise = sample, space, Noise.of(sample, space.weighting)
+        # A circuit may be tried more than once, so its fits are kept by their deviance.
+        self.fits: dict[tuple[Option, float], Pooled] = {}
+
+    def score_all(self, trials: list[Trial]) -> list[Score]:
+        return map_chunks(lambda chunk: self.score(trials[chunk.start]), len(trials), 1, None)
+
+    def score(self, trial: Trial) -> Score:
+        sample, weighting, circuit = self.sample, self.space.weighting, as_circuit(trial.option)
+        limits = self.space.limits(circuit)
+        unusable = Score(np.array([np.inf]), np.ones((1, len(circuit.units))))
+        if not has_enough_points(np.median(sample.n_points), limits):
+            return unusable
+        seeds = trial.starts
+        if seeds is None:
+            seeds = _seeds(trial.option, sample, limits, weighting, self.noise)
+        problem = Problem.of(circuit, sample, limits, weighting)
+        found = pool(problem, limits, self.noise, seeds, _RANKING_ROUNDS)
+        if found is None:
+            return unusable
+        deviance = found.deviance + effective_sample_size(len(sample)) * circuit_deviance(limits)
+        self.fits[trial.option, deviance] = found
+        return Score(np.array([deviance]), found.prior.centre[None])
 
 
 def learn_prior(
@@ -119,7 +137,8 @@ def _seeds(option: Option, sample: Spectra, limits: Limits, weighting: str, nois
     """A few spectra's own fits, less their anchors. Those in order are preferred."""
     rows = sample_rows(sample, SEED_SAMPLE)
     problem = Problem.of(as_circuit(option), sample[rows], limits, weighting)
-    seeds = fit_alone(problem, limits, noise.take(rows))[1].coordinates - anchors(problem)
+    _, found = fit_alone(problem, limits, noise.take(rows))
+    seeds = found.coordinates - anchors(problem)
     if isinstance(option, Candidate) and (in_order := option.is_in_order(seeds)).any():
         return seeds[in_order]
     return seeds

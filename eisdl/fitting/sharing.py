@@ -7,6 +7,7 @@ likelihood with each spectrum's noise unknown, so a noisy spectrum has little sa
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.batch_prior import BatchPrior
 from eisdl.fitting.numpy_solver import linearise
-from eisdl.fitting.problem import Limits, Problem, Solution, to_coordinates
-from eisdl.fitting.results import Fits, summarise
+from eisdl.fitting.problem import NEAR_ZERO, Limits, Problem, Solution, to_coordinates
+from eisdl.fitting.results import Fits, is_at_bound, summarise
 from eisdl.fitting.search import polish
 from eisdl.spectra import Floats, Spectra
 
@@ -43,11 +44,11 @@ def share_groups(spectra: Spectra, share: str | Sequence[str]) -> Groups:
                 f"{name} cannot be shared by {label!r}: the spectra have no such label. "
                 f"Theirs are {', '.join(map(str, spectra.labels))}."
             )
-        groups[name] = pd.factorize(spectra.labels[label] if colon else np.zeros(len(spectra)))[0]
+        groups[name], _ = pd.factorize(spectra.labels[label] if colon else np.zeros(len(spectra)))
         if (groups[name] < 0).any():
             example = spectra.name(int(groups[name].argmin()))
             raise EisdlError(f"Spectrum {example} has no {label}, by which {name} is shared.")
-    if (count := sum(int(own.max()) + 1 for own in groups.values())) > MAX_SHARED_VALUES:
+    if (count := sum(int(numbers.max()) + 1 for numbers in groups.values())) > MAX_SHARED_VALUES:
         raise EisdlError(
             f"That makes {count:,} shared values; the limit is {MAX_SHARED_VALUES:,}. "
             "Fit the groups in smaller batches."
@@ -65,83 +66,117 @@ def fit_shared(
     prior: BatchPrior | None = None,
 ) -> Fits:
     """Go on from the independent fits `alone`, whose order of arcs the shared names refer to."""
-    columns = [circuit.position(name) for name in groups]
     rows = np.flatnonzero(np.isfinite(alone.cost))
     if not len(rows):
         return alone
     problem = Problem.of(circuit, spectra[rows], limits, weighting)
     if prior is not None:
         problem = prior.on(problem)
-    # (rows, shared names): which of the unknowns each spectrum takes.
-    keys = np.column_stack([own[rows] + i * len(spectra) for i, own in enumerate(groups.values())])
-    index = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
-    x = to_coordinates(circuit, np.maximum(alone.parameters[rows], 1e-60))
-
-    def by_unknown(values: Floats, how: str) -> Floats:
-        return pd.Series(values[:, columns].ravel()).groupby(index.ravel()).agg(how).to_numpy()
-
-    lower, upper = by_unknown(problem.lower, "min"), by_unknown(problem.upper, "max")
+    batch = _SharedProblem(problem, limits, {name: groups[name][rows] for name in groups})
+    x = to_coordinates(circuit, np.maximum(alone.parameters[rows], NEAR_ZERO))
     # A value that has run off to zero has no slope left, so it is a poor start.
-    known = by_unknown(np.where(alone.unidentifiable[rows], np.nan, x), "median")
-    values = np.where(np.isnan(known), by_unknown(x, "median"), known)
-    points = np.maximum(2 * problem.n_points - (~limits.fixed).sum() + len(columns), 1)
-
-    def attempt(values: Floats, start: Floats) -> tuple[Problem, Solution, float]:
-        held = replace(problem, lower=problem.lower.copy(), upper=problem.upper.copy())
-        held.lower[:, columns] = held.upper[:, columns] = values[index]
-        found = polish(held, np.arange(len(rows)), start)
-        return held, found, float(points @ np.log(found.cost / points + _LEAST_VARIANCE))
+    known = batch.by_group(np.where(alone.unidentifiable[rows], np.nan, x), "median")
+    values = np.where(np.isnan(known), batch.by_group(x, "median"), known)
 
     with np.errstate(all="ignore"):
-        held, best, objective = attempt(values, x)
-        settled = False
-        for _ in range(_MOST_STEPS):
-            gradient, curvature, slopes = _reduced(held, best, columns, index, points)
-            stuck = ((values <= lower) & (gradient > 0)) | ((values >= upper) & (gradient < 0))
-            step, free = np.zeros(len(values)), np.flatnonzero(~stuck)
-            step[free] = -_inverse(curvature[np.ix_(free, free)]) @ gradient[free]
-            step /= max(np.abs(step).max(), 1.0)
-            gain = 0.0
-            for size in 0.25 ** np.arange(5):
-                moved = np.clip(values + size * step, lower, upper)
-                change = (slopes @ (moved - values)[index][..., None])[..., 0].clip(-1, 1)
-                trial = attempt(moved, best.coordinates + change)
-                if (gain := objective - trial[2]) > 0:
-                    values, (held, best, objective) = moved, trial
-                    break
-            if settled := not gain > _TOLERANCE:
-                break
-        _, curvature, slopes = _reduced(held, best, columns, index, points)
-        covariance = _inverse(curvature)[index[:, :, None], index[:, None, :]]
-        best.settled &= settled
-        marked = np.array(limits)
-        marked[:, columns] = np.inf
-        shared = summarise(held, best, Limits(*marked), slopes @ covariance @ slopes.mT, prior)
-    shared.at_bound[:, columns] = ((values <= lower + 1e-9) | (values >= upper - 1e-9))[index]
+        best = batch.minimise(batch.fit_with(values, x))
+        _, information, sensitivity = batch.schur_complement(best)
+        covariance = _inverse(information)[batch.index[:, :, None], batch.index[:, None, :]]
+        covariance = sensitivity @ covariance @ sensitivity.mT
+        limits = limits.with_shared(batch.columns)
+        shared = summarise(best.problem, best.solution, limits, covariance, prior)
+    at_bound = is_at_bound(best.values, batch.lower, batch.upper)
+    shared.at_bound[:, batch.columns] = at_bound[batch.index]
     for name in Fits._fields:
         getattr(alone, name)[rows] = getattr(shared, name)
     return alone
 
 
-def _reduced(
-    problem: Problem, best: Solution, columns: list[int], index: np.ndarray, points: np.ndarray
-) -> tuple[Floats, Floats, np.ndarray]:
-    """The shared values' gradient and information, and (N, P, S) how each fit follows them."""
-    x = best.coordinates
-    cost, gradient, curvature = linearise(problem, np.arange(len(x)), x)
-    variance = cost / points + _LEAST_VARIANCE
-    free = (x > problem.lower) & (x < problem.upper)
-    own = curvature * free[:, :, None] * free[:, None, :]
-    # The ridge holds a parameter that has no effect.
-    own += np.eye(x.shape[1]) * (1e-12 * own + (1e-4 * variance[:, None] + ~free)[:, None, :])
-    slopes = -np.linalg.solve(own, curvature[:, :, columns] * free[:, :, None])
-    slopes[:, columns, np.arange(len(columns))] = 1
-    size = index.max() + 1
-    total, information = np.zeros(size), np.zeros((size, size))
-    np.add.at(total, index, (gradient[:, None] @ slopes)[:, 0] / variance[:, None])
-    each = slopes.mT @ curvature @ slopes / variance[:, None, None]
-    np.add.at(information, (index[:, :, None], index[:, None, :]), each)
-    return total, information, slopes
+class _Fit(NamedTuple):
+    """The shared `values` (V,), the problem with them held, and each spectrum's best fit to it."""
+
+    values: Floats
+    problem: Problem
+    solution: Solution
+    objective: float
+
+
+class _SharedProblem:
+    """S parameters, at the positions `columns`, have V values in all: one for each group.
+
+    `index` (N, S) says which of the values each spectrum takes.
+    """
+
+    def __init__(self, problem: Problem, limits: Limits, groups: Groups) -> None:
+        self.problem, self.rows = problem, np.arange(len(problem.z))
+        self.columns = [problem.circuit.position(name) for name in groups]
+        self.index, count = np.empty((len(self.rows), len(groups)), np.intp), 0
+        for column, numbers in enumerate(groups.values()):
+            present, renumbered = np.unique(numbers, return_inverse=True)
+            self.index[:, column] = count + renumbered
+            count += len(present)
+        self.lower = self.by_group(problem.lower, "min")
+        self.upper = self.by_group(problem.upper, "max")
+        unshared = limits.free_count - len(groups)
+        self.degrees_of_freedom = np.maximum(2 * problem.n_points - unshared, 1)
+
+    def by_group(self, x: Floats, statistic: str) -> Floats:
+        """(V,) from (N, P)."""
+        shared = pd.Series(x[:, self.columns].ravel())
+        return shared.groupby(self.index.ravel()).agg(statistic).to_numpy()
+
+    def fit_with(self, values: Floats, starts: Floats) -> _Fit:
+        lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
+        lower[:, self.columns] = upper[:, self.columns] = values[self.index]
+        problem = replace(self.problem, lower=lower, upper=upper)
+        found = polish(problem, self.rows, starts)
+        variance = found.cost / self.degrees_of_freedom + _LEAST_VARIANCE
+        return _Fit(values, problem, found, float(self.degrees_of_freedom @ np.log(variance)))
+
+    def minimise(self, best: _Fit) -> _Fit:
+        for _ in range(_MOST_STEPS):
+            before, best = best, self.step(best)
+            if not before.objective - best.objective > _TOLERANCE:
+                return best
+        best.solution.settled[:] = False
+        return best
+
+    def step(self, fit: _Fit) -> _Fit:
+        """A Gauss-Newton step with backtracking. It gives `fit` back if it finds nothing better."""
+        gradient, information, sensitivity = self.schur_complement(fit)
+        values = fit.values
+        held = ((values <= self.lower) & (gradient > 0)) | ((values >= self.upper) & (gradient < 0))
+        step = np.zeros(len(values))
+        step[~held] = -_inverse(information[np.ix_(~held, ~held)]) @ gradient[~held]
+        step /= max(np.abs(step).max(), 1.0)
+        for length in 0.25 ** np.arange(5):
+            moved = np.clip(values + length * step, self.lower, self.upper)
+            change = sensitivity @ (moved - values)[self.index][..., None]
+            trial = self.fit_with(moved, fit.solution.coordinates + change[..., 0].clip(-1, 1))
+            if trial.objective < fit.objective:
+                return trial
+        return fit
+
+    def schur_complement(self, fit: _Fit) -> tuple[Floats, Floats, np.ndarray]:
+        """The values' gradient (V,) and information (V, V), and each fit's dx/dvalue (N, P, S)."""
+        x, columns, index = fit.solution.coordinates, self.columns, self.index
+        cost, gradient, curvature = linearise(fit.problem, self.rows, x)
+        variance = cost / self.degrees_of_freedom + _LEAST_VARIANCE
+        free = (x > fit.problem.lower) & (x < fit.problem.upper)
+        unshared = np.where(free[:, :, None] & free[:, None, :], curvature, 0)
+        # The ridge holds a parameter that has no effect, and the 1 holds one that is not free.
+        ridge = 1e-4 * variance[:, None] + np.where(free, 0, 1)
+        diagonal = np.arange(x.shape[1])
+        unshared[:, diagonal, diagonal] += 1e-12 * unshared[:, diagonal, diagonal] + ridge
+        coupling = np.where(free[:, :, None], curvature[:, :, columns], 0)
+        sensitivity = -np.linalg.solve(unshared, coupling)
+        sensitivity[:, columns, np.arange(len(columns))] = 1
+        count = len(fit.values)
+        total, information = np.zeros(count), np.zeros((count, count))
+        np.add.at(total, index, (gradient[:, None] @ sensitivity)[:, 0] / variance[:, None])
+        each = sensitivity.mT @ curvature @ sensitivity / variance[:, None, None]
+        np.add.at(information, (index[:, :, None], index[:, None, :]), each)
+        return total, information, sensitivity
 
 
 def _inverse(information: Floats) -> np.ndarray:

@@ -23,28 +23,23 @@ def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Fl
     circuit = problem.circuit
     omega = problem.omega if len(problem.omega) == 1 else problem.omega[rows]
     low, high = np.log(omega.min(axis=1))[:, None], np.log(omega.max(axis=1))[:, None]
+    # The points that lie nearest to even steps in ln ω.
     targets = low + (high - low) * np.linspace(0, 1, _PROBES)
     probes = np.abs(np.log(omega)[:, None] - targets[..., None]).argmin(axis=2)
     frequency_hz = np.take_along_axis(omega, probes, 1)[:, None] / (2 * np.pi)
-    log_size = np.log(np.abs(np.take_along_axis(problem.z[rows], probes, 1)))[:, None]
+    log_modulus = np.log(np.abs(np.take_along_axis(problem.z[rows], probes, 1)))[:, None]
 
     draw = _Shapes(np.random.default_rng(seed), low, high, count, len(circuit.units))
     starts = np.empty((len(rows), count, len(circuit.units)))
-    ohm_power = np.array([UNITS[unit][0] for unit in circuit.units])
+    ohm_power, _, _ = np.array([UNITS[unit] for unit in circuit.units]).T
     for part in series_parts(circuit.tree):
-        draw.place(part, np.zeros(count), draw.log_omega(_skew(part)))
+        draw.place(part, np.zeros(count), draw.log_omega(part))
         shape = impedance_of(program_of(part), to_parameters(circuit, draw.x), frequency_hz)
-        room = (log_size - np.log(np.abs(shape))).min(axis=2)
-        log_ohm = room + _DECADE * draw.uniform(-1.9, 0)
-        own = positions(part)
-        starts[..., own] = draw.x[..., own] + log_ohm[..., None] * ohm_power[own]
+        log_largest_scale = (log_modulus - np.log(np.abs(shape))).min(axis=2)
+        log_ohm = log_largest_scale + _DECADE * draw.uniform(-1.9, 0)
+        columns = positions(part)
+        starts[..., columns] = draw.x[..., columns] + log_ohm[..., None] * ohm_power[columns]
     return starts
-
-
-def _skew(part: Node) -> int:
-    """Leads mostly act at the top of the band, and diffusion at the bottom."""
-    kinds = {leaf.element.name for leaf in leaves(part)}
-    return 1 if kinds - {"R"} in ({"L"}, {"La"}) else -1 if kinds <= {"Wo", "Ws"} else 0
 
 
 class _Shapes:
@@ -57,25 +52,32 @@ class _Shapes:
         self.x = np.zeros((len(low), count, size))
 
     def uniform(self, low: float, high: float) -> Floats:
-        """One draw from each of `count` equal slices of the range, in random order."""
+        """Latin hypercube: one draw from each of `count` equal slices, in random order."""
         slices = self.rng.permutation(self.count) + self.rng.random(self.count)
         return low + (high - low) * slices / self.count
 
-    def log_omega(self, skew: int) -> Floats:
-        """From a little below the band to a little above it, crowded towards the end `skew`."""
-        share = self.uniform(0, 1)
-        share = {-1: share**2.5, 0: share, 1: 1 - share**2.5}[skew]
+    def log_omega(self, part: Node) -> Floats:
+        """From a little below the band to a little above it."""
+        share, kinds = self.uniform(0, 1), {leaf.element.name for leaf in leaves(part)}
+        if kinds - {"R"} in ({"L"}, {"La"}):
+            share = 1 - share**2.5  # leads mostly act at the top of the band
+        elif kinds <= {"Wo", "Ws"}:
+            share = share**2.5  # and diffusion at the bottom
         return self.low + (self.high - self.low) * (1.32 * share - 0.2)
 
     def place(self, node: Node, log_ohm: Floats, log_omega: Floats) -> None:
+        """Set the node's coordinates, so that it has about this ln |Z| at this ln ω."""
         if isinstance(node, Leaf):
             alpha = np.minimum(self.uniform(0.35, 1.2), 1.0)  # ideal elements are common
             for position, unit in zip(node.positions, node.element.units, strict=True):
-                ohm, second, per_exponent = UNITS[unit]
-                value = ohm * log_ohm - (second + per_exponent * alpha) * log_omega
-                if unit == "1":
-                    value = _DECADE * self.uniform(-1, 1)
-                self.x[..., position] = alpha if unit == "exponent" else value
+                if unit == "exponent":
+                    self.x[..., position] = alpha
+                elif unit == "1":
+                    self.x[..., position] = _DECADE * self.uniform(-1, 1)
+                else:
+                    ohm, second, per_exponent = UNITS[unit]
+                    time_power = second + per_exponent * alpha
+                    self.x[..., position] = ohm * log_ohm - time_power * log_omega
             return
         for part in node.parts:
             # Branches in parallel cross over where the group acts; a part in series with a

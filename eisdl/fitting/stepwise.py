@@ -1,4 +1,8 @@
-"""A stepwise search of the candidate circuits, for the one with the most evidence."""
+"""A stepwise search of the candidate circuits, for the one with the most evidence.
+
+Many searches run side by side, so that their fits can be batched: "auto" has one for each
+spectrum, and "best" a single one. The caller's `Scorer` does the fitting.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.fitting.candidates import ARCS, FIRST, LEAST_EXPONENT, Candidate, circuit_of
+from eisdl.fitting.candidates import (
+    ARC_NUMBERS,
+    FIRST_CANDIDATES,
+    LEAST_EXPONENT,
+    Candidate,
+    circuit_of,
+)
 from eisdl.fitting.problem import Bounds, Limits
 from eisdl.spectra import Floats
 
@@ -22,11 +32,11 @@ Option = Candidate | Circuit
 class SearchSpace:
     """The user's settings. A fixed value or a bound binds the candidates that have its parameter.
 
-    `own` circuits compete with the built-in candidates, or alone if not `built_in`. A winner must
-    have every parameter in `required`.
+    `named` circuits compete with the built-in candidates, or alone if not `built_in`. A winner
+    must have every parameter in `required`.
     """
 
-    own: Sequence[Circuit] = ()
+    named: Sequence[Circuit] = ()
     built_in: bool = True
     fixed: Mapping[str, float] = field(default_factory=dict)
     bounds: Bounds = field(default_factory=dict)
@@ -36,15 +46,18 @@ class SearchSpace:
     def limits(self, circuit: Circuit) -> Limits:
         names = circuit.parameter_names
         fixed = {name: value for name, value in self.fixed.items() if name in names}
-        limits = Limits.of(circuit, fixed, {k: v for k, v in self.bounds.items() if k in names})
+        bounds = {name: pair for name, pair in self.bounds.items() if name in names}
+        limits = Limits.of(circuit, fixed, bounds)
         if self.built_in:
-            limits.lower[circuit.is_exponent & np.isnan(limits).all(axis=0)] = LEAST_EXPONENT
+            unbounded = np.isnan(limits.lower) & np.isnan(limits.upper)
+            limits.lower[circuit.is_exponent & unbounded] = LEAST_EXPONENT
         return limits
 
     def lacks(self, option: Option) -> int:
         """How many required parameters it lacks. An ideal arc is reached through its resistor."""
-        resistors = {f"R{number}" for number in ARCS[1:] if f"C{number}" in self.required}
-        wanted = {*self.required, *(resistors if isinstance(option, Candidate) else ())}
+        wanted = set(self.required)
+        if isinstance(option, Candidate):
+            wanted |= {f"R{number}" for number in ARC_NUMBERS if f"C{number}" in self.required}
         return len(wanted - {*as_circuit(option).parameter_names})
 
     def faults(self, option: Option, x: Floats) -> Floats:
@@ -68,61 +81,65 @@ class Score(NamedTuple):
     coordinates: Floats
 
 
-Judge = Callable[[list[Trial]], list[Score]]
+Scorer = Callable[[list[Trial]], list[Score]]
 
 
 def stepwise(
-    space: SearchSpace, count: int, judge: Judge
+    space: SearchSpace, count: int, scorer: Scorer
 ) -> tuple[list[Option], dict[Option, Score]]:
     """The winners of `count` searches at once, and every score, which is NaN if untried."""
-    search = _Search(space, count, judge)
+    search = _Search(space, count, scorer)
     search.find_shape()
     search.try_ideal_arcs()
-    for leader, leads in search.leaders(1).items():
-        search.attempt(search.with_a_part_less(leader, leads))
-    options, ranks = ranking(space, search.scores)
+    for leader, is_leader in search.leaders(1).items():
+        search.evaluate(search.with_a_part_less(leader, is_leader))
+    options, ranks = rank_options(space, search.scores)
     return [options[index] for index in ranks[0]], search.scores
 
 
 class _Search:
-    """A mask named `leads` is (searches,), and true in those that a candidate leads."""
+    """A mask named `is_leader` is (searches,), and true in those that a candidate leads."""
 
-    def __init__(self, space: SearchSpace, count: int, judge: Judge) -> None:
-        self.space, self.count, self.judge = space, count, judge
+    def __init__(self, space: SearchSpace, count: int, scorer: Scorer) -> None:
+        self.space, self.count, self.scorer = space, count, scorer
         self.scores: dict[Option, Score] = {}
 
-    def attempt(self, trials: list[Trial]) -> None:
-        """Judge them, and keep each option's best score."""
+    def evaluate(self, trials: list[Trial]) -> None:
+        """Score the trials, and keep each option's best."""
         if not trials:
             return
-        for (option, rows, _), found in zip(trials, self.judge(trials), strict=True):
+        for trial, found in zip(trials, self.scorer(trials), strict=True):
             shape = self.count, found.coordinates.shape[1]
-            own = self.scores.setdefault(option, Score(np.full(self.count, np.nan), np.ones(shape)))
-            better = ~(own.deviance[rows] <= found.deviance)
-            own.deviance[rows[better]] = found.deviance[better]
-            own.coordinates[rows[better]] = found.coordinates[better]
+            untried = Score(np.full(self.count, np.nan), np.ones(shape))
+            best = self.scores.setdefault(trial.option, untried)
+            better = ~(best.deviance[trial.rows] <= found.deviance)  # also where it is untried
+            best.deviance[trial.rows[better]] = found.deviance[better]
+            best.coordinates[trial.rows[better]] = found.coordinates[better]
 
     def leaders(self, places: int, *, strict: bool = True) -> dict[Candidate, np.ndarray]:
         """The built-in candidates that hold one of the first `places` anywhere, and their masks."""
-        options, ranks = ranking(self.space, self.scores, strict=strict)
+        options, ranks = rank_options(self.space, self.scores, strict=strict)
         found = {}
         for index in np.unique(ranks[:places]):
             option = options[index]
-            leads = (ranks[:places] == index).any(axis=0) & ~np.isnan(self.scores[option].deviance)
-            if isinstance(option, Candidate) and leads.any():
-                found[option] = leads
+            is_tried = ~np.isnan(self.scores[option].deviance)
+            is_leader = is_tried & (ranks[:places] == index).any(axis=0)
+            if isinstance(option, Candidate) and is_leader.any():
+                found[option] = is_leader
         return found
 
     def find_shape(self) -> None:
         """With a CPE in every arc: try each leader's neighbours, until none of them is better."""
-        first: list[Option] = [*self.space.own, *FIRST]
-        self.attempt([Trial(option, np.arange(self.count)) for option in first])
+        first: list[Option] = [*self.space.named, *FIRST_CANDIDATES]
+        self.evaluate([Trial(option, np.arange(self.count)) for option in first])
         explored: dict[Candidate, np.ndarray] = {}
         for _ in range(_MOST_ROUNDS):
-            trials, wanted = [], dict[Candidate, np.ndarray]()
+            trials = []
+            wanted: dict[Candidate, np.ndarray] = {}  # each neighbour, and for which searches
             # The way to a sound circuit may lead through some with faults.
-            for leader, leads in *self.leaders(1).items(), *self.leaders(1, strict=False).items():
-                new = leads & ~explored.setdefault(leader, np.zeros(self.count, dtype=bool))
+            leaders = [*self.leaders(1).items(), *self.leaders(1, strict=False).items()]
+            for leader, is_leader in leaders:
+                new = is_leader & ~explored.setdefault(leader, np.zeros(self.count, dtype=bool))
                 explored[leader] |= new
                 if new.any():
                     trials += self.with_a_part_less(leader, new)
@@ -133,26 +150,26 @@ class _Search:
                     searches &= np.isnan(self.scores[other].deviance)
                 if searches.any():
                     trials.append(Trial(other, np.flatnonzero(searches)))
-            self.attempt(trials)
+            self.evaluate(trials)
 
     def try_ideal_arcs(self) -> None:
         """Each starts from its CPE's fit, so that the arc stays the same process."""
-        for number in ARCS[1:]:
+        for number in ARC_NUMBERS:
             trials = []
-            for leader, leads in self.leaders(_FINALISTS).items():
+            for leader, is_leader in self.leaders(_FINALISTS).items():
                 if number <= leader.arcs:
-                    x = self.scores[leader].coordinates[leads]
+                    x = self.scores[leader].coordinates[is_leader]
                     ideal, starts = leader.with_ideal_arc(number, x)
-                    trials.append(Trial(ideal, np.flatnonzero(leads), starts))
-            self.attempt(trials)
+                    trials.append(Trial(ideal, np.flatnonzero(is_leader), starts))
+            self.evaluate(trials)
 
-    def with_a_part_less(self, leader: Candidate, leads: np.ndarray) -> list[Trial]:
+    def with_a_part_less(self, leader: Candidate, is_leader: np.ndarray) -> list[Trial]:
         """From the leader's fit, since a search from nothing can miss the simpler minimum."""
-        simpler = leader.with_a_part_less(self.scores[leader].coordinates[leads])
-        return [Trial(other, np.flatnonzero(leads), starts) for other, starts in simpler]
+        simpler = leader.with_a_part_less(self.scores[leader].coordinates[is_leader])
+        return [Trial(other, np.flatnonzero(is_leader), starts) for other, starts in simpler]
 
 
-def ranking(
+def rank_options(
     space: SearchSpace, scores: Mapping[Option, Score], *, strict: bool = True
 ) -> tuple[list[Option], np.ndarray]:
     """The options, and (options, searches) their numbers from the best to the worst.

@@ -52,9 +52,10 @@ def derive(circuit: Circuit, coordinates: Floats, covariance: Floats) -> tuple[F
             log_r = coordinates[:, arc.resistance]
             log_tau, slopes = _log_tau(arc, coordinates)
             logs[index] = log_tau, log_tau - log_r
-            variances[index, 0] = _propagated(slopes, covariance)
+            tau_variance = _propagated(slopes, covariance)
+            # ln C = ln τ − ln R.
             slopes[arc.resistance] = slopes.get(arc.resistance, 0.0) - 1
-            variances[index, 1] = _propagated(slopes, covariance)
+            variances[index] = tau_variance, _propagated(slopes, covariance)
         values = np.exp(logs)
         errors = values * np.sqrt(np.abs(variances))
     shape = len(arcs) * len(QUANTITIES), len(coordinates)
@@ -74,6 +75,7 @@ def _log_tau(arc: Relaxation, x: Floats) -> tuple[Floats, dict[int, Floats | flo
 
 
 def _propagated(slopes: dict[int, Floats | float], covariance: Floats) -> Floats | float:
+    """(N,) the variance gᵀ Σ g, for the gradient g whose entries are `slopes`."""
     return sum(
         a * sum(b * covariance[:, i, j] for j, b in slopes.items()) for i, a in slopes.items()
     )

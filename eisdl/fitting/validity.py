@@ -23,22 +23,20 @@ class Validity(NamedTuple):
     """What the test found, (N,) each. `verdict` indexes `VERDICTS`.
 
     `floor_pct` is the residual of the Lin-KK fit, about the least that any circuit leaves. It is
-    NaN for a spectrum that cannot be tested. `spare_values` are that fit's degrees of freedom.
+    NaN for a spectrum that cannot be tested. `degrees_of_freedom` are that fit's.
     """
 
     verdict: NDArray[np.int8]
     floor_pct: Floats
     points: Counts
-    spare_values: Counts
+    degrees_of_freedom: Counts
 
     @property
     def fails(self) -> NDArray[np.bool_]:
         return self.verdict == VERDICTS.index("fail")
 
     def take(self, rows: np.ndarray | slice) -> "Validity":
-        return Validity(
-            self.verdict[rows], self.floor_pct[rows], self.points[rows], self.spare_values[rows]
-        )
+        return Validity._make(array[rows] for array in self)
 
     @classmethod
     def concat(cls, parts: Sequence["Validity"]) -> "Validity":
@@ -71,11 +69,11 @@ class LinKK(LinKKFit):
         """The verdicts on what `fit` gave for one of `batches`."""
         points = np.count_nonzero(~np.isnan(frequency_hz), axis=1).clip(1)
         points = np.broadcast_to(points, len(residual))
-        squares, shared = sum_of_squares(residual), _shared_squares(residual)
+        squares, systematic = sum_of_squares(residual), _systematic_squares(residual)
         rms_pct = 100 * np.sqrt(squares / points)
-        # For pure noise, shared / total has an sd of 1 / sqrt(2 × points) about a negative mean.
-        beyond_chance = shared * np.sqrt(2 * points) > 1.5 * squares
-        failed = beyond_chance & (100 * np.sqrt(shared / points) > self.max_systematic_pct)
+        # For pure noise, their ratio has an sd of 1 / sqrt(2 × points) about a negative mean.
+        beyond_chance = systematic * np.sqrt(2 * points) > 1.5 * squares
+        failed = beyond_chance & (100 * np.sqrt(systematic / points) > self.max_systematic_pct)
         large = np.abs(residual.view(np.float64)) > self.max_residual_pct / 100
         verdict = np.select(
             [elements == 0, failed | (rms_pct > _HOPELESS_PCT), large.any(axis=1)],
@@ -93,7 +91,7 @@ class LinKK(LinKKFit):
         worst = size_pct.argmax(axis=1)[:, None]
         figures = {
             "residual_pct": found.floor_pct,
-            "systematic_pct": 100 * np.sqrt(_shared_squares(residual) / found.points),
+            "systematic_pct": 100 * np.sqrt(_systematic_squares(residual) / found.points),
             "max_residual_pct": size_pct.max(axis=1),
             "worst_frequency_hz": np.take_along_axis(frequency_hz, worst, 1)[:, 0],
             **paper_errors(residual),
@@ -111,12 +109,12 @@ def validity(spectra: Spectra) -> Validity:
     return Validity.concat(parts)
 
 
-def _shared_squares(residual: Complexes) -> Floats:
+def _systematic_squares(residual: Complexes) -> Floats:
     """The sum of products of neighbouring residuals.
 
     Noise is independent from point to point, so this estimates the squares of the smooth part.
     """
-    parts = residual.view(np.float64)
+    parts = residual.view(np.float64)  # real and imaginary in turn, so a neighbour is two away
     return np.maximum(np.einsum("nf,nf->n", parts[:, 2:], parts[:, :-2]), 0)
 
 

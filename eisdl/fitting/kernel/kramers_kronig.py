@@ -176,14 +176,14 @@ class _Search:
             table = self.arrays.arcs + first_row * self.width
             rows = [table + self.width * i for i in range(LIN_KK_INTERLEAVE)]
             with code.loop(0, self.width) as f:
-                terms = [plane[f] for plane in weighted]
-                for i, own in enumerate(totals):
+                terms = [region[f] for region in weighted]
+                for i, sums in enumerate(totals):
                     if self.shared:
                         arc = rows[i][f].repeat(self.vector.lanes)
                     else:
                         omega_tau = regions["x"][f] * tau[k + i]
                         arc = 1 / (1 + omega_tau * omega_tau)
-                    for running, term in zip(own, terms, strict=True):
+                    for running, term in zip(sums, terms, strict=True):
                         running[0] += arc * term
             for i, (weight, real, imag) in enumerate(totals):
                 regions["with_r"][k + i] = weight[0]

@@ -81,7 +81,7 @@ class Arrays(NamedTuple):
 
 
 class Lane(IntEnum):
-    """The region "state". JOB and ROW are int64, which take the room of two float32 vectors."""
+    """Offsets in the region "state". JOB and ROW are int64, so each may take two vectors."""
 
     DAMPING, STEPS, PREDICTED_DECREASE, STATUS, PENALTY_POWER, PENALTY_FLOOR = range(6)
     JOB, ROW, END = 6, 8, 10
@@ -94,7 +94,7 @@ class Plane(IntEnum):
 
 
 def workspace(size: int, parts: int = 0, width: int = 0, deviations: int = 0) -> dict[str, int]:
-    """The `offsets` of the driver's working memory. Those up to "parts" depend on `size` alone."""
+    """The `offsets` of the driver's regions. Those up to "parts" depend on `size` alone."""
     gram = gram_stride(size) ** 2
     lengths = {
         "trial": size,  # the coordinates that are being tried
@@ -218,12 +218,15 @@ def lin_kk_workspace(width: Any, max_elements: Any) -> dict[str, Any]:
     unknowns = lin_kk_unknowns(max_elements)
     per_spectrum = "points", "max_elements", "bic_factor", "elements", "squares"
     per_point = "x", "real", "imag", "weight", "weighted_real", "weighted_imag"
-    per_unknown = "with_r", "with_l", "u", "with_z", "v", "tau", "tau_share", "inverse_pivots"
+    # An element's row of the normal matrix, in kramers_kronig.py's terms.
+    per_element = "with_r", "with_l", "u", "with_z", "v", "tau", "tau_share", "inverse_pivots"
+    # This fit's elements, and the best fit's. "best" has the series terms first.
+    fits = "coefficients", "best_tau", "best"
     return offsets(
         dict.fromkeys(per_spectrum, 1)
         | {"tau_ratios": max_elements}
         | dict.fromkeys(per_point, width)
-        | dict.fromkeys((*per_unknown, "coefficients", "best_tau", "best"), unknowns)
+        | dict.fromkeys(per_element + fits, unknowns)
         | {"multipliers": unknowns * unknowns}
     )
 

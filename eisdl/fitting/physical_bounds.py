@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eisdl.circuits.arcs import Arc
-from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.parser import Leaf, Node, leaves, positions, series_parts
 from eisdl.fitting.problem import Limits, Problem, Solution, to_parameters
+from eisdl.fitting.roles import series_resistor
 from eisdl.fitting.search import EXPLORE, hops, polish
 from eisdl.fitting.solver import solve
 from eisdl.spectra import Floats
 
 # R0 is kept if it is this share of the least Z′.
 LEAST_R0_SHARE = 0.3
-# An arc is within reach if its apex lies no more than this many decades outside the band.
-REACH_DECADES = 2.0
+# An arc's apex may lie this many decades outside the band.
+BAND_MARGIN_DECADES = 2.0
 # The second search holds an arc's resistance under this many times the largest |Z|.
 MOST_ARC_SIZE = 10.0
 # Fits are alike within this Δχ², the 95% limit for one parameter, and this share of the cost.
@@ -41,46 +41,42 @@ def prefer_physical(problem: Problem, best: Solution, limits: Limits) -> tuple[P
     if not len(rows):
         return problem, best
     bounded = _bounded(problem, limits)
-    starts = hops(bounded, rows, best.coordinates[rows], 0, _STARTS, 0)
+    starts = hops(bounded, rows, best.coordinates[rows], seed=0, count=_STARTS, fresh=0)
     starts[:, 0] = best.coordinates[rows]
     jobs = np.repeat(rows, _STARTS)
     found = solve(bounded, jobs, starts.reshape(len(jobs), -1), EXPLORE)
 
-    spare = np.maximum(2 * problem.n_points - (~limits.fixed).sum(), 1)
-    most = best.cost * (1 + np.minimum(DELTA_CHI_SQUARED / spare, MOST_COST_SHARE))
+    degrees_of_freedom = np.maximum(2 * problem.n_points - limits.free_count, 1)
+    max_cost = best.cost * (1 + np.minimum(DELTA_CHI_SQUARED / degrees_of_freedom, MOST_COST_SHARE))
     # The fewest violations, then the least cost, among those that may polish to within the limit.
-    rank = violations(problem, jobs, found.coordinates) + found.cost / (2 * most[jobs])
-    rank = np.where(found.cost <= 1.01 * most[jobs], rank, np.inf).reshape(-1, _STARTS)
+    rank = violations(problem, jobs, found.coordinates) + found.cost / (2 * max_cost[jobs])
+    rank = np.where(found.cost <= 1.01 * max_cost[jobs], rank, np.inf).reshape(-1, _STARTS)
     hopeful = np.flatnonzero(rank.min(axis=1) < before[rows])
-    rows = rows[hopeful]
-    found = polish(bounded, rows, found.coordinates[hopeful * _STARTS + rank[hopeful].argmin(1)])
-    good = (found.cost <= most[rows]) & found.settled
+    rows, best_jobs = rows[hopeful], hopeful * _STARTS + rank[hopeful].argmin(axis=1)
+    found = polish(bounded, rows, found.coordinates[best_jobs])
+
+    good = (found.cost <= max_cost[rows]) & found.settled
     good &= violations(problem, rows, found.coordinates) < before[rows]
     best[rows[good]] = found[good]
-    used = np.isin(np.arange(len(before)), rows[good])[:, None]
-    lower, upper = np.where(used, bounded.lower, problem.lower), problem.upper
-    return replace(problem, lower=lower, upper=np.where(used, bounded.upper, upper)), best
+    replaced = np.isin(np.arange(len(before)), rows[good])[:, None]
+    lower = np.where(replaced, bounded.lower, problem.lower)
+    upper = np.where(replaced, bounded.upper, problem.upper)
+    return replace(problem, lower=lower, upper=upper), best
 
 
 def violations(problem: Problem, rows: np.ndarray, coordinates: Floats) -> NDArray[np.int64]:
-    """(J,) the number of arcs out of reach, plus two if R0 is lost."""
+    """(J,) the number of arcs far outside the band, plus two if R0 is lost."""
     circuit, count = problem.circuit, np.zeros(len(rows), dtype=np.int64)
     if (r0 := series_resistor(circuit)) is not None:
-        count += 2 * (coordinates[:, r0] < _log_least_r0(problem)[rows] - 1e-4)
-    p, reach = to_parameters(circuit, coordinates).T, REACH_DECADES * np.log(10)
+        count[coordinates[:, r0] < _log_least_r0(problem)[rows] - 1e-4] = 2
+    parameters, margin = to_parameters(circuit, coordinates).T, BAND_MARGIN_DECADES * np.log(10)
     grids = rows if len(problem.omega) > 1 else [0]
-    low, high = (np.log(end(problem.omega, axis=1))[grids] for end in (np.min, np.max))
+    low = np.log(problem.omega.min(axis=1))[grids] - margin
+    high = np.log(problem.omega.max(axis=1))[grids] + margin
     for part in filter(_is_arc, series_parts(circuit.tree)):
-        log_omega = -Arc(part, tuple(positions(part))).log_time_constant(np, p)
-        count += (log_omega < low - reach) | (log_omega > high + reach)
+        log_omega = -Arc(part, tuple(positions(part))).log_time_constant(np, parameters)
+        count[(log_omega < low) | (log_omega > high)] += 1
     return count
-
-
-def series_resistor(circuit: Circuit) -> int | None:
-    """The position of the one resistor in the outer series, if there is just one."""
-    parts = series_parts(circuit.tree)
-    found = [x.positions[0] for x in parts if isinstance(x, Leaf) and x.element.units == ("ohm",)]
-    return found[0] if len(found) == 1 else None
 
 
 def _is_arc(part: Node) -> bool:
@@ -99,9 +95,9 @@ def _bounded(problem: Problem, limits: Limits) -> Problem:
     circuit, lower, upper = problem.circuit, problem.lower.copy(), problem.upper.copy()
     if (r0 := series_resistor(circuit)) is not None and np.isnan(limits.lower[r0]):
         lower[:, r0] = _log_least_r0(problem).clip(lower[:, r0], upper[:, r0])
-    most = np.log(MOST_ARC_SIZE * np.abs(problem.z).max(axis=1))
+    log_largest_r = np.log(MOST_ARC_SIZE * np.abs(problem.z).max(axis=1))
     for part in filter(_is_arc, series_parts(circuit.tree)):
         r = next(position for position in positions(part) if circuit.units[position] == "ohm")
         if np.isnan(limits.upper[r]):
-            upper[:, r] = most.clip(lower[:, r], upper[:, r])
+            upper[:, r] = log_largest_r.clip(lower[:, r], upper[:, r])
     return replace(problem, lower=lower, upper=upper)
