@@ -18,7 +18,7 @@ defaults:
 
 seed: 0
 circuit: null # best, a preset, or a string in inner quotes: "circuit='R0-p(R1,C1)'"
-target: soc # the label that an SOC model learns
+target: soc # the label that a model such as state learns
 split:
   test_cells: [] # empty: the last test_fraction of the cells
   test_fraction: 0.2

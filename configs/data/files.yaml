@@ -1,4 +1,4 @@
-# Your own table, instrument file or folder: data=files data.path=PATH. See docs/data.md.
+# Your own table, instrument file or folder: data=files data.path=PATH. See docs/guides/read-files.md.
 name: files
 simulated: false
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Fine-tunes the shipped DRT network on unlabelled spectra. See docs/drt.md.
+# Fine-tunes the shipped DRT network on unlabelled spectra. See docs/how/drt.md.
 defaults:
   - override /data: liion_sim
 

@@ -6,7 +6,7 @@ defaults:
 
 model:
   _target_: eisdl.models.physics.learner.PhysicsLearner
-  shrinkage: 1.0e-3 # added to the atlas's covariances, as a share of each feature's variance
+  shrinkage: 1.0e-3 # added to the discriminant's covariances, as a share of each feature's variance
   variation: 1.0 # the size of simulated differences between cells; 0 turns them off
   inner_folds: 5 # at most this many groups of training cells set the blend and the interval
   use_temperature: true # read temperature_c, if most spectra have it and it spans 2 °C or more

@@ -14,14 +14,15 @@ model:
   use_temperature: true # read temperature_c, if most spectra have it and it spans 2 °C or more
   inner_folds: 5 # at most this many groups of training cells set the blend and the interval
   max_spectra: 8000 # more are thinned to this many, evenly over the cells
-  trees: 64 # in each of the three forests
-  kernel_points: 1500 # the kernels learn from at most this many spectra, at a cubic cost
+  trees: 64 # in each of the two forests
+  kernel_points: 1500 # the kernel regression learns from at most this many spectra, at a cubic cost
+  # The next five, and the epochs, belong to the member soc_physics.
   variation: 1.0 # the size of simulated differences between cells and fixtures; 0 turns them off
-  noise: 0.3 # added to the networks' features in training, in standard deviations
-  hidden: 64 # the width of the networks' two hidden layers
+  hidden: 64 # the width of its network's two hidden layers
   lr: 1.0e-2
   weight_decay: 0.05
   batch_size: 128
+  noise: 0.3 # has no effect; commands written for earlier releases may set it
 
 trainer:
   max_epochs: 20

@@ -20,7 +20,7 @@ COMMANDS = {
     "train": "train a model; takes Hydra overrides such as model=soc_physics",
     "compare": "say whether one trained model really beats another",
     "predict": "run a saved model on spectra",
-    "calibrate": "adapt a saved SOC model to a new cell",
+    "calibrate": "adapt a saved model of a label to a new cell",
     "export": "write a saved model as ONNX, or as plain C",
     "convert": "turn instrument files into one spectra table",
     "check": "test spectra against the Kramers-Kronig relations",
@@ -68,7 +68,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="eisdl",
         allow_abbrev=False,
-        description="Circuit parameters and SOC models from battery impedance spectra.",
+        description="Circuit parameters, charge and health from battery impedance spectra.",
     )
     # Looking it up is slow, so that is done only when it is asked for.
     release = _release() if chosen == "--version" else ""

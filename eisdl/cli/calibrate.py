@@ -1,4 +1,4 @@
-"""`eisdl calibrate`: a copy of a saved SOC model, adapted to a new cell."""
+"""`eisdl calibrate`: a copy of a saved model of a label, adapted to a new cell."""
 
 import argparse
 from pathlib import Path

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from eisdl.cli.data import add_source_arguments, read_source
-from eisdl.cli.printing import as_text
+from eisdl.cli.printing import as_text, listed
 from eisdl.errors import EisdlError
 
 _SHOWN = 15
@@ -76,6 +76,6 @@ def run(args: argparse.Namespace) -> None:
     tally = ", ".join(f"{counts[name]:,} {name}" for name in VERDICTS if name in counts)
     print(f"{len(table):,} {'spectrum' if len(table) == 1 else 'spectra'}: {tally}")
     if args.outputs:
-        print(f"Wrote {' and '.join(args.outputs)}")
+        print(f"Wrote {listed(args.outputs)}")
     else:
         print("Add -o check.csv for every row, or -o check.html for the plots.")

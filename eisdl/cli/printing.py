@@ -1,4 +1,4 @@
-"""Tables for the terminal."""
+"""Tables and lists for the terminal."""
 
 from typing import TYPE_CHECKING
 
@@ -18,3 +18,9 @@ def as_text(table: "pd.DataFrame", *, digits: int = 6, upright: bool = True) -> 
     if upright and len(table) == 1:
         return text.T.to_string(header=False)
     return text.to_string(index=False)
+
+
+def listed(names: list[str]) -> str:
+    """As in "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last

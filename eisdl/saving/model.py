@@ -105,6 +105,29 @@ class Model(ABC):
         return {}
 
 
+class StoredNames(dict[str, str]):
+    """From the start of an array's name in the code to the same in a saved model.
+
+    So the code's names can change while the format stays as it is.
+    """
+
+    def to_stored(self, tensors: Tensors) -> Tensors:
+        return _renamed(tensors, self)
+
+    def from_stored(self, tensors: Tensors) -> Tensors:
+        return _renamed(tensors, {stored: name for name, stored in self.items()})
+
+
+def _renamed(tensors: Tensors, starts: dict[str, str]) -> Tensors:
+    def rename(name: str) -> str:
+        for old, new in starts.items():
+            if name.startswith(old):
+                return new + name.removeprefix(old)
+        return name
+
+    return {rename(name): tensor for name, tensor in tensors.items()}
+
+
 def with_prefix(prefix: str, tensors: Tensors) -> Tensors:
     return {prefix + key: value for key, value in tensors.items()}
 

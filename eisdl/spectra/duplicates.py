@@ -130,10 +130,10 @@ def _nearest(frequency_hz: Array, z_ohm: Array, rows: Array) -> Iterator[Array]:
     values, radii, _ = _probes(frequency_hz[rows], z_ohm[rows], 4 * _PROBES)
     scale = np.median(radii, axis=0) + np.finfo(np.float32).tiny
     points = np.nan_to_num(values / scale, posinf=0, neginf=0)
-    reach = np.ceil(np.log2(1.1 * np.nan_to_num(radii / scale).max(axis=1) + 1e-9) * 2)
+    radius_level = np.ceil(np.log2(1.1 * np.nan_to_num(radii / scale).max(axis=1) + 1e-9) * 2)
     tree = KDTree(points)
-    for level in np.unique(reach):
-        asking = np.flatnonzero(reach == level)
+    for level in np.unique(radius_level):
+        asking = np.flatnonzero(radius_level == level)
         found = tree.query(
             points[asking], _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=2 ** (level / 2)
         )[1]

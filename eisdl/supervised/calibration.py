@@ -20,7 +20,9 @@ def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> LabelModel:
     require_type("model", model, Model)
     require_type("spectra", spectra, Spectra)
     if not isinstance(model, LabelModel):
-        raise EisdlError(f"Only an SOC model can be calibrated, and this one is {model.kind}.")
+        raise EisdlError(
+            f"Only a model of a label can be calibrated, and this one is {model.kind}."
+        )
     if not 0 <= seed < 2**32:
         raise EisdlError(f"The seed is {seed}, but must be from 0 to {2**32 - 1}.")
     spectra.require_some("calibrate on")

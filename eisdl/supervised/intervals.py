@@ -1,9 +1,10 @@
-"""How far a 90% interval reaches, from the errors on held-out cells. Every label model asks here.
+"""The width of a 90% interval, from the errors on held-out cells. Every label model asks here.
 
-A cell's spectra share its quirks, so it is the cells that are counted. The reach is the 90th
-percentile of the held-out scores, times t(n) √(1 + 1/n) / z for n cells: the factor by which a
-normal prediction interval grows when it is estimated from n values. Errors are measured from zero,
-so Student's t keeps n degrees of freedom. It is 1.65 for 3 cells, 1.34 for 5 and 1.16 for 10.
+A cell's spectra share its quirks, so it is the cells that are counted. The conformal quantile is
+the 90th percentile of the held-out scores, times t(n) √(1 + 1/n) / z for n cells: the factor by
+which a normal prediction interval grows when it is estimated from n values. Errors are measured
+from zero, so Student's t keeps n degrees of freedom. It is 1.65 for 3 cells, 1.34 for 5 and 1.16
+for 10.
 """
 
 import math
@@ -26,7 +27,7 @@ LEAST_PROBABILITY = 0.15
 
 
 @dataclass(frozen=True)
-class Reach:
+class ConformalQuantile:
     """`saved` is the model's. `validation` (N,) is set for each held row by the other cells alone,
     so that the validation coverage is measured, and can fail."""
 
@@ -77,7 +78,7 @@ class HeldOut:
         own, sizes = np.bincount(self.unit, values), np.bincount(self.unit)
         return ((values.sum() - own) / (len(values) - sizes))[self.unit]
 
-    def reach(self, scores: Floats, coverage: float = COVERAGE) -> Reach:
+    def conformal_quantile(self, scores: Floats, coverage: float = COVERAGE) -> ConformalQuantile:
         """From (N,) absolute errors, each over any scale that the model gives its own answer."""
         # No cell weighs more than a typical one, however often it was measured.
         sizes = np.bincount(self.unit)
@@ -91,11 +92,13 @@ class HeldOut:
 
         saved, part = quantile(np.arange(len(scores))), self.unit % MOST_CHECKS
         if self.count == 1:
-            return Reach(saved, np.full(len(scores), saved))
+            return ConformalQuantile(saved, np.full(len(scores), saved))
         others = np.array([quantile(part != index) for index in range(part.max() + 1)])
-        return Reach(saved, others[part])
+        return ConformalQuantile(saved, others[part])
 
-    def reach_in_probability(self, probabilities: Floats, truth: Floats, share: float) -> Reach:
+    def probability_quantile(
+        self, probabilities: Floats, truth: Floats, share: float
+    ) -> ConformalQuantile:
         """The r for an interval between a distribution's quantiles at 0.5 ± r.
 
         `probabilities` and `truth` are (N, levels). The answers come from models that saw only
@@ -107,8 +110,8 @@ class HeldOut:
         passed = ((truth @ levels)[:, None] - levels + 0.5).clip(0, 1)
         # As normal scores, which Student's factor can stretch.
         scores = np.abs(ndtri((probabilities * passed).sum(axis=1).clip(1e-15, 1 - 1e-15)))
-        normal = self.reach(scores, 1 - (1 - COVERAGE) / math.sqrt(share))
-        return Reach(
+        normal = self.conformal_quantile(scores, 1 - (1 - COVERAGE) / math.sqrt(share))
+        return ConformalQuantile(
             max(float(ndtr(normal.saved)) - 0.5, LEAST_PROBABILITY),
             np.maximum(ndtr(normal.validation) - 0.5, LEAST_PROBABILITY),
         )

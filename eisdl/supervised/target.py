@@ -194,6 +194,6 @@ def label_column(spectra: Spectra, name: str) -> pd.Series:
         present = [str(c) for c in spectra.labels.columns[1:] if spectra.labels[c].notna().any()]
         raise EisdlError(
             f"The spectra have no {name} label (they have: {', '.join(present) or 'none'}). "
-            "Add that column, or name another label."
+            "Add that column, or correct its name."
         )
     return spectra.labels[name]

@@ -66,6 +66,7 @@ def train_supervised(
     outcome = _outcome(run, learner, result, plan.test, _baselines(protocols, plan, result), notes)
     if not refit:
         return outcome
+    log.info("The test is done. Training the model to save, on all the spectra.")
     target = Target.learn(plan.labelled, name, discrete=target.discrete, class_width=class_width)
     model = replace(protocols, target=target).refit(
         plan.labelled, ensemble=protocol == "ensemble", most=plan.most_folds

@@ -8,6 +8,7 @@ import pytest
 
 import eisdl
 from eisdl import EisdlError, Spectra
+from eisdl.analysis.drt.resistances import resistances
 from eisdl.analysis.drt.table import PEAKS
 from eisdl.cli import main
 from scripts.benchmarks.drt_cells import LEADS, lossy_cells, peaks_are_right
@@ -131,3 +132,18 @@ def test_the_report_draws_the_trends():
     z = 1 + zarc(np.c_[1:5], 1e-2, 0.8)
     eisdl.drt(measured(z, 4, cycle=[0, 1, 2, 3]), report="r.html")
     assert "each common process against cycle" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_a_parts_fit_that_is_plainly_wrong_gives_no_values(monkeypatch):
+    spectra = lossy_cells(next(iter(LEADS)), 2, 2, np.random.default_rng(0)).spectra
+
+    def spoil_the_first(*given):
+        found = resistances(*given)
+        found.residual_pct[0] = 50
+        return found
+
+    monkeypatch.setattr("eisdl.analysis.drt.table.resistances", spoil_the_first)
+    table, sound = eisdl.drt(spectra), spectra.labels["spectrum"][1]
+    assert set(table.dropna(subset="r_ohmic_ohm")["spectrum"]) == {sound}
+    assert set(significant(table)["spectrum"]) == {sound}
+    assert eisdl.drt_peaks(table)["spectrum"].nunique() == 2

@@ -29,7 +29,6 @@ RUNS = {
     ],
     "SupervisedEcm": [f"model=ecm_supervised {ECM}"],
     "NetworkModule": [f"model=network network={x} {FEW}" for x in ("mlp", "lstm", "transformer")],
-    "StateModule": [f"model=state model.trees=2 task.discrete=false {FEW}"],
     "TinyModule": [f"model=state_tiny model.frequencies=[1,10] {FEW}"],
     "PhysicsModule": [f"model=soc_physics {FEW}"],
     "Classifier": [RESNET],

@@ -8,6 +8,8 @@ from tests.release_2.make import make
 RECIPES = {
     "network": "model=network network=cnn1d network.width=4 model.inner_folds=2 "
     "trainer.max_epochs=5",
+    "state_of_four": "model=state model.hidden=8 model.trees=3 model.kernel_points=20 "
+    "trainer.max_epochs=5",
     "ecm_network": "model=ecm_unsupervised network=mlp network.width=8 task.pool=true "
     "augment.train=4096 trainer.max_epochs=10",
 }

@@ -7,9 +7,9 @@ from scipy.special import softmax
 
 from eisdl.errors import EisdlError
 from eisdl.models.baselines.learner import Baseline
-from eisdl.models.state.blend import fit_blend
+from eisdl.models.state.blend_fitting import HeldAnswers, fit_blend
 from eisdl.models.state.features import Features
-from eisdl.models.state.fitting import fit_forests
+from eisdl.models.state.member_fitting import fit_regressions
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.intervals import HeldOut
@@ -36,23 +36,28 @@ def test_new_cells_are_covered_however_few_set_the_interval(cells):
     # Four fifths of the variance is the cell's own, and the whole is 1.
     new = np.abs(rng.normal(size=4000))
     errors = rng.normal(size=(150, cells))[:, cell] * 2 + rng.normal(size=(150, len(cell)))
-    reaches = np.array([HeldOut(cell).reach(np.abs(one) / np.sqrt(5)).saved for one in errors])
-    assert 0.86 < np.mean(new <= reaches[:, None]) < 0.98
-    assert np.median(reaches) < 1.6 * 1.645
+    quantiles = np.array(
+        [HeldOut(cell).conformal_quantile(np.abs(one) / np.sqrt(5)).saved for one in errors]
+    )
+    assert 0.86 < np.mean(new <= quantiles[:, None]) < 0.98
+    assert np.median(quantiles) < 1.6 * 1.645
 
 
 def test_measuring_one_cell_more_often_changes_nothing():
     scores, cell = np.random.default_rng(0).exponential(size=55), np.arange(55) // 11
     rows = np.r_[np.arange(55), np.tile(np.arange(11), 30)]
-    assert HeldOut(cell[rows]).reach(scores[rows]).saved == HeldOut(cell).reach(scores).saved
+    assert (
+        HeldOut(cell[rows]).conformal_quantile(scores[rows]).saved
+        == HeldOut(cell).conformal_quantile(scores).saved
+    )
 
 
-def test_a_cell_is_validated_with_the_reach_of_the_others_and_so_can_fail():
+def test_a_cell_is_validated_with_the_quantile_of_the_others_and_so_can_fail():
     cell = np.arange(40) // 10
     scores = np.where(cell == 0, 10.0, 1.0)
-    reach = HeldOut(cell).reach(scores)
-    assert reach.saved > 10
-    assert np.mean(scores <= reach.validation) == 0.75
+    quantile = HeldOut(cell).conformal_quantile(scores)
+    assert quantile.saved > 10
+    assert np.mean(scores <= quantile.validation) == 0.75
 
 
 def test_groups_count_if_the_split_names_them_and_spectra_if_there_is_one_cell():
@@ -67,8 +72,8 @@ def test_true_probabilities_need_their_own_90_percent_interval():
     levels, centres = np.arange(101.0), rng.uniform(30, 70, 4000)
     probabilities = softmax(-0.5 * ((levels - centres[:, None]) / 4) ** 2, axis=1)
     truth = Target("", levels, discrete=False).weights(rng.normal(centres, 4))
-    reach = HeldOut(np.arange(4000)).reach_in_probability(probabilities, truth, share=1)
-    assert reach.saved == pytest.approx(0.45, abs=0.015)
+    quantile = HeldOut(np.arange(4000)).probability_quantile(probabilities, truth, share=1)
+    assert quantile.saved == pytest.approx(0.45, abs=0.015)
 
 
 @pytest.mark.parametrize(
@@ -84,16 +89,16 @@ def test_an_interval_stretches_with_the_anomaly_score_as_far_as_there_is_room(di
 
 
 @pytest.mark.parametrize("soh", [[96.3, 100], [95.1, 96.3], [95.1, 95.1, 100]])
-def test_a_fold_with_one_value_gives_no_feature_a_false_importance(soh):
+def test_a_fold_with_one_value_still_gets_a_number_from_every_member(soh):
     spectra = one_soh_a_cell(soh)
     lesson = Lesson.of(spectra, Target.learn(spectra, "soh"))
     real, imag = torch.tensor(spectra.z_ohm.real), torch.tensor(spectra.z_ohm.imag)
     features = Features.learn(real, imag, real[:, :0], [])
-    y = torch.tensor((lesson.values - lesson.values.mean()) / lesson.values.std())
     x = features(real, imag, real[:, :0])
-    importances = fit_forests(features, x, y, lesson.splits(5), 8, 0)[2]
-    assert not importances[-2].any()
-    assert importances[-1].sum() == pytest.approx(1)
+    _, answers = fit_regressions(lesson, features, x, lesson.splits(5), trees=8, kernel_points=50)
+    assert answers.isfinite().all()
+    # The last fold's forests know only the other cells' one value.
+    np.testing.assert_allclose(answers[-1, :2], soh[0])
 
 
 def test_a_member_that_fails_gets_no_weight_and_all_failing_is_an_error():
@@ -101,18 +106,18 @@ def test_a_member_that_fails_gets_no_weight_and_all_failing_is_an_error():
     truth = rng.uniform(70, 100, 200)
     answers = torch.tensor(truth[:, None] + rng.normal(size=(200, 10)))
     answers[:20, 3] = torch.nan
-    blend, _ = fit_blend(answers, none, truth, cell, SOH, 0.8, HeldOut(cell))
+    blend, _ = fit_blend(HeldAnswers(answers, none, truth, cell, 0.8), SOH, HeldOut(cell))
     assert blend.weights[3] == 0
     assert np.abs(blend(answers, none)[1][:, 1].numpy() - truth).mean() < 0.6
     with pytest.raises(EisdlError, match="Training failed"):
-        fit_blend(answers[:, 3:4], none, truth, cell, SOH, 0.8, HeldOut(cell))
+        fit_blend(HeldAnswers(answers[:, 3:4], none, truth, cell, 0.8), SOH, HeldOut(cell))
 
 
 def test_a_held_cell_is_not_drawn_to_its_own_label():
     cell, truth = np.repeat([0, 1], 5), np.repeat([94.0, 96.0], 5)
     # Each fold can only answer with the other cell's label.
     answers, none = torch.tensor(truth[::-1].copy())[:, None], torch.empty(0)
-    blend, (_, held) = fit_blend(answers, none, truth, cell, SOH, 0.5, HeldOut(cell))
+    blend, (_, held) = fit_blend(HeldAnswers(answers, none, truth, cell, 0.5), SOH, HeldOut(cell))
     np.testing.assert_allclose(np.abs(held[:, 1].numpy() - truth), 2)
     low, value, high = blend(answers[:1], none)[1][0]
     assert value == pytest.approx(95) and high - low > 4

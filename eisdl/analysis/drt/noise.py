@@ -10,15 +10,15 @@ _LEAST_NOISE = 2e-4
 # A residual past this many sd is taken for an outlier.
 _OUTLIER = 3.5
 # With this many values, the fitted variances and those in proportion to |Z|² count alike.
-_VALUES_TO_TRUST = 30
+_EVEN_COUNT = 30
 _UPDATES = 5
 
 
 def least_variance(sweeps: Sweeps) -> Floats:
     modulus = np.abs(sweeps.z)
     # Where R∞ is most of |Z|, the arcs set the scale.
-    reach = np.abs(sweeps.z - sweeps.z[:, :1]).max(axis=1, keepdims=True)
-    return np.tile(_LEAST_NOISE * np.minimum(modulus, reach + 1e-3 * modulus), 2) ** 2
+    extent = np.abs(sweeps.z - sweeps.z[:, :1]).max(axis=1, keepdims=True)
+    return np.tile(_LEAST_NOISE * np.minimum(modulus, extent + 1e-3 * modulus), 2) ** 2
 
 
 def first_variance(sweeps: Sweeps) -> Floats:
@@ -43,6 +43,6 @@ def fitted_variance(sweeps: Sweeps, z_fit: Complexes, least: Floats) -> Floats:
         precision = used / ((shares @ terms)[:, 0] + least)
         surprise = np.minimum(squares * precision, _OUTLIER**2)
         shares *= ((terms @ (surprise * precision)[..., None]) / (terms @ precision[..., None])).mT
-    trust = count**2 / (count**2 + _VALUES_TO_TRUST**2)
-    variance = proportional * (((shares @ terms)[:, 0] + least) / proportional) ** trust
+    fitted_weight = count**2 / (count**2 + _EVEN_COUNT**2)
+    variance = proportional * (((shares @ terms)[:, 0] + least) / proportional) ** fitted_weight
     return np.where(squares > _OUTLIER**2 * variance, squares, variance)

@@ -44,7 +44,7 @@ FIGURES = (
     "parts_residual_pct",
 )
 # A resistance is not determined if its 90% interval reaches further than this share of it.
-_MOST_REACH = 0.25
+_MOST_HALF_WIDTH = 0.25
 # Its model is wrong if that leaves over this many times γ's residual, and over this many percent.
 _WRONG_MULTIPLE, _WRONG_PCT = 8.0, 3.0
 _CHUNK = 1000
@@ -155,21 +155,25 @@ def _solve(spectra: Spectra, method: Method) -> tuple[Columns, list[np.ndarray]]
         "residual_pct": residual_pct(z_fit, np.where(sweeps.measured, sweeps.z, np.nan)),
     }
     found = resistances(sweeps, gammas[0], z_fit, solution.weights)
-    figures |= _resistance_columns(found, sweeps.unit_ohm[:, 0], figures["residual_pct"])
+    # The parts' model is plainly wrong, so none of its values is given.
+    wrong = found.residual_pct > np.maximum(_WRONG_MULTIPLE * figures["residual_pct"], _WRONG_PCT)
+    figures |= _resistance_columns(found, sweeps.unit_ohm[:, 0], wrong)
+    peaks = np.where(wrong[:, None], np.nan, found.peaks * sweeps.unit_ohm)
     tau = tau_s(sweeps.first[:, None] + np.arange(nodes))
     curves = [tau, *(x * sweeps.unit_ohm for x in gammas), sweeps.in_band]
-    return figures, [*curves, *found.peaks * sweeps.unit_ohm]
+    return figures, [*curves, *peaks]
 
 
-def _resistance_columns(found: Resistances, unit_ohm: Floats, gamma_pct: Floats) -> Columns:
-    """A value is NaN where the band does not determine it, or where its model is plainly wrong."""
-    wrong = found.residual_pct > np.maximum(_WRONG_MULTIPLE * gamma_pct, _WRONG_PCT)
+def _resistance_columns(found: Resistances, unit_ohm: Floats, wrong: np.ndarray) -> Columns:
+    """A value is NaN where the band does not determine it, or where its model is `wrong`."""
     columns = {"parts_residual_pct": found.residual_pct}
     for name, (value, stderr) in ("ohmic", found.ohmic), ("polarisation", found.polarisation):
-        value, reach = value * unit_ohm, Z_90 * stderr * unit_ohm
-        low = np.where(value > 0, np.maximum(value - reach, 0), value - reach)
-        columns[f"r_{name}_ohm"] = np.where(reach <= _MOST_REACH * np.abs(value), value, np.nan)
-        columns[f"r_{name}_low_ohm"], columns[f"r_{name}_high_ohm"] = low, value + reach
+        value, half_width = value * unit_ohm, Z_90 * stderr * unit_ohm
+        low = np.where(value > 0, np.maximum(value - half_width, 0), value - half_width)
+        columns[f"r_{name}_ohm"] = np.where(
+            half_width <= _MOST_HALF_WIDTH * np.abs(value), value, np.nan
+        )
+        columns[f"r_{name}_low_ohm"], columns[f"r_{name}_high_ohm"] = low, value + half_width
     columns["r_polarisation_ohm"][found.unbounded] = np.nan
     columns["r_polarisation_high_ohm"][found.unbounded | found.blocking] = np.inf
     for name in RESISTANCES:

@@ -193,10 +193,10 @@ def _rescaling(
     """
     assert estimate.high is not None
     errors = np.abs(estimate.value - truth)
-    # A fold with one value of the label claims to be certain, and would need an endless reach.
+    # A fold with one value of the label claims to be certain, and would need an endless interval.
     floor = float(errors.mean())
-    reach = held_out.reach(errors / (floor + estimate.high - estimate.value))
-    return Rescaling(floor, reach.saved), (truth, rescaled(estimate, floor, reach.validation))
+    quantile = held_out.conformal_quantile(errors / (floor + estimate.high - estimate.value))
+    return Rescaling(floor, quantile.saved), (truth, rescaled(estimate, floor, quantile.validation))
 
 
 def _scores(target: Target, truth: Floats, estimate: Estimate) -> dict[str, float]:

@@ -50,15 +50,15 @@ class Pipeline:
 
 @dataclass(frozen=True)
 class Rescaling:
-    """Each side of a method's own interval becomes `reach` × (`floor` + that side)."""
+    """Each side of a method's own interval becomes `conformal_quantile` × (`floor` + that side)."""
 
     floor: float
-    reach: float
+    conformal_quantile: float
 
 
-def rescaled(estimate: Estimate, floor: float, reach: float | Floats) -> Estimate:
+def rescaled(estimate: Estimate, floor: float, conformal_quantile: float | Floats) -> Estimate:
     assert estimate.high is not None
-    side = reach * (floor + estimate.high - estimate.value)
+    side = conformal_quantile * (floor + estimate.high - estimate.value)
     return replace(estimate, low=estimate.value - side, high=estimate.value + side)
 
 
@@ -91,7 +91,7 @@ class SocBaseline(LabelModel):
         parts = [self.pipelines[i].estimate(x[own], self.scope.target) for i, own in rows.items()]
         estimate = joined(parts, np.argsort(np.concatenate(list(rows.values()))))
         if self.rescaling:
-            estimate = rescaled(estimate, self.rescaling.floor, self.rescaling.reach)
+            estimate = rescaled(estimate, self.rescaling.floor, self.rescaling.conformal_quantile)
         return self.scope.stretched(estimate, z_ohm)
 
     def out_of_range(self, spectra: Spectra) -> np.ndarray:
@@ -132,7 +132,8 @@ class SocBaseline(LabelModel):
             tensors |= with_prefix(f"{index}.", arrays)
         settings = {"features": self.features, "fit": asdict(self.fit), "pipelines": parts}
         if self.rescaling:
-            settings["rescaling"] = asdict(self.rescaling)
+            floor, quantile = self.rescaling.floor, self.rescaling.conformal_quantile
+            settings["rescaling"] = {"floor": floor, "reach": quantile}
         return settings | {"temperatures_c": self.temperatures_c}, tensors
 
     @classmethod

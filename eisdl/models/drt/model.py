@@ -64,9 +64,9 @@ class DrtModel(Model):
                 gamma[rows], _, misfit[rows] = condition(
                     problem, basis, answer.mean[rows], variance
                 )
-        reach = np.where(is_lone_arc(gamma), self.arc_band_factor, self.band_factor)[:, None]
-        low = np.minimum(gamma, own) - reach * answer.below
-        high = np.maximum(gamma, own) + reach * answer.above
+        band_factor = np.where(is_lone_arc(gamma), self.arc_band_factor, self.band_factor)[:, None]
+        low = np.minimum(gamma, own) - band_factor * answer.below
+        high = np.maximum(gamma, own) + band_factor * answer.above
         agrees = misfit <= limit
         if len(rows := np.flatnonzero(~agrees)):
             gamma[rows], low[rows], high[rows], _ = solver_estimate(sweeps[rows], solution.of(rows))

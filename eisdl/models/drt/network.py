@@ -54,7 +54,7 @@ NUMPY = Backend(np, np.float32, np.float64, _linear, _glu, condition)
 
 
 class Answer(NamedTuple):
-    """Each round's posterior, the last prior, and the band's (N, T) reach below and above γ."""
+    """Each round's posterior, the last prior, and the band's (N, T) extent below and above γ."""
 
     rounds: list[Posterior]
     mean: Any

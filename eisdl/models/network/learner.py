@@ -18,8 +18,8 @@ from eisdl.models.network.network import Committee, Head
 from eisdl.models.network.optimisation import Factory, Optimisation
 from eisdl.models.physics.examples import drop_outliers
 from eisdl.models.physics.model import CHUNK, TEMPERATURE
-from eisdl.models.state.blend import fit_blend, held_cells, lasting_share
-from eisdl.models.state.blended import Errors, as_tensors
+from eisdl.models.state.blend_fitting import HeldAnswers, fit_blend, held_cells, lasting_share
+from eisdl.models.state.blended_model import Errors, as_tensors
 from eisdl.models.state.inputs import Input, input_names, input_values, learn_thermometer
 from eisdl.models.state.learner import LEAST_SHARE
 from eisdl.models.state.report import add_frequencies
@@ -103,13 +103,12 @@ class NetworkLearner(Learner):
         truth = np.concatenate([lesson.values[split.held] for split in splits])
         cell, held_out = held_cells(lesson, splits), lesson.held_out(splits)
         # The saved networks are the validated ones, and have seen no more spectra than those.
-        blend, outputs = fit_blend(
-            answers, probabilities, truth, cell, target, share=1.0, held_out=held_out
-        )
+        held = HeldAnswers(answers, probabilities, truth, cell, share=1.0)
+        blend, outputs = fit_blend(held, target, held_out)
         templates = _templates(x, wanted.float()) if target.discrete else x[:0]
         network = Committee(self.architecture(), channels, members, head, blend, templates)
         residuals = truth - answers[:, 0].numpy()
-        errors = Errors([float(np.abs(residuals).mean())], lasting_share(residuals, cell), [], [])
+        errors = Errors([float(np.abs(residuals).mean())], lasting_share(residuals, cell))
         model = NetworkModel(scope, network, inputs, errors)
         model.measure_widening(z_ohm, labels, lesson.seed)
         validation = truth, model.as_estimate(*outputs)

@@ -10,9 +10,9 @@ from torch import nn
 from eisdl.models.network.channels import Channels
 from eisdl.models.network.network import Committee, Head
 from eisdl.models.physics.model import LASTING, TEMPERATURE
-from eisdl.models.state.blended import Blended, as_tensors
+from eisdl.models.state.blend import Blend
+from eisdl.models.state.blended_model import BLEND_NAMES, BlendedModel, as_tensors
 from eisdl.models.state.inputs import input_values
-from eisdl.models.state.network import Blend
 from eisdl.networks.architecture import Architecture
 from eisdl.networks.probe import probe
 from eisdl.saving.model import Settings, Tensors, under_prefix
@@ -20,7 +20,7 @@ from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import Scope
 
 
-class NetworkModel(Blended):
+class NetworkModel(BlendedModel):
     kind = "network"
     network: Committee
 
@@ -53,10 +53,12 @@ class NetworkModel(Blended):
         settings = {"network": network.architecture.settings(), "members": len(network.members)}
         shape = network.channels.count, network.channels.points
         probed = {f"probe.{i}": probe(member, *shape) for i, member in enumerate(network.members)}
-        return self.shared_settings() | settings, dict(network.state_dict()) | probed
+        tensors = BLEND_NAMES.to_stored(network.state_dict()) | probed
+        return self.shared_settings() | settings, tensors
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
+        tensors = BLEND_NAMES.from_stored(tensors)
         architecture = Architecture.from_settings(settings["network"])
         channels = Channels(**under_prefix("channels.", tensors))
         head = Head(**under_prefix("head.", tensors))

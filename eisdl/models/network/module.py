@@ -13,8 +13,17 @@ from eisdl.circuits.layer import ImpedanceLayer, full_precision
 from eisdl.models.network.channels import Channels
 from eisdl.models.network.optimisation import Optimisation
 from eisdl.models.state.features import Fitted
-from eisdl.models.state.module import fixture_spread
 from eisdl.training.data import Batch
+
+# At variation 1, another fixture differs by these shares: of the least |Z| in its resistance, and
+# of |Z| at the top frequency in its leads' reactance.
+CONTACTS, LEADS = 0.01, 0.01
+
+
+def fixture_spread(grid_hz: Tensor, modulus_ohm: Tensor) -> Tensor:
+    """(2,) the standard deviations of R0 and L0 between fixtures, from a usual |Z| (F,)."""
+    inductance = LEADS * modulus_ohm[-1] / (2 * math.pi * grid_hz[-1])
+    return torch.stack([CONTACTS * modulus_ohm.min(), inductance])
 
 
 class Examples(Fitted):

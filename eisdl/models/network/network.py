@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.models.network.channels import Channels
+from eisdl.models.state.blend import Blend
 from eisdl.models.state.features import Fitted
-from eisdl.models.state.network import Blend
 from eisdl.networks.architecture import Architecture
 
 

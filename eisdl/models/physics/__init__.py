@@ -1,1 +1,1 @@
-"""`soc_physics`: an atlas in closed form, a network by gradient, and their blend."""
+"""`soc_physics`: a discriminant in closed form, a network by gradient, and their blend."""

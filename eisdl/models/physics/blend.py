@@ -6,7 +6,7 @@ from scipy.special import log_softmax
 
 from eisdl.spectra import Floats
 
-# The atlas's experts, then the network. A few cells cannot choose weights freely: they overfit.
+# The discriminant's experts, then the network. Weights chosen freely on a few cells overfit.
 PRIOR = np.array([0.1, 0.1, 0.1, 0.05, 0.1])
 PRIOR_STRENGTH = 0.5
 

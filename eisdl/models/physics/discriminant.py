@@ -1,11 +1,11 @@
-"""Fitting the atlas in closed form."""
+"""Fitting the discriminant in closed form."""
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from eisdl.models.physics.examples import Examples
-from eisdl.models.physics.network import EXPERTS, Atlas
+from eisdl.models.physics.network import EXPERTS, Discriminant
 from eisdl.models.physics.smoother import Smoother
 from eisdl.spectra import Floats
 
@@ -16,22 +16,22 @@ NEIGHBOURHOOD = 0.075
 SHRINKAGE_BY_VIEW = (1.0, 300.0)
 
 
-def fit_atlas(
+def fit_discriminant(
     examples: Examples,
     position: Floats | None,
     terms: int,
     shrinkage: float,
     temperature_sd: float,
     linear: bool,
-) -> tuple[Atlas, Floats]:
-    """The atlas, and the examples' leave-one-out residuals from it, (N, 2, WIDTH).
+) -> tuple[Discriminant, Floats]:
+    """The discriminant, and the examples' leave-one-out residuals from it, (N, 2, WIDTH).
 
     `position` (K,) places the levels from 0 to 1, or is None if they have no order.
-    `temperature_sd` is the standard error of a temperature, on the atlas's scale.
+    `temperature_sd` is the standard error of a temperature, on the discriminant's scale.
     `linear` makes the features linear in the label, with one scatter for all levels.
     """
     weights, temperature = examples.weights, examples.temperature
-    atlas = Atlas(weights.shape[1], terms)
+    discriminant = Discriminant(weights.shape[1], terms)
     powers = temperature[:, None] ** np.arange(terms)
     smoother = Smoother(weights, powers, position, linear=linear)
     level, near = weights.argmax(axis=1), np.eye(weights.shape[1])
@@ -44,7 +44,7 @@ def fit_atlas(
         templates, residuals[:, view] = _templates(
             smoother, examples.features[:, view], shrinkage * factor
         )
-        atlas.templates[view] = torch.from_numpy(templates)
+        discriminant.templates[view] = torch.from_numpy(templates)
         slopes = np.arange(1, terms) * powers[:, :-1]
         warming = np.einsum("np,pnd->nd", slopes, weights @ templates[1:])
         simulated = examples.variation[:, :, view] / np.sqrt(examples.variation.shape[1])
@@ -60,13 +60,15 @@ def fit_atlas(
                     shrinkage * factor,
                 )
                 root = _cholesky(scatter)
-                atlas.whiteners[index, :, :width, :width] = torch.from_numpy(np.linalg.inv(root).mT)
+                discriminant.whiteners[index, :, :width, :width] = torch.from_numpy(
+                    np.linalg.inv(root).mT
+                )
                 diagonal = np.log(root.diagonal(axis1=1, axis2=2))
-                atlas.log_determinants[index] = torch.from_numpy(diagonal.sum(axis=1))
-    count = len(atlas.candidates)
+                discriminant.log_determinants[index] = torch.from_numpy(diagonal.sum(axis=1))
+    count = len(discriminant.candidates)
     seen = np.quantile(temperature, np.linspace(0, 1, count // 2))
-    atlas.candidates = torch.from_numpy(np.r_[np.linspace(-1, 1, count - count // 2), seen])
-    return atlas, residuals
+    discriminant.candidates = torch.from_numpy(np.r_[np.linspace(-1, 1, count - count // 2), seen])
+    return discriminant, residuals
 
 
 def robust_sd(residuals: Floats) -> Floats:

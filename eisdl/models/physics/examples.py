@@ -1,4 +1,4 @@
-"""The training spectra as the atlas and the networks see them."""
+"""The training spectra as the discriminant and the networks see them."""
 
 import logging
 import math
@@ -35,7 +35,7 @@ class Examples:
     """N labelled spectra. `features` is (N, 2, WIDTH) and `weights` (N, K) place them on levels.
 
     `variation` is (N, draws, 2, WIDTH): how the features move in simulated other cells.
-    `temperature` (N,) is on the atlas's scale, and estimated where `known` is 0.
+    `temperature` (N,) is on the discriminant's scale, and estimated where `known` is 0.
     """
 
     features: Floats

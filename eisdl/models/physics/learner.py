@@ -9,7 +9,7 @@ from torch import Tensor
 
 from eisdl.errors import EisdlError
 from eisdl.models.physics.blend import fit_blend
-from eisdl.models.physics.discriminant import fit_atlas
+from eisdl.models.physics.discriminant import fit_discriminant
 from eisdl.models.physics.examples import (
     Examples,
     batches,
@@ -19,7 +19,7 @@ from eisdl.models.physics.examples import (
 )
 from eisdl.models.physics.model import CHUNK, SocPhysics
 from eisdl.models.physics.module import PhysicsModule, new_perceptrons
-from eisdl.models.physics.network import Atlas, Perceptrons, PhysicsNetwork
+from eisdl.models.physics.network import Discriminant, Perceptrons, PhysicsNetwork
 from eisdl.models.physics.report import add_blend
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
@@ -75,15 +75,15 @@ class PhysicsLearner(Learner):
         kept = [split.kept for split in splits] + [np.arange(len(amplitudes))]
         levels = network.levels.numpy()
         position = None if lesson.scope.target.names else (levels - levels[0]) / np.ptp(levels)
-        terms = network.atlas.templates.shape[1]
+        terms = network.discriminant.templates.shape[1]
         temperature_sd = 2 * TEMPERATURE_SD_C / float(network.range_c.diff())
         linear = between_cell_variance_dominates(lesson)
-        atlases, parts = [], []
+        discriminants, parts = [], []
         for rows in kept:
-            atlas, residuals = fit_atlas(
+            discriminant, residuals = fit_discriminant(
                 examples[rows], position, terms, self.shrinkage, temperature_sd, linear
             )
-            atlases.append(atlas)
+            discriminants.append(discriminant)
             parts.append((examples.features[rows], residuals))
         perceptrons = new_perceptrons(parts, self.hidden, len(levels), generator)
         module = PhysicsModule(
@@ -96,7 +96,7 @@ class PhysicsLearner(Learner):
         data = batches(lesson, amplitudes, examples, splits, self.batch_size)
         history = lesson.stage.fit(module, data)
         perceptrons.cpu().double().requires_grad_(False)
-        network.atlas = atlases[-1]
+        network.discriminant = discriminants[-1]
         network.perceptron.load_state_dict({k: v[-1:] for k, v in perceptrons.state_dict().items()})
 
         held = np.concatenate([split.held for split in splits])
@@ -105,16 +105,16 @@ class PhysicsLearner(Learner):
         held_out, share = lesson.held_out(splits), 1 - 1 / max(len(splits), 2)
         for mode in range(1 + network.reads_temperature):
             shown = replace(examples, known=examples.known * mode)
-            expert_logits = _held_out_logits(shown, splits, atlases, perceptrons)
+            expert_logits = _held_out_logits(shown, splits, discriminants, perceptrons)
             known = torch.from_numpy(shown.known[held])
             network.blend[mode] = torch.from_numpy(
                 fit_blend(expert_logits.numpy(), weights, groups)
             )
             probabilities = network.combine(expert_logits, known)[0].numpy()
-            reach = held_out.reach_in_probability(probabilities, weights, share)
-            network.conformal_quantile[mode] = reach.saved
+            quantile = held_out.probability_quantile(probabilities, weights, share)
+            network.conformal_quantile[mode] = quantile.saved
         model = SocPhysics(lesson.scope, network)
-        answers = network.combine(expert_logits, known, torch.from_numpy(reach.validation))
+        answers = network.combine(expert_logits, known, torch.from_numpy(quantile.validation))
         validation = lesson.values[held], model.as_estimate(*answers)
         return Learned(model, validation, history, _notes(network, splits), held_out)
 
@@ -123,9 +123,12 @@ class PhysicsLearner(Learner):
 
 
 def _held_out_logits(
-    examples: Examples, splits: list[Split], atlases: list[Atlas], perceptrons: Perceptrons
+    examples: Examples,
+    splits: list[Split],
+    discriminants: list[Discriminant],
+    perceptrons: Perceptrons,
 ) -> Tensor:
-    """(held rows, experts + 1, K) logits, each from the atlas and network that never saw it."""
+    """(held rows, experts + 1, K) logits, each from the fits that never saw that row."""
     expert_logits = []
     for member, split in enumerate(splits):
         for start in range(0, len(split.held), CHUNK):
@@ -133,7 +136,7 @@ def _held_out_logits(
             features, *rest = map(torch.from_numpy, (part.features, part.temperature, part.known))
             logits = perceptrons(perceptrons.whiten(features), *rest)[member]
             expert_logits.append(
-                torch.cat([atlases[member](features, *rest), logits[:, None]], dim=1)
+                torch.cat([discriminants[member](features, *rest), logits[:, None]], dim=1)
             )
     return torch.cat(expert_logits)
 

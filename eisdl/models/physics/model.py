@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.models.physics.network import PhysicsNetwork
-from eisdl.saving.model import Graph, Settings, Tensors
+from eisdl.saving.model import Graph, Settings, StoredNames, Tensors
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate, Target
@@ -19,9 +19,8 @@ log = logging.getLogger(__name__)
 
 TEMPERATURE = "temperature_c"
 CHUNK = 512
-# The name of `conformal_quantile` in a saved model.
-_SAVED_QUANTILE = "reach"
-# A new cell's departure from the atlas, in shares of variance: common to all levels, particular
+_STORED_NAMES = StoredNames({"discriminant.": "atlas.", "conformal_quantile": "reach"})
+# A new cell's departure from the templates, in shares of variance: common to all levels, particular
 # to a neighbourhood of levels (as wide as this share of the range), and new in each measurement.
 COMMON, PARTICULAR, NEIGHBOURHOOD, FRESH = 0.3, 0.2, 0.15, 0.5
 # The rest of the departure belongs to that one discharge, and will not be there in the next.
@@ -78,7 +77,7 @@ class SocPhysics(LabelModel):
             )
 
     def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "SocPhysics":
-        """Move the atlas by the new cell's departure from it, smoothed over the levels."""
+        """Move the templates by the new cell's departure from them, smoothed over the levels."""
         network = copy.deepcopy(self.network)
         levels = network.levels.numpy()
         weights = torch.from_numpy(soft_labels(values, levels))
@@ -96,21 +95,19 @@ class SocPhysics(LabelModel):
         system = prior @ weights.T @ weights + FRESH * torch.eye(len(levels))
         gain = torch.linalg.solve(system, prior @ weights.T)
         shift = LASTING * torch.einsum("kn,nvd->vkd", gain, residuals)
-        network.atlas.templates[:, 0] += shift
+        network.discriminant.templates[:, 0] += shift
         network.perceptron.centre += shift.median(dim=1).values.flatten()
         return SocPhysics(self.scope, network)
 
     def own_state(self) -> tuple[Settings, Tensors]:
-        tensors = dict(self.network.state_dict())
-        tensors[_SAVED_QUANTILE] = tensors.pop("conformal_quantile")
-        return {}, tensors
+        return {}, _STORED_NAMES.to_stored(self.network.state_dict())
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
-        terms, hidden = tensors["atlas.templates"].shape[1], tensors["perceptron.biases.0"].shape[2]
+        tensors = _STORED_NAMES.from_stored(tensors)
+        terms = tensors["discriminant.templates"].shape[1]
+        hidden = tensors["perceptron.biases.0"].shape[2]
         network = PhysicsNetwork(torch.tensor(scope.grid_hz), tensors["levels"], terms, hidden)
-        tensors = dict(tensors)
-        tensors["conformal_quantile"] = tensors.pop(_SAVED_QUANTILE)
         network.load_state_dict(tensors)
         return cls(scope, network)
 
@@ -189,8 +186,8 @@ def _membership(target: Target, levels: Floats) -> Floats:
 def _departure(
     network: PhysicsNetwork, features: Tensor, weights: Tensor, temperature: Tensor, known: Tensor
 ) -> Tensor:
-    """One labelled spectrum less the atlas, at its temperature or else at the likeliest one."""
-    atlas = network.atlas
-    expected = atlas.expected(temperature[None] if known else atlas.candidates)
+    """One labelled spectrum less its template, at its temperature or else at the likeliest one."""
+    discriminant = network.discriminant
+    expected = discriminant.expected(temperature[None] if known else discriminant.candidates)
     gaps = features - torch.einsum("vknd,k->nvd", expected, weights)
-    return gaps[(gaps[:, 1] @ atlas.whiteners[-1, weights.argmax()]).norm(dim=1).argmin()]
+    return gaps[(gaps[:, 1] @ discriminant.whiteners[-1, weights.argmax()]).norm(dim=1).argmin()]

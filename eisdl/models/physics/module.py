@@ -19,7 +19,7 @@ from eisdl.training.data import Batch
 SHRINKAGE = 0.1
 # Whitened features are divided by this, so that the labels, not the scatter, span a few units.
 SCALE = 3.0
-# A network overfits where the atlas does not, so it gets noise and larger simulated differences.
+# A network overfits sooner than the discriminant, so it gets noise and more variation.
 NOISE = 0.7
 VARIATION_GAIN = 2.0
 HIDDEN_TEMPERATURES = 0.3

@@ -1,4 +1,4 @@
-"""The parts of `soc_physics`: an atlas of expected spectra, a small network, and their blend."""
+"""The parts of `soc_physics`: a discriminant, a small network, and their blend."""
 
 import torch
 from torch import Tensor, nn
@@ -6,18 +6,19 @@ from torch import Tensor, nn
 from eisdl.models.physics.relaxation import PROBES, RelaxationCircuit
 
 WIDTH = 2 * PROBES
-# Each of the atlas's experts reads one view (0: admittance, 1: slope) at this many of the lowest
-# probes. Fast processes tell more about the cell than about its state, so some leave them out.
+# Each of the discriminant's experts reads one view (0: admittance, 1: slope) at this many of the
+# lowest probes. Fast processes tell more of the cell than of its state, so some leave them out.
 EXPERTS = ((0, 8), (0, 12), (0, 16), (1, 16))
 DEGREES_OF_FREEDOM = 10.0
 CANDIDATE_TEMPERATURES = 41
 
 
-class Atlas(nn.Module):
-    """For each of K levels of the label, the expected features and how cells scatter about them.
+class Discriminant(nn.Module):
+    """Regularised discriminant analysis over K levels of the label.
 
-    The expected features are a polynomial in temperature with `terms` coefficients, and the
-    scatter is Student's t. Temperatures are scaled so that the training range is −1 to 1.
+    Each level has a template, its expected features: a polynomial in temperature with `terms`
+    coefficients. Cells scatter about it as Student's t. Temperatures are scaled so that the
+    training range is −1 to 1.
     """
 
     templates: Tensor
@@ -111,7 +112,7 @@ class PhysicsNetwork(nn.Module):
     def __init__(self, grid_hz: Tensor, levels: Tensor, terms: int, hidden: int) -> None:
         super().__init__()
         self.circuit = RelaxationCircuit(grid_hz)
-        self.atlas = Atlas(len(levels), terms)
+        self.discriminant = Discriminant(len(levels), terms)
         self.perceptron = Perceptrons(1, hidden, len(levels))
         self.register_buffer("levels", levels)
         self.register_buffer("range_c", torch.tensor([-1.0, 1.0]))
@@ -121,10 +122,10 @@ class PhysicsNetwork(nn.Module):
 
     @property
     def reads_temperature(self) -> bool:
-        return len(self.atlas.candidates) > 1
+        return len(self.discriminant.candidates) > 1
 
     def scaled(self, temperature_c: Tensor) -> tuple[Tensor, Tensor]:
-        """The temperature on the atlas's scale, held near its range, and 1 where it is not NaN."""
+        """The temperature from −1 to 1 over its range, held near that, and 1 where it is known."""
         known = ~temperature_c.isnan()
         filled = torch.where(known, temperature_c, torch.zeros_like(temperature_c)).double()
         scaled = 2 * (filled - self.range_c[0]) / (self.range_c[1] - self.range_c[0]) - 1
@@ -138,17 +139,17 @@ class PhysicsNetwork(nn.Module):
         temperature, known = self.scaled(temperature_c)
         logits = self.perceptron(self.perceptron.whiten(features), temperature, known)
         expert_logits = torch.cat(
-            [self.atlas(features, temperature, known), logits.transpose(0, 1)], 1
+            [self.discriminant(features, temperature, known), logits.transpose(0, 1)], 1
         )
         return self.combine(expert_logits, known)
 
     def combine(
-        self, expert_logits: Tensor, known: Tensor, reach: Tensor | None = None
+        self, expert_logits: Tensor, known: Tensor, quantile: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """As `forward`, from (N, experts + 1, K) logits. `reach` (N,) replaces the model's own."""
+        """As `forward`, from (N, experts + 1, K) logits. `quantile` (N,) replaces its own."""
         mode = torch.stack([1 - known, known], dim=1)
         probabilities = (expert_logits * (mode @ self.blend)[:, :, None]).sum(dim=1).softmax(dim=1)
-        half = (mode * self.conformal_quantile).sum(dim=1) if reach is None else reach
+        half = (mode * self.conformal_quantile).sum(dim=1) if quantile is None else quantile
         shares = 0.5 + torch.stack([-half, torch.zeros_like(half), half], dim=1)
         return probabilities, quantiles(probabilities, self.levels, shares)
 

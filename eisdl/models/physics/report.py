@@ -11,7 +11,7 @@ def add_blend(page: Page, model: SocPhysics) -> None:
     network = model.network
     probe_hz = network.circuit.probe_hz.tolist()
     names = [
-        f"Atlas: {('admittance', 'slope')[view]} up to {probe_hz[probes - 1]:.3g} Hz"
+        f"Discriminant: {('admittance', 'slope')[view]} up to {probe_hz[probes - 1]:.3g} Hz"
         for view, probes in EXPERTS
     ]
     weights = network.blend[int(network.reads_temperature)].numpy()

@@ -1,4 +1,8 @@
-"""Views of a spectrum, on one scale. Most are blind to the contacts' resistance."""
+"""Features of a spectrum, on one scale. Most are blind to the contacts' resistance.
+
+They come in named blocks. A view is the few blocks that one member reads. All the blocks serve to
+infer a missing input, and saved models number their columns through all of them.
+"""
 
 from typing import Self
 
@@ -8,18 +12,16 @@ from torch import Tensor, nn
 
 from eisdl.models.state.inputs import Input
 
-# Slopes magnify noise, so they are taken between averages over this many bands.
-COARSE = 14
-FINE = 40
+# Neighbouring points are averaged into at most this many bands: few for slopes, which magnify
+# noise, and more for the values themselves.
+COARSE, FINE = 14, 40
 TINY = 1e-18
 # Features are linear up to about this many standard deviations, and logarithmic beyond.
 KNEE = 3.0
 VIEWS = {
-    "all": ("coarse", "step", "log_step", "direction", "bend"),
     "slope": ("log_step", "direction"),
     "raw": ("real", "imag"),
     "steps": ("real_step", "imag"),
-    "polar": ("polar",),
 }
 # In a view, each input is repeated once for this many features, or it would be lost among them.
 FEATURES_AN_INPUT = 16
@@ -37,8 +39,11 @@ class Fitted(nn.Module):
 class Features(Fitted):
     """Z′ and Z″ (N, F) and inputs (N, L) to (N, D): the spectrum's features, then the inputs'.
 
-    Input column `source[i]` gives feature i: its value, or where `word[i]` is not negative,
-    whether it is that word. Where it is NaN, the feature is the spectrum's times `guess`.
+    `coarse` and `fine` (F, bands) average the points. `centre` and `scale` standardise.
+
+    A numeric input gives one feature, and a text input one for each word. Feature i comes from
+    input `source[i]`, and is 1 if that is word number `word[i]`, or its value if `word[i]` is −1.
+    Where the input is NaN, the ridge regression `guess` infers the feature from the spectrum's.
     """
 
     knee = KNEE
@@ -62,18 +67,21 @@ class Features(Fitted):
         bands: tuple[int, int] = (COARSE, FINE),
     ) -> Self:
         size_ohm = torch.hypot(real, imag).median()
-        pairs = [(i, w) for i, one in enumerate(inputs) for w in range(len(one.words)) or [-1]]
+        pairs = []
+        for column, one in enumerate(inputs):
+            words = range(len(one.words)) if one.words else [-1]
+            pairs += [(column, word) for word in words]
         source, word = torch.tensor(pairs, dtype=torch.long).reshape(-1, 2).T
         coarse, fine = (_averaging(real.shape[1], count) / size_ohm for count in bands)
-        self = cls(coarse=coarse, fine=fine, source=source, word=word.double())
+        unscaled = cls(coarse=coarse, fine=fine, source=source, word=word.double())
 
-        raw = torch.cat(list(self._blocks(real, imag).values()), dim=1)
+        raw = torch.cat(list(unscaled._blocks(real, imag).values()), dim=1)
         low, centre, high = torch.from_numpy(np.quantile(raw.numpy(), [0.1, 0.5, 0.9], axis=0))
         # 2.56 standard deviations lie between those quantiles of a normal distribution.
         scale = (high - low) / 2.56 + 0.1 * raw.std(dim=0) + 1e-6
         x = _softened((raw - centre) / scale, cls.knee)
 
-        values, missing = self._expanded(labels)
+        values, missing = unscaled._input_features(labels)
         known = np.ma.array(values.numpy(), mask=missing.numpy())
         input_centre = torch.from_numpy(known.mean(axis=0).filled(0))
         input_scale = torch.from_numpy(known.std(axis=0).filled(0))
@@ -84,26 +92,28 @@ class Features(Fitted):
             gram = x[rows].T @ x[rows] + 0.01 * rows.sum() * torch.eye(x.shape[1])
             guess[:, column] = torch.linalg.solve(gram, x[rows].T @ wanted[rows, column])
         scaling = {"input_centre": input_centre, "input_scale": input_scale, "guess": guess}
-        return cls(**self.state_dict(), centre=centre, scale=scale, **scaling)
+        return cls(**unscaled.state_dict(), centre=centre, scale=scale, **scaling)
 
     def forward(self, real: Tensor, imag: Tensor, labels: Tensor) -> Tensor:
         raw = torch.cat(list(self._blocks(real, imag).values()), dim=1)
         x = _softened((raw - self.centre) / self.scale, self.knee)
         if not len(self.source):
             return x
-        values, missing = self._expanded(labels)
+        values, missing = self._input_features(labels)
         given = _softened((values - self.input_centre) / self.input_scale)
         return torch.cat([x, torch.where(missing, (x @ self.guess).clamp(-3, 3), given)], dim=1)
 
     def columns(self, view: str) -> Tensor:
         """The features of a view in `VIEWS`, with the inputs."""
-        blank = self.coarse.new_ones(1, len(self.coarse))
-        blocks = self._blocks(blank, blank)
-        owners = np.repeat(list(blocks), [block.shape[1] for block in blocks.values()])
-        own = np.flatnonzero(np.isin(owners, VIEWS[view]))
-        inputs = len(owners) + np.arange(len(self.source))
+        # Any spectrum shows how wide each block is.
+        flat = self.coarse.new_ones(1, len(self.coarse))
+        blocks = self._blocks(flat, flat)
+        block_of_column = np.repeat(list(blocks), [block.shape[1] for block in blocks.values()])
+        own = np.flatnonzero(np.isin(block_of_column, VIEWS[view]))
+        inputs = len(block_of_column) + np.arange(len(self.source))
+        # Many inputs are repeated less, or they would drown the spectrum.
         repeats = len(own) // FEATURES_AN_INPUT // max(len(inputs) // 2, 1)
-        return torch.from_numpy(np.r_[own, np.tile(inputs, max(repeats, 1))])
+        return torch.from_numpy(np.concatenate([own, np.tile(inputs, max(repeats, 1))]))
 
     def _blocks(self, real: Tensor, imag: Tensor) -> dict[str, Tensor]:
         """Angles appear as a sine or a tangent of the half: ONNX has no float64 arctangent."""
@@ -126,7 +136,8 @@ class Features(Fitted):
         }
         return {name: block for name, block in blocks.items() if block.shape[1]}
 
-    def _expanded(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+    def _input_features(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """(N, len(source)) each: their unscaled values, and where the input is missing."""
         values = labels[:, self.source]
         missing = values.isnan()
         values = torch.where(missing, torch.zeros_like(values), values)

@@ -8,17 +8,19 @@ import numpy as np
 import torch
 
 from eisdl.models.physics.model import SocPhysics
-from eisdl.models.state.blended import Blended, as_tensors
+from eisdl.models.state import retired_members
+from eisdl.models.state.blend import Blend
+from eisdl.models.state.blended_model import BLEND_NAMES, BlendedModel, as_tensors
 from eisdl.models.state.features import Features
 from eisdl.models.state.inputs import input_values
-from eisdl.models.state.members import KERNELS, Forests, Kernel, Perceptrons
-from eisdl.models.state.network import Blend, Regressions, StateNetwork
+from eisdl.models.state.members import Forests, Kernel
+from eisdl.models.state.network import Regressions, StateNetwork
 from eisdl.saving.model import Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import Scope
 
 
-class State(Blended):
+class State(BlendedModel):
     kind = "state"
     network: StateNetwork
 
@@ -31,7 +33,7 @@ class State(Blended):
         return SocPhysics(level_scope(self.scope), self.network.physics)
 
     def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "State":
-        """Move the atlas, and take from each regression the part of its error that should last."""
+        """Calibrate `soc_physics`, and take from each regression the lasting part of its error."""
         regressions = copy.deepcopy(self.network.regressions)
         tensors = as_tensors(self.scope.z_ohm(spectra), input_values(self.inputs, spectra))
         residuals = np.median(values[:, None] - regressions(*tensors).numpy(), axis=0)
@@ -41,42 +43,37 @@ class State(Blended):
         return State(self.scope, network, self.inputs, self.errors)
 
     def own_state(self) -> tuple[Settings, Tensors]:
-        tensors = with_prefix("physics.", self.physics.own_state()[1])
+        _, physics = self.physics.own_state()
+        tensors = with_prefix("physics.", physics)
         tensors |= with_prefix("regressions.", self.network.regressions.state_dict())
-        return self.shared_settings(), tensors | with_prefix(
-            "blend.", self.network.blend.state_dict()
-        )
+        tensors |= with_prefix("blend.", self.network.blend.state_dict())
+        return self.shared_settings(), BLEND_NAMES.to_stored(tensors)
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
-        physics = SocPhysics.from_own_state(
-            level_scope(scope), {}, under_prefix("physics.", tensors)
-        )
+        tensors = BLEND_NAMES.from_stored(tensors)
+        saved_physics = under_prefix("physics.", tensors)
+        physics = SocPhysics.from_own_state(level_scope(scope), {}, saved_physics).network
         regressions = _regressions(under_prefix("regressions.", tensors))
-        network = StateNetwork(
-            regressions, physics.network, Blend(**under_prefix("blend.", tensors))
-        )
-        return cls.restored(scope, network, settings)
+        blend = Blend(**under_prefix("blend.", tensors))
+        return cls.restored(scope, StateNetwork(regressions, physics, blend), settings)
 
 
 def level_scope(scope: Scope) -> Scope:
-    """The atlas's scope: its probabilities are pooled by level, before levels make classes."""
+    """That of `soc_physics`, whose probabilities are pooled by level before those make classes."""
     return replace(scope, target=replace(scope.target, class_width=None))
 
 
 def _regressions(tensors: Tensors) -> Regressions:
     features = Features(**under_prefix("features.", tensors))
     forests = Forests(**under_prefix("forests.", tensors))
-    limits = (len(features.centre) + len(features.source), len(forests.number) - 1)
-    for indices, most in zip((forests.feature, forests.right), limits, strict=True):
+    width, last_node = len(features.centre) + len(features.source), len(forests.number) - 1
+    for indices, most in (forests.feature, width), (forests.right, last_node):
         if indices.min() < 0 or indices.max() > most:
             raise ValueError("a tree's feature or child is out of range")
-    kernels = [
-        Kernel(kind, **under_prefix(f"kernels.{index}.", tensors))
-        for index, (kind, _) in enumerate(KERNELS)
-    ]
-    saved = under_prefix("perceptrons.", tensors)
-    members, _, hidden = saved["biases.0"].shape
-    perceptrons = Perceptrons(saved["columns"], members, hidden).double()
-    perceptrons.load_state_dict(saved)
-    return Regressions(features, forests, kernels, perceptrons, tensors["sd"], tensors["offsets"])
+    kinds: tuple[type[Kernel], ...] = (Kernel,)
+    perceptrons = None
+    if saved := under_prefix("perceptrons.", tensors):
+        kinds, perceptrons = retired_members.KERNELS, retired_members.Perceptrons(saved)
+    kernels = [kind(**under_prefix(f"kernels.{i}.", tensors)) for i, kind in enumerate(kinds)]
+    return Regressions(features, forests, kernels, tensors["sd"], tensors["offsets"], perceptrons)

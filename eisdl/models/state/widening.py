@@ -25,8 +25,8 @@ def measure_shifts(
 
     by_band = np.zeros((3, len(SHARES)))
     for place, column in np.ndindex(by_band.shape):
-        hidden = max(int(SHARES[column] * count), 1)
-        start = (count - hidden) * place // 2
+        hidden = _hidden_points(SHARES[column], count)
+        start = (0, (count - hidden) // 2, count - hidden)[place]
         has = np.ones(z_ohm.shape, dtype=bool)
         has[:, start : start + hidden] = False
         by_band[place, column] = shift(scope.novelty.completed(z_ohm, has), labels)
@@ -38,13 +38,22 @@ def measure_shifts(
 def widened(
     sides: Floats, has: NDArray[np.bool_], labels: Floats, by_band: Floats, by_input: Floats
 ) -> Floats:
-    """(N, 2) distances to an interval's ends, with the shifts added in quadrature."""
+    """(N, 2) distances to an interval's ends, with the shifts added in quadrature.
+
+    `has` (N, F) marks the measured points, and `labels` is NaN where an input is missing.
+    """
     count = has.shape[1]
-    low, high = (has.argmax(axis=1), has[:, ::-1].argmax(axis=1))
-    inside = count - has.sum(axis=1) - low - high
-    hidden = [0, *(max(int(share * count), 1) for share in SHARES)]
-    variance = np.isnan(labels) @ by_input**2
-    for missing, shifts in zip((low, inside, high), by_band, strict=True):
-        variance = variance + np.interp(missing, hidden, [0, *shifts]) ** 2
+    at_low_end, at_high_end = has.argmax(axis=1), has[:, ::-1].argmax(axis=1)
+    inside = count - has.sum(axis=1) - at_low_end - at_high_end
+    hidden = [0, *(_hidden_points(share, count) for share in SHARES)]
+    lacks_input = np.isnan(labels)
+    variance = np.where(lacks_input, by_input**2, 0).sum(axis=1)
+    for missing, shifts in zip((at_low_end, inside, at_high_end), by_band, strict=True):
+        variance += np.interp(missing, hidden, [0, *shifts]) ** 2
     wider = np.maximum(np.sqrt(sides**2 + variance[:, None]), LEAST * sides)
-    return np.where(np.hstack([~has, np.isnan(labels)]).any(axis=1, keepdims=True), wider, sides)
+    is_whole = has.all(axis=1, keepdims=True) & ~lacks_input.any(axis=1, keepdims=True)
+    return np.where(is_whole, sides, wider)
+
+
+def _hidden_points(share: float, count: int) -> int:
+    return max(int(share * count), 1)

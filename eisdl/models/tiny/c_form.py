@@ -117,8 +117,8 @@ static int estimate(const float *real, const float *imag, float temperature_c, i
 """
 _VALUE = """\
     out[OUT_ESTIMATE] = clip(y[0], limits[0], limits[1]);
-    out[OUT_LOW] = out[OUT_ESTIMATE] - reach;
-    out[OUT_HIGH] = out[OUT_ESTIMATE] + reach;
+    out[OUT_LOW] = out[OUT_ESTIMATE] - conformal_quantile;
+    out[OUT_HIGH] = out[OUT_ESTIMATE] + conformal_quantile;
 """
 _CLASS = """\
     float top = y[0], total = 0.0f, run = 0.0f, best = 0.0f;
@@ -135,8 +135,8 @@ _CLASS = """\
 """
 _MEDIAN = """\
     out[OUT_ESTIMATE] = quantile(y, 0.5f);
-    out[OUT_LOW] = quantile(y, 0.5f - reach);
-    out[OUT_HIGH] = quantile(y, 0.5f + reach);
+    out[OUT_LOW] = quantile(y, 0.5f - conformal_quantile);
+    out[OUT_HIGH] = quantile(y, 0.5f + conformal_quantile);
 """
 _STRETCH = """\
     /* Each side grows for a spectrum unlike the training ones, as far as there is room. */

@@ -14,7 +14,7 @@ from eisdl.models.tiny.module import TinyModule
 from eisdl.models.tiny.network import Head
 from eisdl.models.tiny.quick import discriminant
 from eisdl.spectra import Floats
-from eisdl.supervised.intervals import Reach
+from eisdl.supervised.intervals import ConformalQuantile
 from eisdl.supervised.learner import Lesson
 from eisdl.training.data import TensorBatches
 from eisdl.training.splits import Split
@@ -28,7 +28,7 @@ JITTER = 0.002
 # The weights of LDA's logits and of the network's, before any held-out cell has spoken.
 PRIOR_GAINS = np.array([0.4, 0.4])
 # Quantiles further out than this rest on float32's rounding.
-MOST_REACH = 0.499
+MOST_HALF_WIDTH = 0.499
 
 
 @dataclass(frozen=True)
@@ -85,17 +85,19 @@ def fit_head(
         weights, bias = own * linear[-1][0], own * linear[-1][1]
         answers = own * logits + gain * answers
         probabilities, share = np.exp(log_softmax(answers, axis=1)), 1 - 1 / max(len(splits), 2)
-        reach = held_out.reach_in_probability(probabilities, one_hot[held], share)
-        reach = Reach(min(reach.saved, MOST_REACH), reach.validation.clip(max=MOST_REACH))
+        quantile = held_out.probability_quantile(probabilities, one_hot[held], share)
+        quantile = ConformalQuantile(
+            min(quantile.saved, MOST_HALF_WIDTH), quantile.validation.clip(max=MOST_HALF_WIDTH)
+        )
     else:
         # Where the answers do not follow the label, as when it is shuffled, the mean is best.
         slope = answers[:, 0] @ (values[held] - values.mean()) / max((answers**2).sum(), 1e-300)
         gain = np.clip(2 * slope, 0, values.std())
         weights, bias = np.zeros((len(eye), 1)), np.array([values.mean()])
         # A held row's own cell has no part in the mean that it is drawn to.
-        trust, others = gain / (values.std() or 1), held_out.mean_of_others(values[held])
-        answers = bias + gain * answers + (1 - trust) * (others[:, None] - bias)
-        reach = held_out.reach(np.abs(answers[:, 0].clip(*limits) - values[held]))
+        shrinkage, others = 1 - gain / (values.std() or 1), held_out.mean_of_others(values[held])
+        answers = bias + gain * answers + shrinkage * (others[:, None] - bias)
+        quantile = held_out.conformal_quantile(np.abs(answers[:, 0].clip(*limits) - values[held]))
 
     first, second, last = (weight[-1].double().numpy() for weight in module.weights)
     biases = [one[-1, 0].numpy() for one in module.biases]
@@ -110,10 +112,10 @@ def fit_head(
         "shortcut": (gain * whitener @ module.shortcut[-1].numpy() + weights).T,
         "levels": target.levels if target.discrete else np.empty(0),
         "limits": limits,
-        "reach": np.array(reach.saved),
+        "conformal_quantile": np.array(quantile.saved),
     }
     head = Head(**{name: torch.tensor(a).float().contiguous() for name, a in arrays.items()})
-    outputs = head.answer(torch.tensor(answers).float(), torch.tensor(reach.validation).float())
+    outputs = head.answer(torch.tensor(answers).float(), torch.tensor(quantile.validation).float())
     return head, outputs, history
 
 

@@ -13,7 +13,15 @@ from eisdl.models.physics.model import TEMPERATURE
 from eisdl.models.state.inputs import Input
 from eisdl.models.tiny.c_form import tiny_form
 from eisdl.models.tiny.network import DOUBTED_SHARE, Features, Head, as_tensors
-from eisdl.saving.model import CForm, Graph, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import (
+    CForm,
+    Graph,
+    Settings,
+    StoredNames,
+    Tensors,
+    under_prefix,
+    with_prefix,
+)
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
 from eisdl.supervised.model import LabelModel, Scope
@@ -23,6 +31,8 @@ if TYPE_CHECKING:
     from eisdl.models.tiny.quick import Study
 
 log = logging.getLogger(__name__)
+
+_STORED_NAMES = StoredNames({"head.conformal_quantile": "head.reach"})
 
 # In decades. Further from any measured point, a frequency's impedance is a guess.
 FURTHEST = 0.2
@@ -120,11 +130,11 @@ class StateTiny(LabelModel):
         if self.mistake_test:
             arrays = {k: torch.tensor(a).contiguous() for k, a in vars(self.mistake_test).items()}
             tensors |= with_prefix("mistakes.", arrays)
-        return {"range_c": range_c, "periods": self.periods}, tensors
+        return {"range_c": range_c, "periods": self.periods}, _STORED_NAMES.to_stored(tensors)
 
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
-        range_c = settings["range_c"]
+        range_c, tensors = settings["range_c"], _STORED_NAMES.from_stored(tensors)
         arrays = {k: tensor.numpy() for k, tensor in under_prefix("mistakes.", tensors).items()}
         model = cls(
             scope,

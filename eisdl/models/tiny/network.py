@@ -48,8 +48,8 @@ class Head(Fitted):
     """Features to (N, levels) probabilities, and (N, 3): a low end, the estimate, a high end.
 
     Two hidden layers and a linear `shortcut` add up to a logit for each of `levels`. The answer is
-    then their median, between the quantiles at 0.5 ± `reach`. With no levels they add up to the
-    estimate itself, which stays within `limits` and has `reach` on each side.
+    then their median, between the quantiles at 0.5 ± `conformal_quantile`. With no levels they add
+    up to the estimate itself, which stays within `limits` and has that much on each side.
     """
 
     first: Tensor
@@ -61,16 +61,17 @@ class Head(Fitted):
     shortcut: Tensor
     levels: Tensor
     limits: Tensor
-    reach: Tensor
+    conformal_quantile: Tensor
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         hidden = silu(linear(x, self.first, self.first_bias))
         hidden = silu(linear(hidden, self.second, self.second_bias))
         return self.answer(linear(hidden, self.last, self.last_bias) + linear(x, self.shortcut))
 
-    def answer(self, y: Tensor, reach: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`reach` (N,) replaces the head's own."""
-        sides = torch.tensor([-1.0, 0.0, 1.0]) * (self.reach if reach is None else reach[:, None])
+    def answer(self, y: Tensor, quantile: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`quantile` (N,) replaces the head's own."""
+        half_width = self.conformal_quantile if quantile is None else quantile[:, None]
+        sides = torch.tensor([-1.0, 0.0, 1.0]) * half_width
         probabilities = y.softmax(dim=1)
         if not len(self.levels):
             return probabilities, y.clamp(self.limits[0], self.limits[1]) + sides

@@ -10,7 +10,7 @@ from eisdl.errors import EisdlError
 from eisdl.models.physics.blend import PRIOR, fit_blend
 from eisdl.models.physics.learner import PhysicsLearner
 from eisdl.models.physics.model import soft_labels
-from eisdl.models.physics.network import DEGREES_OF_FREEDOM, EXPERTS, WIDTH, Atlas, quantiles
+from eisdl.models.physics.network import DEGREES_OF_FREEDOM, EXPERTS, WIDTH, Discriminant, quantiles
 from eisdl.models.physics.relaxation import PROBES, RelaxationCircuit
 from eisdl.models.physics.smoother import Smoother
 
@@ -56,28 +56,30 @@ def test_simulated_cells_scatter_about_the_measured_one():
     assert float(slowest.mean()) == pytest.approx(0, abs=0.002)
 
 
-def test_the_atlas_is_students_t_with_and_without_a_temperature():
+def test_the_discriminant_is_students_t_with_and_without_a_temperature():
     rng = np.random.default_rng(0)
-    atlas = Atlas(levels=3, terms=2)
-    atlas.templates = torch.tensor(rng.normal(size=(2, 2, 3, WIDTH)))
-    atlas.candidates = torch.linspace(-1, 1, len(atlas.candidates)).double()
+    discriminant = Discriminant(levels=3, terms=2)
+    discriminant.templates = torch.tensor(rng.normal(size=(2, 2, 3, WIDTH)))
+    discriminant.candidates = torch.linspace(-1, 1, len(discriminant.candidates)).double()
     view, probes = EXPERTS[0]
     width = 2 * probes
     roots = np.tril(rng.normal(size=(3, width, width)), -1) / 4 + np.diag(rng.uniform(1, 2, width))
     roots *= np.array([1, 1.5, 2])[:, None, None]
-    atlas.whiteners[0, :, :width, :width] = torch.tensor(np.linalg.inv(roots).mT)
-    atlas.log_determinants[0] = torch.tensor(np.linalg.slogdet(roots)[1])
+    discriminant.whiteners[0, :, :width, :width] = torch.tensor(np.linalg.inv(roots).mT)
+    discriminant.log_determinants[0] = torch.tensor(np.linalg.slogdet(roots)[1])
     x = rng.normal(size=(2, 2, WIDTH))
 
     def density(row, level, temperature):
-        constant, slope = atlas.templates[view, :, level, :width].numpy()
+        constant, slope = discriminant.templates[view, :, level, :width].numpy()
         shape = roots[level] @ roots[level].T
         law = multivariate_t(constant + slope * temperature, shape, df=DEGREES_OF_FREEDOM)
         return law.logpdf(x[row, view, :width])
 
     known = [density(0, level, 0.3) for level in range(3)]
-    unknown = [logsumexp([density(1, k, t) for t in atlas.candidates.tolist()]) for k in range(3)]
-    answer = atlas(*map(torch.tensor, (x, np.array([0.3, 0.0]), np.array([1.0, 0.0]))))[:, 0]
+    unknown = [
+        logsumexp([density(1, k, t) for t in discriminant.candidates.tolist()]) for k in range(3)
+    ]
+    answer = discriminant(*map(torch.tensor, (x, np.array([0.3, 0.0]), np.array([1.0, 0.0]))))[:, 0]
     assert answer.softmax(dim=1).numpy() == pytest.approx(softmax([known, unknown], axis=1))
 
 

@@ -5,15 +5,16 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.kernel_ridge import KernelRidge
 
 from eisdl.errors import EisdlError
 from eisdl.launch.train import train
-from eisdl.models.state import fitting
-from eisdl.models.state.blend import fit_blend
+from eisdl.models.state import member_fitting as fitting
+from eisdl.models.state.blend import interquartile_mean
+from eisdl.models.state.blend_fitting import HeldAnswers, fit_blend
 from eisdl.models.state.learner import StateLearner
 from eisdl.models.state.members import DEPTH
-from eisdl.models.state.network import interquartile_mean
 from eisdl.models.state.report import frequency_importance
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
@@ -163,20 +164,22 @@ def test_unusable_options_are_refused(options, message):
         StateLearner(**options).learn(lesson)
 
 
-def test_the_forests_and_the_ridge_agree_with_scikit_learn(monkeypatch):
+def test_the_forests_and_the_kernel_agree_with_scikit_learn(monkeypatch):
     x, new = np.random.default_rng(0).normal(size=(2, 60, 4)).astype(np.float32).astype(float)
     y, columns = np.sin(x[:, 0]) + x[:, 2], np.array([2, 0, 3])
     forests = [ExtraTreesRegressor(2, max_depth=DEPTH).fit(x[:, columns], y) for _ in range(3)]
     trees = [(tree.tree_, columns) for forest in forests for tree in forest.estimators_]
     expected = np.column_stack([forest.predict(new[:, columns]) for forest in forests])
-    np.testing.assert_allclose(fitting._flattened(trees, 4)(torch.tensor(new)), expected, atol=1e-6)
+    np.testing.assert_allclose(
+        fitting._flattened(trees, 3, 4)(torch.tensor(new)), expected, atol=1e-6
+    )
 
     monkeypatch.setattr(fitting, "NUGGETS", (0.1,))
     rows = np.arange(60)
     kernel, held = fitting.fit_kernel(
-        "linear", *map(torch.tensor, (columns, x, y)), [Split(rows[:40], rows[40:], "", True)], rows
+        *map(torch.tensor, (columns, x, y)), [Split(rows[:40], rows[40:], "", True)], rows
     )
-    ridge, gain = KernelRidge(alpha=0.1, kernel="poly", degree=1, gamma=1), kernel.gain.numpy()
+    ridge, gain = KernelRidge(alpha=0.1, kernel=Matern(np.sqrt(3), nu=1.5)), kernel.gain.numpy()
     expected = ridge.fit(x[:, columns] * gain, y).predict(new[:, columns] * gain)
     np.testing.assert_allclose(kernel(torch.tensor(new))[:, 0], expected, atol=1e-8)
     assert len(held) == 20
@@ -193,7 +196,9 @@ def test_the_interval_covers_90_percent_and_a_far_better_member_takes_over():
     answers = torch.tensor(truth[:, None] + rng.normal(size=(6000, 10)) * [*[3] * 9, 0.2])
     target, none = Target("soh", np.linspace(70, 100, 21), discrete=False), torch.empty(0)
     cell = np.arange(3000) // 100
-    blend = fit_blend(answers[:3000], none, truth[:3000], cell, target, 0.8, HeldOut(cell))[0]
+    blend = fit_blend(
+        HeldAnswers(answers[:3000], none, truth[:3000], cell, 0.8), target, HeldOut(cell)
+    )[0]
     low, value, high = blend(answers[3000:], none)[1].numpy().T
     assert np.mean((low <= truth[3000:]) & (truth[3000:] <= high)) == pytest.approx(0.9, abs=0.03)
     assert np.abs(value - truth[3000:]).mean() < 0.2
@@ -204,6 +209,8 @@ def test_members_that_know_nothing_give_the_mean():
     answers = torch.tensor(np.column_stack(noise))
     target, none = Target("soh", np.linspace(70, 100, 21), discrete=False), torch.empty(0)
     cell = np.arange(3000) // 100
-    value = fit_blend(answers, none, truth, cell, target, 0.8, HeldOut(cell))[0].consensus(answers)
+    value = fit_blend(HeldAnswers(answers, none, truth, cell, 0.8), target, HeldOut(cell))[
+        0
+    ].consensus(answers)
     # Their own average would stray by 2.
     assert (value[0] - truth.mean()).abs().mean() < 0.8

@@ -1,7 +1,7 @@
 """What the models that end in a `Blend` share: inputs, intervals and the exported graph."""
 
 from abc import abstractmethod
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,27 +11,29 @@ from torch import Tensor, nn
 from eisdl.models.physics.model import CHUNK, TEMPERATURE
 from eisdl.models.state.inputs import Input, input_values
 from eisdl.models.state.widening import measure_shifts, widened
-from eisdl.saving.model import Graph, Settings
+from eisdl.saving.model import Graph, Settings, StoredNames
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
 from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate
 
 SHIFT_SPECTRA = 100
+BLEND_NAMES = StoredNames(
+    {"blend.calibration_slope": "blend.trust", "blend.conformal_quantile": "blend.reach"}
+)
 
 
 @dataclass(frozen=True)
 class Errors:
-    """What training measured: each member's held-out MAE (None if it failed), the share of an
-    error that lasts through a cell's spectra, and the shifts of `measure_shifts`."""
+    """What training measured, on held-out cells and by hiding parts of training spectra."""
 
-    members: list[float | None]
-    lasting: float
-    by_band: list[list[float]]
-    by_input: list[float]
+    members: list[float | None]  # each member's MAE, or None if it failed
+    lasting: float  # the share of an error that lasts through a cell's spectra
+    by_band: list[list[float]] = field(default_factory=list)  # see `measure_shifts`
+    by_input: list[float] = field(default_factory=list)
 
 
-class Blended(LabelModel):
+class BlendedModel(LabelModel):
     """`network` maps Z′ and Z″ (N, F) and the values of `inputs` (N, L) to `Blend`'s outputs."""
 
     def __init__(
@@ -52,17 +54,18 @@ class Blended(LabelModel):
         z_ohm = self.scope.z_ohm(spectra)
         estimate = self.scope.stretched(self.answer(z_ohm, labels), z_ohm)
         value = estimate.value
-        sides = widened(
+        below, above = widened(
             np.abs(np.array([estimate.low, estimate.high]) - value).T,
             measured(spectra, self.scope.grid_hz),
             labels,
             np.array(self.errors.by_band),
             np.array(self.errors.by_input),
-        )
-        low, high = value - sides[:, 0], value + sides[:, 1]
+        ).T
+        low, high = value - below, value + above
         # Too little of a spectrum rules out none of the values that training saw.
-        blind, levels = ~self.scope.answers(spectra), self.scope.target.levels
-        low[blind], high[blind] = low[blind].clip(max=levels[0]), high[blind].clip(min=levels[-1])
+        too_short, levels = ~self.scope.answers(spectra), self.scope.target.levels
+        low[too_short] = np.minimum(low[too_short], levels[0])
+        high[too_short] = np.maximum(high[too_short], levels[-1])
         return replace(estimate, low=low, high=high)
 
     def answer(self, z_ohm: Complexes, labels: Floats) -> Estimate:
@@ -73,7 +76,8 @@ class Blended(LabelModel):
 
     def as_estimate(self, probabilities: Tensor, interval: Tensor) -> Estimate:
         """From the network's outputs."""
-        target, (low, value, high) = self.scope.target, interval.numpy().T
+        target = self.scope.target
+        low, value, high = interval.numpy().T
         classes = probabilities.numpy() @ target.membership if target.discrete else None
         return Estimate(value, classes, low, high)
 
@@ -90,7 +94,7 @@ class Blended(LabelModel):
         self.errors = replace(self.errors, by_band=by_band.tolist(), by_input=by_input.tolist())
 
     def metadata(self) -> dict[str, Any]:
-        named = self.inputs[self.reads_temperature :]
+        named = self.inputs[1:] if self.reads_temperature else self.inputs
         return super().metadata() | {"inputs": {one.name: list(one.words) for one in named}}
 
     def shared_settings(self) -> Settings:
@@ -106,15 +110,15 @@ class Blended(LabelModel):
         return model
 
     def graph(self) -> Graph:
-        target, warm = self.scope.target, self.reads_temperature
+        target = self.scope.target
         middles = [0 if one.words else (one.low + one.high) / 2 for one in self.inputs]
         z_ohm = self.scope.typical_ohm() * np.array([[1.0], [1.02]])
         real, imag, labels = as_tensors(z_ohm, np.array([middles, middles]))
         example = {"z_real_ohm": real, "z_imag_ohm": imag}
-        if warm:
-            example[TEMPERATURE] = labels[:, 0]
-        if len(self.inputs) > warm:
-            example["inputs"] = labels[:, int(warm) :]
+        if self.reads_temperature:
+            example[TEMPERATURE], labels = labels[:, 0], labels[:, 1:]
+        if labels.shape[1]:
+            example["inputs"] = labels
         outputs = [] if target.names else ["pred", "low", "high"]
         outputs += ["probabilities"] if target.discrete else []
         graph = Graph(
@@ -140,10 +144,13 @@ class _Exported(nn.Module):
         self.register_buffer("membership", membership)
 
     def forward(
-        self, real: Tensor, imag: Tensor, label: Tensor | None = None, more: Tensor | None = None
+        self, real: Tensor, imag: Tensor, first: Tensor | None = None, second: Tensor | None = None
     ) -> tuple[Tensor, ...]:
-        given = [x if x.dim() == 2 else x[:, None] for x in (label, more) if x is not None]
-        probabilities, interval = self.network(real, imag, torch.cat(given, 1) if given else real)
+        """After Z come those that the model has of the temperature (N,) and the other inputs."""
+        given = [x if x.dim() == 2 else x[:, None] for x in (first, second) if x is not None]
+        # A network with no inputs ignores the argument, and a graph cannot hold an empty one.
+        inputs = torch.cat(given, dim=1) if given else real
+        probabilities, interval = self.network(real, imag, inputs)
         low, value, high = interval.float().unbind(dim=1)
         answers = {"pred": value, "low": low, "high": high}
         if "probabilities" in self.outputs:
@@ -153,8 +160,8 @@ class _Exported(nn.Module):
 
 def as_tensors(z_ohm: Complexes, labels: Floats) -> tuple[Tensor, Tensor, Tensor]:
     """In float32, as an exported model's inputs are, so that both answer alike."""
-    real, imag, own = (
-        torch.tensor(array.clip(-1e30, 1e30), dtype=torch.float32)
-        for array in (z_ohm.real, z_ohm.imag, labels)
-    )
-    return real, imag, own
+
+    def single(array: Floats) -> Tensor:
+        return torch.tensor(array.clip(-1e30, 1e30), dtype=torch.float32)
+
+    return single(z_ohm.real), single(z_ohm.imag), single(labels)
