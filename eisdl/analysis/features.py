@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.fitting.fit import fit_all
+from eisdl.fitting.batch import fit_all
 from eisdl.fitting.problem import Limits, check_weighting
 from eisdl.spectra import Complexes, Floats, Spectra
 

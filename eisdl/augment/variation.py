@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from eisdl.circuits.layer import ImpedanceLayer, full_precision
 from eisdl.errors import EisdlError
-from eisdl.fitting.fit import fit_all
+from eisdl.fitting.batch import fit_all
 from eisdl.fitting.problem import Limits
 from eisdl.spectra import Complexes, Floats, Spectra
 

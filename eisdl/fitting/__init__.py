@@ -13,5 +13,6 @@ for last. One call of `fit.fit` goes through these steps:
 4. `results` makes the table, with `covariance` and `time_constants`. `misfit` gives the advice.
 
 In shapes, N counts spectra, F frequencies and P parameters. J counts jobs: a job is one spectrum
-fitted from one start. A spectrum of F points holds 2F real *numbers*.
+fitted from one start. A spectrum of F points holds 2F real *numbers*. A prior is made of
+linear *forms* of the coordinates, and counts R0 from an *anchor*: `physical_prior` defines both.
 """

@@ -1,4 +1,7 @@
-"""Inverting many small curvature matrices, of which some are singular."""
+"""Inverting many small curvature matrices, of which some are singular.
+
+The kernel does that where it can, and the NumPy here follows it with the same three constants.
+"""
 
 import numpy as np
 

@@ -56,14 +56,21 @@ def fit(
     require_type("spectra", spectra, Spectra)
     require_type("fixed", fixed, Mapping, optional=True)
     require_type("bounds", bounds, Mapping, optional=True)
-    search, named = parse_circuits(circuit)
+    mode, named = parse_circuits(circuit)
     check_weighting(weighting)
     spectra.require_some("fit")
-    groups = share_groups(spectra, share)
-    space = SearchSpace(named, bool(search), fixed or {}, bounds or {}, weighting, list(groups))
+    shared_groups = share_groups(spectra, share)
+    space = SearchSpace(
+        named=named,
+        built_in=bool(mode),
+        fixed=fixed or {},
+        bounds=bounds or {},
+        weighting=weighting,
+        required=list(shared_groups),
+    )
     check_names(space)
-    for_each = search == "auto" or (not search and len(named) > 1)
-    if for_each and groups:
+    for_each = mode == "auto" or (not mode and len(named) > 1)
+    if for_each and shared_groups:
         raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
     if for_each and pool:
         raise EisdlError("Pooling needs one circuit for all. Name one, or use best.")
@@ -73,17 +80,17 @@ def fit(
         columns = _fit_each(spectra, space, checked)
     else:
         prior: BatchPrior | None
-        if search:
+        if mode:
             chosen, limits, prior = choose(spectra, space, checked)
         else:
             chosen, limits = named[0], space.limits(named[0])
             prior = learn_prior(spectra, chosen, limits, weighting) if pool else None
         fits = fit_all(spectra, chosen, limits, weighting, prior)
-        if groups:
-            fits = fit_shared(spectra, chosen, limits, weighting, groups, fits, prior)
+        if shared_groups:
+            fits = fit_shared(spectra, chosen, limits, weighting, shared_groups, fits, prior)
         _advise(spectra, chosen, fits, checked, space)
         columns = fit_columns(chosen, fits, checked)
-        if search:
+        if mode:
             columns = {"circuit": chosen.text, **columns}
     table = spectra.with_results(columns | dropped)
     warn_unconverged(table)
@@ -135,9 +142,9 @@ def _advise(
 
 def _fit_each(spectra: Spectra, space: SearchSpace, checked: Validity) -> dict[str, Any]:
     """Each spectrum's columns from its own circuit. Parameters that it lacks are NaN."""
-    parts, groups = [], fit_each(spectra, space)
-    commonest = max(groups, key=lambda group: len(group.rows)).circuit
-    for circuit, rows, fits in groups:
+    parts, by_circuit = [], fit_each(spectra, space)
+    commonest = max(by_circuit, key=lambda group: len(group.rows)).circuit
+    for circuit, rows, fits in by_circuit:
         won, verdicts = spectra[rows], checked.take(rows)
         score = bic(fits.cost, won.n_points, space.limits(circuit))
         columns = {"circuit": circuit.text, **fit_columns(circuit, fits, verdicts), "bic": score}
@@ -146,7 +153,7 @@ def _fit_each(spectra: Spectra, space: SearchSpace, checked: Validity) -> dict[s
             _advise(won, circuit, fits, verdicts, space)
     table = pd.concat(parts).sort_index()
     # Every circuit's parameters come first, then the derived values, and then the flags.
-    derived = {name for group in groups for name in derived_units(group.circuit)}
+    derived = {name for group in by_circuit for name in derived_units(group.circuit)}
     last = [name for name in table.columns if name.removesuffix("_stderr") in derived]
     last += list(parts[0].loc[:, "residual_pct":].columns)
     return {name: table[name].array for name in [*table.columns.drop(last), *last]}

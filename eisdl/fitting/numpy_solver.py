@@ -111,7 +111,7 @@ def linearise(problem: Problem, rows: np.ndarray, x: Floats) -> tuple[Floats, Fl
         np.matmul(stacked, stacked.transpose(0, 2, 1), out=gram[part])
     cost, gradient, curvature = gram[:, 0, 0], gram[:, 0, 1:], gram[:, 1:, 1:]
     if problem.penalty is not None:
-        factor, log_gradient, log_curvature = problem.penalty.at(rows, x)
+        factor, log_gradient, log_curvature = problem.penalty.linearised(rows, x)
         cost += problem.penalty.floor[rows]
         gradient += cost[:, None] * log_gradient
         curvature += cost[:, None, None] * log_curvature

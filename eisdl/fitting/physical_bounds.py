@@ -49,6 +49,7 @@ def prefer_physical(problem: Problem, best: Solution, limits: Limits) -> tuple[P
     degrees_of_freedom = np.maximum(2 * problem.n_points - limits.free_count, 1)
     max_cost = best.cost * (1 + np.minimum(DELTA_CHI_SQUARED / degrees_of_freedom, MOST_COST_SHARE))
     # The fewest violations, then the least cost, among those that may polish to within the limit.
+    # The cost's term stays under 1, so it only settles ties between whole numbers of violations.
     rank = violations(problem, jobs, found.coordinates) + found.cost / (2 * max_cost[jobs])
     rank = np.where(found.cost <= 1.01 * max_cost[jobs], rank, np.inf).reshape(-1, _STARTS)
     hopeful = np.flatnonzero(rank.min(axis=1) < before[rows])

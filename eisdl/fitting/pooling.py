@@ -67,12 +67,12 @@ def effective_sample_size(count: int) -> int:
 
 
 def pool(
-    problem: Problem, limits: Limits, noise: Noise, seeds: Floats, rounds: int
+    problem: Problem, limits: Limits, noise: Noise, centres: Floats, rounds: int
 ) -> Pooled | None:
-    """From the best of the `seeds` (S, P): fits less their anchors. None if a fit is not finite."""
+    """From the best of the `centres` (S, P), less their anchors. None if a fit is not finite."""
     batch = _Batch(problem, limits, noise)
     try:
-        start = min(map(batch.start_from, seeds), key=lambda start: start.deviance)
+        start = min(map(batch.start_from, centres), key=lambda start: start.deviance)
         prior, fits = start.prior, batch.posterior(start.prior, start.coordinates)
         for _ in range(rounds):
             centre = batch.next_centre(prior, fits)
@@ -121,10 +121,10 @@ class _Batch:
         self.lower = np.min(problem.lower - self.anchors, axis=0)
         self.upper = np.max(problem.upper - self.anchors, axis=0)
 
-    def start_from(self, seed: Floats) -> _Start:
-        """A wide prior around the seed, the fits under it, and how badly it suits the batch."""
-        prior = replace(self.wide_prior, centre=seed)
-        found = solve(prior.on(self.problem), self.rows, seed + self.anchors, SETTLE)
+    def start_from(self, centre: Floats) -> _Start:
+        """A wide prior around the centre, the fits under it, and how badly it suits the batch."""
+        prior = replace(self.wide_prior, centre=centre)
+        found = solve(prior.on(self.problem), self.rows, centre + self.anchors, SETTLE)
         centre = np.median(found.coordinates - self.anchors, axis=0)
         deviance = self.effective_size * np.mean(self.noise.smooth * np.log(found.cost))
         deviance = np.nan_to_num(deviance + self.centre_deviance(centre), nan=np.inf)
@@ -135,7 +135,7 @@ class _Batch:
         found = solve(problem, self.rows, starts, SETTLE)
         assert problem.penalty is not None
         x, penalty, squares = found.coordinates, problem.penalty, problem.sum_of_squares(found)
-        weight = penalty.weight(x)
+        weight = penalty.strength(x)
         precision = found.curvature * (penalty.numbers / found.cost)[:, None, None]
         both_free = self.free[:, None] & self.free
         covariance = np.linalg.inv(np.where(both_free, precision, np.eye(len(self.free))))

@@ -48,7 +48,10 @@ def to_parameters(circuit: Circuit, coordinates: Floats) -> Floats:
 
 
 class Limits(NamedTuple):
-    """The user's bounds on each parameter, (P,), NaN where there is none. Equal ones fix it."""
+    """The user's bounds on each parameter, (P,), NaN where there is none. Equal ones fix it.
+
+    Both are infinite for a `shared` parameter, whose fixed value differs from batch to batch.
+    """
 
     lower: Floats
     upper: Floats
@@ -109,10 +112,16 @@ class Limits(NamedTuple):
 class Penalty(NamedTuple):
     """A prior, as a factor on the sum of squares: (1 + Σ v²)^power, for v = slopes @ x − targets.
 
-    The first P of the K deviations v make a Student's t. The others are walls, which count only
-    where they are positive. For a spectrum of m independent `numbers` with unknown noise, the
-    product is the posterior density to the power −2 / m. So the prior gives way as the fit gets
-    closer. `slopes` is (N, K, P), `targets` (N, K) and `numbers` (N,).
+    A plain fit has none, so this can be skipped until `physical_prior`, which makes one.
+
+    There are K deviations v. The first P are the distances from the usual values, and make the
+    prior a Student's t. The others are walls: soft bounds, which count only where positive.
+
+    With correlated errors, a spectrum is worth m independent `numbers`, fewer than its 2F. If its
+    noise is unknown, the penalised sum of squares is the posterior density to the power −2 / m.
+    So the prior gives way as the fit gets closer.
+
+    `slopes` is (N, K, P), `targets` (N, K) and `numbers` (N,).
     """
 
     slopes: Floats
@@ -141,15 +150,15 @@ class Penalty(NamedTuple):
         v[:, walls] = np.maximum(v[:, walls], 0)
         return v
 
-    def weight(self, x: Floats) -> Floats:
+    def strength(self, x: Floats) -> Floats:
         """(N,) the prior's strength at `x`: near 1 for a usual spectrum, near 0 for an odd one."""
         return 1 / (1 + (self.deviations(x) ** 2).sum(axis=1))
 
     def deviance(self, x: Floats) -> Floats:
         """(N,) −2 ln of the prior's density, over that at its centre."""
-        return -self.power * self.numbers * np.log(self.weight(x))
+        return -self.power * self.numbers * np.log(self.strength(x))
 
-    def at(self, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
+    def linearised(self, rows: np.ndarray, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The factor (J,), and half the gradient and curvature of its logarithm."""
         v, power = self.deviations(x, rows), self.power[rows]
         is_wall = np.arange(v.shape[1]) >= x.shape[1]
@@ -206,7 +215,7 @@ class Problem:
         """(N,) the cost without the penalty, from one job for each spectrum."""
         if self.penalty is None:
             return solution.cost
-        factor = self.penalty.weight(solution.coordinates) ** -self.penalty.power
+        factor = self.penalty.strength(solution.coordinates) ** -self.penalty.power
         return np.maximum(solution.cost / factor - self.penalty.floor, 0)
 
     def thinned(self, points: int) -> "Problem":

@@ -214,7 +214,7 @@ def _under_prior(
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """The posterior covariance, and which weak values owe most of it to the prior."""
     assert problem.penalty is not None
-    x, weight = solution.coordinates, problem.penalty.weight(solution.coordinates)
+    x, weight = solution.coordinates, problem.penalty.strength(solution.coordinates)
     # A smooth misfit leaves fewer independent numbers, and so larger errors.
     variance = variance * 2 * problem.n_points / problem.penalty.numbers + LEAST_ERROR**2
     covariance = _covariance(solution.curvature, variance / weight**problem.penalty.power, free)

@@ -29,6 +29,8 @@ FIRST_STARTS = 32
 HOPS, FRESH_STARTS = 12, 4
 CONFIRMING_STARTS = 4
 MAX_POLISHES = 6
+# The random seeds of the rounds of basin hopping, and so the most rounds.
+_QUICK_HOPS, _FULL_HOPS = range(1, 9), range(20, 24)
 # Costs within this share of each other belong to one minimum.
 SAME_MINIMUM = 2e-3
 _FLOAT32_ROUNDING = 1e-10
@@ -47,10 +49,10 @@ def search(
     best = by_halving(rows, draw_starts(problem, rows, FIRST_STARTS, seed=0))
     if first is not None:
         best = _best_of(problem, rows, np.stack([first, best.coordinates], axis=1), EXPLORE)
-    _basin_hopping(problem, rows, best, by_halving, seeds=range(1, 9), patience=2)
+    _basin_hopping(problem, rows, best, by_halving, seeds=_QUICK_HOPS, patience=2)
     if thorough:
         in_full = partial(_best_of, problem, effort=EXPLORE._replace(first_damping=1.0))
-        _basin_hopping(problem, rows, best, in_full, seeds=range(20, 24), patience=1)
+        _basin_hopping(problem, rows, best, in_full, seeds=_FULL_HOPS, patience=1)
     return polish(problem, rows, best.coordinates)
 
 

@@ -32,8 +32,8 @@ log = logging.getLogger(__name__)
 
 # Fewer cannot show even one arc.
 _LEAST_POINTS = 3
-# Spectra that are fitted from nothing, to give seeds.
-SEED_SAMPLE = 4
+# Spectra that are fitted from nothing, to give the others their starting values.
+START_SAMPLE = 4
 # Spectra, and rounds of pooling: to rank the circuits, and to learn the winner's prior.
 RANKING_SAMPLE, _RANKING_ROUNDS = 48, 5
 PRIOR_SAMPLE, _PRIOR_ROUNDS = 400, 10
@@ -70,9 +70,9 @@ def choose(
     log.info("%s", ranking_text(ranked, len(scores), checked or validity(spectra)))
     if note := doubt_note(ranked):
         log.warning("%s", note)
-    circuit, seeds = as_circuit(winner), scores[winner].coordinates
+    circuit, centres = as_circuit(winner), scores[winner].coordinates
     limits = space.limits(circuit)
-    return Choice(circuit, limits, learn_prior(spectra, circuit, limits, space.weighting, seeds))
+    return Choice(circuit, limits, learn_prior(spectra, circuit, limits, space.weighting, centres))
 
 
 class _Scorer:
@@ -92,11 +92,11 @@ class _Scorer:
         unusable = Score(np.array([np.inf]), np.ones((1, len(circuit.units))))
         if not has_enough_points(np.median(sample.n_points), limits):
             return unusable
-        seeds = trial.starts
-        if seeds is None:
-            seeds = _seeds(trial.option, sample, limits, weighting, self.noise)
+        centres = trial.starts
+        if centres is None:
+            centres = _first_centres(trial.option, sample, limits, weighting, self.noise)
         problem = Problem.of(circuit, sample, limits, weighting)
-        found = pool(problem, limits, self.noise, seeds, _RANKING_ROUNDS)
+        found = pool(problem, limits, self.noise, centres, _RANKING_ROUNDS)
         if found is None:
             return unusable
         deviance = found.deviance + effective_sample_size(len(sample)) * circuit_deviance(limits)
@@ -105,16 +105,20 @@ class _Scorer:
 
 
 def learn_prior(
-    spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str, seeds: Floats | None = None
+    spectra: Spectra,
+    circuit: Circuit,
+    limits: Limits,
+    weighting: str,
+    centres: Floats | None = None,
 ) -> BatchPrior:
-    """From a sample of the batch. `seeds` (S, P) are likely centres, if any are known."""
+    """From a sample of the batch. `centres` (S, P) are likely centres, if any are known."""
     sample = _sample(spectra, PRIOR_SAMPLE)
     noise = Noise.of(sample, weighting)
     with np.errstate(all="ignore"):
-        if seeds is None:
-            seeds = _seeds(circuit, sample, limits, weighting, noise)
+        if centres is None:
+            centres = _first_centres(circuit, sample, limits, weighting, noise)
         problem = Problem.of(circuit, sample, limits, weighting)
-        found = pool(problem, limits, noise, seeds, _PRIOR_ROUNDS)
+        found = pool(problem, limits, noise, centres, _PRIOR_ROUNDS)
     if found is None:
         raise EisdlError(
             f"The fits of {circuit} cannot be pooled, as some are not finite. Name a circuit and "
@@ -133,12 +137,14 @@ def _sample(spectra: Spectra, count: int) -> Spectra:
     return thinned(spectra[rows])
 
 
-def _seeds(option: Option, sample: Spectra, limits: Limits, weighting: str, noise: Noise) -> Floats:
+def _first_centres(
+    option: Option, sample: Spectra, limits: Limits, weighting: str, noise: Noise
+) -> Floats:
     """A few spectra's own fits, less their anchors. Those in order are preferred."""
-    rows = sample_rows(sample, SEED_SAMPLE)
+    rows = sample_rows(sample, START_SAMPLE)
     problem = Problem.of(as_circuit(option), sample[rows], limits, weighting)
     _, found = fit_alone(problem, limits, noise.take(rows))
-    seeds = found.coordinates - anchors(problem)
-    if isinstance(option, Candidate) and (in_order := option.is_in_order(seeds)).any():
-        return seeds[in_order]
-    return seeds
+    centres = found.coordinates - anchors(problem)
+    if isinstance(option, Candidate) and (in_order := option.is_in_order(centres)).any():
+        return centres[in_order]
+    return centres

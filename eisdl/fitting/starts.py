@@ -36,6 +36,7 @@ def draw_starts(problem: Problem, rows: np.ndarray, count: int, seed: int) -> Fl
         draw.place(part, np.zeros(count), draw.log_omega(part))
         shape = impedance_of(program_of(part), to_parameters(circuit, draw.x), frequency_hz)
         log_largest_scale = (log_modulus - np.log(np.abs(shape))).min(axis=2)
+        # From the largest size that stays within |Z|, down to about an eightieth of it.
         log_ohm = log_largest_scale + _DECADE * draw.uniform(-1.9, 0)
         columns = positions(part)
         starts[..., columns] = draw.x[..., columns] + log_ohm[..., None] * ohm_power[columns]
@@ -57,7 +58,7 @@ class _Shapes:
         return low + (high - low) * slices / self.count
 
     def log_omega(self, part: Node) -> Floats:
-        """From a little below the band to a little above it."""
+        """From 20% of the band's width in ln ω below it, to 12% above it."""
         share, kinds = self.uniform(0, 1), {leaf.element.name for leaf in leaves(part)}
         if kinds - {"R"} in ({"L"}, {"La"}):
             share = 1 - share**2.5  # leads mostly act at the top of the band
@@ -85,5 +86,6 @@ class _Shapes:
             if node.parallel or (isinstance(part, Leaf) and part.element.units == ("ohm",)):
                 self.place(part, log_ohm, log_omega)
             else:
+                # From 40% of the band's width faster to 90% slower.
                 slower = log_omega - (self.high - self.low) * self.uniform(-0.4, 0.9)
                 self.place(part, log_ohm + _DECADE * self.uniform(-0.5, 1.5), slower)

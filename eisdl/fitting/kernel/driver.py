@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from eisdl.fitting import numpy_solver as method
 from eisdl.fitting.kernel import elementary, layout
 from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Vector
-from eisdl.fitting.kernel.layout import BLOCK, Gram, Lane, Plane
+from eisdl.fitting.kernel.layout import BLOCK, Gram, LaneState, Plane
 
 # A lane's status. Memory starts at zero, so every lane starts by taking a job.
 _BROKEN, _OUT_OF_STEPS, _SETTLED, _RUNNING = range(4)
@@ -38,34 +38,35 @@ class _Driver:
         counts, reals, addresses = code.arguments
         self.counts, self.reals = Array(counts, INTEGER), Array(reals, "double")
         self.addresses = Array(addresses, POINTER)
-        self.size, self.stride = self.count("size"), self.count("gram_stride")
+        self.size, self.stride = self.load_count("size"), self.load_count("gram_stride")
         self.next_job = code.variable(code.constant(INTEGER, 0))
         self.busy_lanes = code.variable(code.constant(INTEGER, 1))
         with self.without_denormals(x86):
             with code.loop(0, vector.lanes) as lane:
-                self.integers(Lane.JOB)[lane] = self.integers(Lane.ROW)[lane] = -1
+                self.state_integers(LaneState.JOB)[lane] = self.state_integers(LaneState.ROW)[
+                    lane
+                ] = -1
             with code.repeat_while(lambda: self.busy_lanes[0] > 0):
                 self.refill()
                 with code.when(self.busy_lanes[0] > 0):
                     self.linearise()
-                    with code.when(self.count("deviations") > 0):
+                    with code.when(self.load_count("deviations") > 0):
                         self.penalise()
                     self.accept()
                     self.factorise()
                     self.update_status(self.propose())
 
-    def count(self, name: str) -> Value:
+    def load_count(self, name: str) -> Value:
         return self.counts[layout.Counts._fields.index(name)]
 
-    def real(self, name: str) -> Value:
+    def load_setting(self, name: str) -> Value:
         return self.narrow(self.reals[layout.Reals._fields.index(name)])
 
     def array(self, name: str, kind: str = "double") -> Array:
-        return Array(self.addresses[layout.Arrays._fields.index(name)], kind)
+        return Array(self.addresses[layout.place_of_array(name)], kind)
 
     def region(self, name: str) -> Array:
-        index = len(layout.Arrays._fields) + layout.REGIONS.index(name)
-        return Array(self.addresses[index], str(self.vector))
+        return Array(self.addresses[layout.place_of_region(name)], str(self.vector))
 
     def gram(self, name: str) -> Gram:
         return Gram(self.region(name), self.stride)
@@ -73,7 +74,7 @@ class _Driver:
     def in_lane(self, name: str, lane: Value) -> Array:
         return self.region(name).lane(lane, self.vector)
 
-    def integers(self, field: Lane) -> Array:
+    def state_integers(self, field: LaneState) -> Array:
         return (self.region("state") + field).of(INTEGER)
 
     def narrow(self, double: Value) -> Value:
@@ -100,12 +101,15 @@ class _Driver:
         code, next_job = self.code, self.next_job
         self.busy_lanes[0] = 0
         with code.loop(0, self.vector.lanes) as lane:
-            jobs, status = self.integers(Lane.JOB), self.in_lane("state", lane)[Lane.STATUS]
+            jobs, status = (
+                self.state_integers(LaneState.JOB),
+                self.in_lane("state", lane)[LaneState.STATUS],
+            )
             with code.when(status < _RUNNING):
                 with code.when(jobs[lane] >= 0):
                     self.store_result(jobs[lane], lane, status)
                     jobs[lane] = -1
-                with code.when(next_job[0] < self.count("jobs")):
+                with code.when(next_job[0] < self.load_count("jobs")):
                     jobs[lane] = next_job[0]
                     self.load_job(next_job[0], lane)
                     next_job[0] += 1
@@ -119,14 +123,14 @@ class _Driver:
             cost = (status.equals(_BROKEN) | (cost > _FLOAT32_MAX_COST)).where(math.nan, cost)
         self.array("cost")[job] = cost
         self.array("settled", "i8")[job] = status.equals(_SETTLED).cast("zext", "i8")
-        out, row = self.array("coordinates") + job * size, self.integers(Lane.ROW)[lane]
+        out, row = self.array("coordinates") + job * size, self.state_integers(LaneState.ROW)[lane]
         lower, upper = self.array("lower") + row * size, self.array("upper") + row * size
         with code.loop(0, size) as i:
             # A coordinate on its bound gets the bound itself, not float32's rounding of it.
             value = x[i]
             inside = (value >= self.narrow(upper[i])).where(upper[i], value.cast("fpext", "double"))
             out[i] = (value <= self.narrow(lower[i])).where(lower[i], inside)
-        with code.when(self.count("keep_curvature") > 0):
+        with code.when(self.load_count("keep_curvature") > 0):
             out = self.array("curvature") + job * size * size
             with code.loop(0, size) as i, code.loop(i, size) as j:
                 entry = best.curvature_row(i)[j].cast("fpext", "double")
@@ -134,27 +138,27 @@ class _Driver:
 
     def load_job(self, job: Value, lane: Value) -> None:
         code, size = self.code, self.size
-        row, last_row = self.array("rows", INTEGER)[job], self.integers(Lane.ROW)[lane]
+        row, last_row = self.array("rows", INTEGER)[job], self.state_integers(LaneState.ROW)[lane]
         lower, upper, trial = (self.in_lane(name, lane) for name in ("lower", "upper", "trial"))
         with code.when(~row.equals(last_row)):
-            with code.when((last_row < 0) | (self.count("grid_stride") > 0)):
+            with code.when((last_row < 0) | (self.load_count("grid_stride") > 0)):
                 self.load_grid(row, lane)
             self.load_spectrum(row, lane)
             self.load_row("lower", row, lane, size)
             self.load_row("upper", row, lane, size)
-            deviations = self.count("deviations")
+            deviations = self.load_count("deviations")
             with code.when(deviations > 0):
                 state = self.in_lane("state", lane)
-                state[Lane.PENALTY_POWER] = self.narrow(self.array("power")[row])
-                state[Lane.PENALTY_FLOOR] = self.narrow(self.array("floor")[row])
+                state[LaneState.PENALTY_POWER] = self.narrow(self.array("power")[row])
+                state[LaneState.PENALTY_FLOOR] = self.narrow(self.array("floor")[row])
                 self.load_row("slopes", row, lane, deviations * size)
                 self.load_row("targets", row, lane, deviations)
         start = self.array("starts") + job * size
         with code.loop(0, size) as i:
             trial[i] = self.narrow(start[i]).at_least(lower[i]).at_most(upper[i])
-        self.integers(Lane.ROW)[lane] = row
+        self.state_integers(LaneState.ROW)[lane] = row
         state = self.in_lane("state", lane)
-        state[Lane.DAMPING], state[Lane.STEPS] = self.real("first_damping"), 0
+        state[LaneState.DAMPING], state[LaneState.STEPS] = self.load_setting("first_damping"), 0
 
     def load_row(self, name: str, row: Value, lane: Value, length: Value) -> None:
         """From the array of this name to the region of this name."""
@@ -163,8 +167,8 @@ class _Driver:
             region[i] = self.narrow(given[i])
 
     def load_grid(self, row: Value, lane: Value) -> None:
-        width, points = self.count("width"), self.in_lane("points", lane)
-        grid = row * self.count("grid_stride")
+        width, points = self.load_count("width"), self.in_lane("points", lane)
+        grid = row * self.load_count("grid_stride")
         omega, log_omega = self.array("omega") + grid, self.array("log_omega") + grid
         # Padding repeats the last frequency, and keeps a weight of zero.
         with self.code.loop(0, width + layout.INTERLEAVE - 1) as f:
@@ -172,7 +176,7 @@ class _Driver:
             self.put(points, f, {Plane.OMEGA: omega[given], Plane.LOG_OMEGA: log_omega[given]})
 
     def load_spectrum(self, row: Value, lane: Value) -> None:
-        width, points = self.count("width"), self.in_lane("points", lane)
+        width, points = self.load_count("width"), self.in_lane("points", lane)
         z_real, z_imag = (self.array("z") + row * width * 2).complex_parts()
         weights = self.array("weight") + row * width
         with self.code.loop(0, width) as f:
@@ -192,23 +196,24 @@ class _Driver:
 
     def linearise(self) -> None:
         """Call every stage on every block, which sums the trial's Gram matrix in "tried"."""
-        code, width = self.code, self.count("width")
+        code, width = self.code, self.load_count("width")
         workspace, points = self.region(layout.REGIONS[0]).pointer, self.region("points")
-        stages, end = self.array("stages", INTEGER), self.count("stages") * layout.STAGE_LENGTH
+        stages, end = self.array("stages", INTEGER), self.load_count("stages") * layout.STAGE_LENGTH
         with code.loop(0, width, BLOCK) as f:
             block, count = points + layout.point_offset(f), (width - f).at_most(BLOCK)
             is_first_block = f.equals(0).cast("zext", INTEGER)
             with code.loop(0, end, layout.STAGE_LENGTH) as at:
-                stage, operands = stages[at].cast("inttoptr", POINTER), stages + at + 1
+                stage = stages[at + layout.STAGE_FUNCTION].cast("inttoptr", POINTER)
+                operands = stages + at + layout.STAGE_OPERANDS
                 code.call(stage, workspace, operands.pointer, block.pointer, count, is_first_block)
 
     def penalise(self) -> None:
         """Add the `Penalty` to the trial's Gram matrix, as `numpy_solver.linearise` does."""
-        code, size, count = self.code, self.size, self.count("deviations")
+        code, size, count = self.code, self.size, self.load_count("deviations")
         state, trial, tried = self.region("state"), self.region("trial"), self.gram("tried")
         slopes, targets, deviations = map(self.region, ("slopes", "targets", "deviations"))
-        tried.entries[Gram.RESIDUAL] += state[Lane.PENALTY_FLOOR]
-        cost, power = tried.cost, state[Lane.PENALTY_POWER]
+        tried.entries[Gram.RESIDUAL] += state[LaneState.PENALTY_FLOOR]
+        cost, power = tried.cost, state[LaneState.PENALTY_POWER]
         # base = 1 + Σ v². From k = size on, v is a wall, which counts only where it is positive.
         base, v = code.variable(cost.like(1)), code.variable(cost.like(0))
         with code.loop(0, count) as k:
@@ -235,13 +240,13 @@ class _Driver:
         code = self.code
         state, trial, x = map(self.region, ("state", "trial", "x"))
         tried, best, factor = map(self.gram, ("tried", "best", "factor"))
-        is_start = state[Lane.STEPS].equals(0)
+        is_start = state[LaneState.STEPS].equals(0)
         better = is_start | (tried.cost < best.cost)
-        gain = (best.cost - tried.cost) / state[Lane.PREDICTED_DECREASE]
+        gain = (best.cost - tried.cost) / state[LaneState.PREDICTED_DECREASE]
         change = (gain > method.POOR_GAIN).where(gain.like(1), method.AFTER_POOR_STEP)
         change = (gain > method.GOOD_GAIN).where(method.AFTER_GOOD_STEP, change)
         change = is_start.where(1, better.where(change, method.AFTER_FAILED_STEP))
-        state[Lane.DAMPING] = (state[Lane.DAMPING] * change).at_least(method.MIN_DAMPING)
+        state[LaneState.DAMPING] = (state[LaneState.DAMPING] * change).at_least(method.MIN_DAMPING)
         with code.loop(0, self.size) as i:
             x[i] = better.where(trial[i], x[i])
         with code.loop(0, self.size + 1) as i:
@@ -256,7 +261,7 @@ class _Driver:
         x, lower, upper = map(self.region, ("x", "lower", "upper"))
         diagonal, inverse_pivots = self.region("damping_diagonal"), self.region("inverse_pivots")
         best, factor = self.gram("best"), self.gram("factor")
-        damping = self.region("state")[Lane.DAMPING] * best.cost
+        damping = self.region("state")[LaneState.DAMPING] * best.cost
         ridge_share = _FLOAT32_RIDGE if self.vector.single else method.RIDGE
         with code.loop(0, size) as i:
             # One row is written at a time, so that it stays in the cache however large P is.
@@ -296,13 +301,13 @@ class _Driver:
     def update_status(self, predicted: Value) -> None:
         """Each status here overrules those before it."""
         state, cost, lanes = self.region("state"), self.gram("best").cost, self.vector.lanes
-        steps = state[Lane.STEPS]
-        max_steps = self.count("max_steps").cast("sitofp", self.vector.real).repeat(lanes)
+        steps = state[LaneState.STEPS]
+        max_steps = self.load_count("max_steps").cast("sitofp", self.vector.real).repeat(lanes)
         status = (steps >= max_steps).where(_OUT_OF_STEPS, cost.like(_RUNNING))
         is_number = predicted.equals(predicted)
         status = is_number.where(status, _BROKEN)
-        is_slight = predicted <= self.real("tolerance").repeat(lanes) * cost
+        is_slight = predicted <= self.load_setting("tolerance").repeat(lanes) * cost
         is_exact = cost < (_FLOAT32_EXACT_COST if self.vector.single else method.EXACT_COST)
         status = (is_slight | is_exact).where(_SETTLED, status)
-        state[Lane.STATUS] = (cost < math.inf).where(status, _BROKEN)
-        state[Lane.STEPS], state[Lane.PREDICTED_DECREASE] = steps + 1, predicted
+        state[LaneState.STATUS] = (cost < math.inf).where(status, _BROKEN)
+        state[LaneState.STEPS], state[LaneState.PREDICTED_DECREASE] = steps + 1, predicted

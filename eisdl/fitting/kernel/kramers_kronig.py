@@ -2,9 +2,13 @@
 
 Frequency is x = ωτ of the slowest RC element, and element k has the relative time constant aₖ.
 With weights w = 1/|Z|² and Aₖ = Σ w / (1 + x²aₖ²), the normal matrix is of Cauchy's kind: elements
-j and k give (uⱼvₖ + vⱼuₖ) / (aⱼ + aₖ), with u = aA and v = 1. Eliminating an element keeps that
-form, so the matrix is never built, and M elements cost M² steps (Schur's algorithm). The three
-series terms go last, and leave the residual sum of squares. Only the winner gets residuals.
+j and k give Nⱼₖ = (uⱼvₖ + vⱼuₖ) / (aⱼ + aₖ), with the generators u = aA and v = 1. Eliminating
+element k keeps that form: each later element j only takes uⱼ −= m uₖ and vⱼ −= m vₖ, with the usual
+multiplier m = Nⱼₖ / Nₖₖ = (uⱼ/uₖ + vⱼ/vₖ) aₖ / (aⱼ + aₖ). So the matrix is never built, and M
+elements cost M² steps. This is the Schur algorithm for a matrix of low displacement rank.
+
+The three series terms go last, and leave the residual sum of squares. Only the winning number of
+elements gets residuals.
 """
 
 import numpy as np
@@ -41,7 +45,7 @@ def search(
     tau_ratios = tau_span[:, None] ** (-1 / np.arange(most).clip(1))
     arcs = np.empty(0)
     if shared:
-        taus = tau_ratios[0, :, None] ** np.arange(most + LIN_KK_INTERLEAVE)
+        taus = tau_ratios[0, :, None] ** np.arange(layout.lin_kk_arcs_rows(most))
         arcs = 1 / (1 + (taus[:, :, None] * np.nan_to_num(x[0], nan=1.0)) ** 2)
     arrays = LinKKArrays(
         x=np.ascontiguousarray(x, np.float64),
@@ -172,7 +176,7 @@ class _Search:
         weighted = [regions[name] for name in ("weight", "weighted_real", "weighted_imag")]
         with code.loop(0, elements, LIN_KK_INTERLEAVE) as k:
             totals = [[self.number(0) for _ in weighted] for _ in range(LIN_KK_INTERLEAVE)]
-            first_row = (elements - 1) * (self.most + LIN_KK_INTERLEAVE) + k
+            first_row = (elements - 1) * layout.lin_kk_arcs_rows(self.most) + k
             table = self.arrays.arcs + first_row * self.width
             rows = [table + self.width * i for i in range(LIN_KK_INTERLEAVE)]
             with code.loop(0, self.width) as f:

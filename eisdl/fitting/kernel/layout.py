@@ -5,7 +5,7 @@ are contiguous, in C order. Working memory is counted in vectors, with one job i
 Nothing in the kernel checks a bound.
 """
 
-from enum import IntEnum
+from enum import IntEnum, auto, unique
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,15 +80,27 @@ class Arrays(NamedTuple):
     floor: np.ndarray | None = None  # (N,)
 
 
-class Lane(IntEnum):
-    """Offsets in the region "state". JOB and ROW are int64, so each may take two vectors."""
+@unique
+class LaneState(IntEnum):
+    """Offsets in the region "state", which holds what each lane knows of its job."""
 
-    DAMPING, STEPS, PREDICTED_DECREASE, STATUS, PENALTY_POWER, PENALTY_FLOOR = range(6)
-    JOB, ROW, END = 6, 8, 10
+    # These two are int64, which takes two vectors of float32 each.
+    JOB, ROW = 0, 2
+    # Each of these takes one vector. Add a new one before END.
+    DAMPING = ROW + 2
+    STEPS = auto()
+    PREDICTED_DECREASE = auto()
+    STATUS = auto()
+    PENALTY_POWER = auto()
+    PENALTY_FLOOR = auto()
+    END = auto()
 
 
 class Plane(IntEnum):
-    """The planes of each block in the region "points". The target is −weight × Z."""
+    """The planes of each block in the region "points". The target is −weight × Z.
+
+    Its two planes stay side by side, as a residual's are: the first part reads them as one.
+    """
 
     OMEGA, LOG_OMEGA, WEIGHT, TARGET_REAL, TARGET_IMAG = range(5)
 
@@ -107,10 +119,10 @@ def workspace(size: int, parts: int = 0, width: int = 0, deviations: int = 0) ->
         "tried": gram,  # a `Gram` at the trial
         "best": gram,  # at x
         "factor": gram,  # a copy of that, which the LDLᵀ factorisation overwrites
-        "state": Lane.END.value,
+        "state": LaneState.END.value,
         "residual": 2 * BLOCK,  # a real and an imaginary plane
         "parts": parts,  # for each series part: its invariants, then its Jacobian's planes
-        "points": (width // BLOCK + 2) * BLOCK * len(Plane),  # with room for padding
+        "points": (width // BLOCK + 2) * BLOCK * len(Plane),  # a part block, and padding
         "slopes": deviations * size,
         "targets": deviations,
         "deviations": deviations,
@@ -134,7 +146,7 @@ def gram_stride(size: int) -> int:
 
 
 class Gram:
-    """The upper triangle of [r J]ᵀ[r J], for residuals r and their Jacobian J:
+    """The upper triangle of [r J]ᵀ[r J], for residuals r and their Jacobian (here alone called J):
 
     cost | gradient      rᵀr | rᵀJ
          | curvature  =      | JᵀJ
@@ -159,7 +171,29 @@ class Gram:
         return self._curvature + i * self.stride
 
 
-REGIONS = tuple(workspace(0))
+REGIONS = tuple(name for name in workspace(0) if name != "end")
+
+
+def address_table(
+    arrays: Arrays, regions: dict[str, int], memory: int, vector: Vector
+) -> list[int]:
+    """The driver's third table, for a workspace with these `offsets` at the address `memory`."""
+    addresses = [0 if array is None else array.ctypes.data for array in arrays]
+    return addresses + [memory + regions[name] * vector.bytes for name in REGIONS]
+
+
+def place_of_array(name: str) -> int:
+    return Arrays._fields.index(name)
+
+
+def place_of_region(name: str) -> int:
+    return len(Arrays._fields) + REGIONS.index(name)
+
+
+def part_memory(start: int, invariants: int, planes: int) -> dict[str, int]:
+    """The `offsets` of one series part's share of the region "parts", which begins at `start`."""
+    own = offsets({"invariants": invariants, "planes": plane_offset(planes)})
+    return {name: start + offset for name, offset in own.items()}
 
 
 # A row of `Arrays.stages` is a function's address, and then one `PartOperands` or a `TileColumn`
@@ -181,7 +215,13 @@ class TileColumn(NamedTuple):
 
 
 LARGEST_TILE = 5
-STAGE_LENGTH = 1 + 2 * LARGEST_TILE * len(TileColumn._fields)
+STAGE_FUNCTION, STAGE_OPERANDS = 0, 1
+STAGE_LENGTH = STAGE_OPERANDS + 2 * LARGEST_TILE * len(TileColumn._fields)
+
+
+def place_of_operand(record: Any, field: str, number: int) -> int:
+    """Among a stage's operands, which are records of one kind: that field of this one."""
+    return number * len(record._fields) + record._fields.index(field)
 
 
 # The Lin-KK search is called as (N, F, M, *LinKKArrays), to try up to M elements on G grids.
@@ -208,6 +248,11 @@ class LinKKArrays(NamedTuple):
     workspace: Any
 
 
+def lin_kk_arcs_rows(max_elements: Any) -> Any:
+    """The length of the middle axis of `LinKKArrays.arcs`."""
+    return max_elements + LIN_KK_INTERLEAVE
+
+
 def lin_kk_unknowns(max_elements: Any) -> Any:
     """The room in a region that has a vector for each unknown."""
     return max_elements + (SERIES_TERMS + LIN_KK_INTERLEAVE)
@@ -218,8 +263,12 @@ def lin_kk_workspace(width: Any, max_elements: Any) -> dict[str, Any]:
     unknowns = lin_kk_unknowns(max_elements)
     per_spectrum = "points", "max_elements", "bic_factor", "elements", "squares"
     per_point = "x", "real", "imag", "weight", "weighted_real", "weighted_imag"
-    # An element's row of the normal matrix, in kramers_kronig.py's terms.
-    per_element = "with_r", "with_l", "u", "with_z", "v", "tau", "tau_share", "inverse_pivots"
+    per_element = (
+        *("with_r", "with_l", "with_z"),  # its products with the series R and L, and the data
+        *("u", "v"),  # the generators of its products with the other elements
+        *("tau", "tau_share"),  # its relative time constant a, and 1 / (1 + a)
+        "inverse_pivots",
+    )
     # This fit's elements, and the best fit's. "best" has the series terms first.
     fits = "coefficients", "best_tau", "best"
     return offsets(

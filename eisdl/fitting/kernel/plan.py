@@ -42,12 +42,13 @@ def plan(circuit: Circuit, target: Target, single: bool) -> Plan:
     for node in series_parts(circuit.tree):
         first = positions(node)[0]
         part = _part(_shape(node, first), vector)
-        planes = free + part.invariants
-        operands = PartOperands(offsets["trial"] + first, free, planes, residual, not calls)
+        memory = layout.part_memory(free, part.invariants, len(part.planes))
+        invariants, planes = memory["invariants"], memory["planes"]
+        operands = PartOperands(offsets["trial"] + first, invariants, planes, residual, not calls)
         calls.append((part.source, operands))
         for plane, (parameter, side) in enumerate(part.planes):
             sides[side][Gram.FIRST_PARAMETER + first + parameter] = planes + plane_offset(plane)
-        free = planes + plane_offset(len(part.planes))
+        free = memory["end"]
 
     # A tile's sums and operands must all fit in registers.
     largest = layout.LARGEST_TILE if target.registers == 32 else 3
@@ -62,7 +63,8 @@ def plan(circuit: Circuit, target: Target, single: bool) -> Plan:
 
     table = np.zeros((len(calls), layout.STAGE_LENGTH), np.int64)
     for stage, (source, numbers) in zip(table, calls, strict=True):
-        stage[: 1 + len(numbers)] = _address(source, target), *numbers
+        stage[layout.STAGE_FUNCTION] = _address(source, target)
+        stage[layout.STAGE_OPERANDS :][: len(numbers)] = numbers
     entry = _address(_driver(vector, target.x86), target)
     return Plan(entry, vector, table, free - offsets["parts"])
 

@@ -71,7 +71,10 @@ def solve(
         upper=_doubles(problem.upper[used], spectra, size),
         step_limits=step_limits(problem.circuit),
         stages=plan.stages,
-        **vars(out),
+        coordinates=out.coordinates,
+        cost=out.cost,
+        curvature=out.curvature,
+        settled=out.settled,
         **penalty_arrays,
     )
     counts = layout.Counts(
@@ -88,9 +91,7 @@ def solve(
     reals = layout.Reals(effort.tolerance, effort.first_damping)
     offsets = layout.workspace(size, plan.part_vectors, width, deviations)
     workspace = layout.allocate(plan.vector, offsets["end"])
-    start, vector_bytes = workspace.ctypes.data, plan.vector.bytes
-    addresses = [0 if array is None else array.ctypes.data for array in arrays]
-    addresses += [start + offset * vector_bytes for offset in offsets.values()]
+    addresses = layout.address_table(arrays, offsets, workspace.ctypes.data, plan.vector)
     _Driver(plan.driver)(
         (ctypes.c_int64 * len(counts))(*counts),
         (ctypes.c_double * len(reals))(*reals),

@@ -16,7 +16,14 @@ from eisdl.circuits.evaluate import evaluate
 from eisdl.circuits.formula import Program
 from eisdl.fitting.kernel import elementary
 from eisdl.fitting.kernel.ir import INTEGER, POINTER, Array, Function, Value, Vector
-from eisdl.fitting.kernel.layout import INTERLEAVE, PartOperands, Plane, TileColumn, plane_offset
+from eisdl.fitting.kernel.layout import (
+    INTERLEAVE,
+    PartOperands,
+    Plane,
+    TileColumn,
+    place_of_operand,
+    plane_offset,
+)
 
 
 class _Stage:
@@ -30,7 +37,7 @@ class _Stage:
 
     def operand(self, record: Any, field: str, number: int = 0) -> Value:
         """A field of the `PartOperands`, or of the `TileColumn` with this number."""
-        return self.operands[number * len(record._fields) + record._fields.index(field)]
+        return self.operands[place_of_operand(record, field, number)]
 
 
 class Part(NamedTuple):

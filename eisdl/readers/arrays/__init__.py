@@ -1,4 +1,4 @@
-"""Files of named arrays: MATLAB, HDF5 and NumPy.
+"""Files of named arrays: MATLAB, HDF5 and NumPy. `formats.array_file` takes these steps:
 
 1. `mat5`, `hdf5` or `npy` loads the file as a tree of variables, which `tree` describes.
 2. `stated_units` moves each unit into its array's name: `Z` and `Z_units` become `Z (mOhm)`.

@@ -12,7 +12,6 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,12 +19,9 @@ from typing import Any
 import numpy as np
 
 from eisdl.readers import limits
-from eisdl.readers.arrays.hdf5_attributes import as_struct, may_be_whole_spectra
-from eisdl.readers.arrays.search import read_tree
-from eisdl.readers.arrays.stated_units import with_units
+from eisdl.readers.arrays.hdf5_attributes import as_struct
 from eisdl.readers.arrays.tree import MATLAB_OBJECT, Budget, Hdf5Node, Unreadable
 from eisdl.readers.source import Source
-from eisdl.readers.tables.headers import PARTS, parse_heading
 
 _SKIPPED = {
     "object": MATLAB_OBJECT,
@@ -58,13 +54,7 @@ def load(source: Source) -> Any:
     if "error" in reply:
         raise ValueError(reply["error"])
     arrays = [np.load(packed, allow_pickle=False) for _ in range(reply["n_arrays"])]
-    root = _decode(source, reply["tree"], arrays)
-    # A link may repeat spectra or complete them, and only reading both ways tells which.
-    if (unlinked := _without_linked_impedances(root)) is not root:
-        fewer, more = _spectra_as_bytes(source, unlinked), _spectra_as_bytes(source, root)
-        if len(fewer) < len(more) and set(fewer) == set(more):
-            root = unlinked
-    return _as_tree(source, root)
+    return _as_tree(source, _decode(source, reply["tree"], arrays))
 
 
 def _decode(source: Source, node: Any, arrays: list[np.ndarray]) -> Any:
@@ -79,7 +69,7 @@ def _decode(source: Source, node: Any, arrays: list[np.ndarray]) -> Any:
         return _SKIPPED[node["/skipped"]]
     if "/node" in node:
         content, attributes = (_decode(source, node[key], arrays) for key in ("/node", "attrs"))
-        return Hdf5Node(content, attributes, node["is_group"], node["is_soft_link"])
+        return Hdf5Node(content, attributes, node["is_group"])
     return {name: _decode(source, member, arrays) for name, member in node.items()}
 
 
@@ -87,31 +77,6 @@ def _as_tree(source: Source, node: Any) -> Any:
     if not isinstance(node, Hdf5Node):
         return node
     return as_struct(source, node if node.is_group else Hdf5Node({"data": node}, {}, is_group=True))
-
-
-def _without_linked_impedances(group: Any) -> Any:
-    """A copy without the soft links to what may be an impedance; `group` itself if it has none."""
-    if not isinstance(group, Hdf5Node) or not group.is_group:
-        return group
-    kept = {}
-    for name, member in group.content.items():
-        if not (isinstance(member, Hdf5Node) and member.is_soft_link):
-            kept[name] = _without_linked_impedances(member)
-        elif not (may_be_whole_spectra(name, member.content) or parse_heading(name).role in PARTS):
-            kept[name] = member
-    unchanged = all(name in kept and kept[name] is old for name, old in group.content.items())
-    return group if unchanged else replace(group, content=kept)
-
-
-def _spectra_as_bytes(source: Source, root: Hdf5Node) -> list[bytes]:
-    """Each spectrum's points, to compare. There are none if the tree cannot be read."""
-    source = source.without_notes()
-    try:
-        spectra = read_tree(source, with_units(source, as_struct(source, root)))
-    except Exception:
-        # If the whole file is at fault, reading it in earnest will say so.
-        return []
-    return [np.concatenate(spectra.points(row)).tobytes() for row in range(len(spectra))]
 
 
 def _ask(worker: subprocess.Popen[bytes], data: bytes) -> tuple[dict[str, Any], io.BytesIO]:

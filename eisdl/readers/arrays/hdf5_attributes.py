@@ -1,22 +1,18 @@
 """What HDF5's attributes say: how numbers are packed, names of columns, units and labels."""
 
-import json
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from eisdl.readers.arrays.hdf5_pandas import pandas_table
-from eisdl.readers.arrays.stated_units import STATES_UNIT
 from eisdl.readers.arrays.tree import Hdf5Node, Struct, role_of, texts
 from eisdl.readers.source import Source
 from eisdl.readers.tables.headers import parse_heading
 
 _UNITS = re.compile(r"(?i)units?")
 _COLUMNS = re.compile(r"(?i)col(umn)?s|(col(umn)?|field)?[ _]?names|header")
-_METADATA = re.compile(r"(?i)meta_?(data)?|info|attrs|attributes|json|header")
 # These describe the storage, by the conventions of PyTables, netCDF and NeXus, and no measurement.
 _STORAGE = re.compile(
     r"_.*|CLASS|TITLE|VERSION|FLAVOR|NAME|NROWS|FILTERS|EXTDIM|PSEUDOATOM|(PYTABLES|FIELD|DIMENSION|NX)_.*|"
@@ -45,7 +41,7 @@ def as_struct(source: Source, group: Hdf5Node) -> Any:
             struct[name] = as_struct(source, member)
         else:
             datasets[name] = _dataset(member, group)
-    whole = {name: d for name, d in datasets.items() if may_be_whole_spectra(name, d.values)}
+    whole = {name: d for name, d in datasets.items() if _may_be_whole_spectra(name, d.values)}
     shared = _shared_labels(list(datasets.values()), list(whole.values()))
     for name, dataset in datasets.items():
         members = {name: dataset.values}
@@ -60,7 +56,7 @@ def as_struct(source: Source, group: Hdf5Node) -> Any:
     return struct | {key: value for key, value in shared.items() if key not in group.content}
 
 
-def may_be_whole_spectra(name: str, values: Any) -> bool:
+def _may_be_whole_spectra(name: str, values: Any) -> bool:
     """As a table or a complex array may, unlike the frequencies or one part of the impedance."""
     if not isinstance(values, np.ndarray):
         return isinstance(values, dict)
@@ -68,30 +64,8 @@ def may_be_whole_spectra(name: str, values: Any) -> bool:
 
 
 def _labels(attributes: Struct) -> Struct:
-    """The attributes about the measurement. A unit inside JSON becomes one of its own."""
-    labels = {key: value for key, value in attributes.items() if not _STORAGE.fullmatch(key)}
-    units: Struct = {}
-    for key, value in list(labels.items()):
-        if value.dtype.kind == "S" and value.size == 1 and value.item().startswith(b"{"):
-            with suppress(ValueError, RecursionError):
-                units |= _units_in_json(key, json.loads(texts(value)[0]))
-                if _UNITS.fullmatch(key):
-                    del labels[key]
-    return units | labels
-
-
-def _units_in_json(key: str, value: Any) -> Struct:
-    """{"units": {"Z": "mOhm"}} and {"Z": {"unit": "mOhm"}} both give {"Z_units": "mOhm"}."""
-    if not isinstance(value, dict):
-        return {key: value} if isinstance(value, str) and STATES_UNIT.fullmatch(key) else {}
-    units: Struct = {}
-    for name, item in value.items():
-        if _UNITS.fullmatch(key):
-            name = f"{name}_units"
-        elif _UNITS.fullmatch(name) and isinstance(item, str) and not _METADATA.fullmatch(key):
-            name = f"{key}_units"
-        units |= _units_in_json(name, item)
-    return units
+    """The attributes about the measurement."""
+    return {key: value for key, value in attributes.items() if not _STORAGE.fullmatch(key)}
 
 
 def _dataset(node: Hdf5Node, group: Hdf5Node) -> _Dataset:
@@ -116,7 +90,8 @@ def _dataset(node: Hdf5Node, group: Hdf5Node) -> _Dataset:
     if len(units) == len(values):
         keys = [f"{name}_units" for name in values]
     else:
-        # Each is for whichever columns it suits. Underscores only keep the keys apart.
+        # A unit with no owner goes to whichever columns it suits, in `stated_units`. That ignores
+        # the underscores, which only keep the keys apart.
         keys = ["_" * number + "units" for number in range(len(units))]
     return _Dataset(values | dict(zip(keys, units, strict=True)), labels)
 

@@ -64,7 +64,7 @@ class Loader:
         self.arrays.append(array.view(array.dtype.str))
         return len(self.arrays) - 1
 
-    def node(self, node: Any, depth: int, *, is_soft_link: bool = False) -> Any:
+    def node(self, node: Any, depth: int) -> Any:
         self.spend(n_variables=1, depth=depth)
         content = self.content(node, depth)
         if self.is_matlab or content in (_MATLAB_OBJECT, _NOT_IN_FILE):
@@ -74,7 +74,6 @@ class Loader:
             "/node": content,
             "attrs": {name: value for name, value in attributes.items() if value is not None},
             "is_group": isinstance(node, h5py.Group),
-            "is_soft_link": is_soft_link,
         }
 
     def content(self, node: Any, depth: int) -> Any:
@@ -121,7 +120,7 @@ class Loader:
                 broken_links[name] = _NOT_IN_FILE
             # A group is read where it is stored, and not again through a soft link.
             elif isinstance(member, h5py.Dataset) or not is_link:
-                struct[name] = self.node(member, depth + 1, is_soft_link=is_link)
+                struct[name] = self.node(member, depth + 1)
                 has_class = has_class or "MATLAB_class" in member.attrs
         # MATLAB stores an array of structs as a list for each field, with no class of its own.
         all_lists = struct and all(isinstance(value, list) for value in struct.values())

@@ -37,7 +37,7 @@ def read_tree(source: Source, tree: Any) -> Spectra:
     named = [scope for scope in scopes if scope.table or _names_impedance(scope.arrays, source)]
     candidates = {s.path or "the top level": partial(_by_names, source, s) for s in named}
     # Where no array is named as an impedance, only the numbers can show one to be EIS.
-    if all(scope.table for scope in named):
+    if not any(scope.table is None for scope in named):
         for scope in scopes:
             for name, array in scope.arrays.items():
                 if array.ndim > 1 or array.dtype.kind == "c":
@@ -115,7 +115,8 @@ def _pop_batches(arrays: Arrays, labels: dict[str, pa.Array]) -> dict[str, Array
     batches = {suffix: batch for suffix, batch in by_suffix.items() if _names_impedance(batch)}
     shapes = {array.shape for batch in batches.values() for array in batch.values()}
     # Vectors, and arrays of one shape with no labels of their own, can share one table.
-    if len(batches) < 2 or len(shapes) < 2 or max(map(len, shapes)) < 2:
+    all_vectors = all(len(shape) < 2 for shape in shapes)
+    if len(batches) < 2 or len(shapes) == 1 or all_vectors:
         return {}
     batches.pop("", None)
     structs = {}
@@ -145,7 +146,9 @@ def _zip_cell_arrays(children: Struct, scope: _Scope) -> Struct:
         if array.shape == (length,) and role_of(name, array) != "frequency":
             cells[name] = list(array)
     structs = [{name: own[k] for name, own in cells.items()} for k in range(length)]
-    return {name: child for name, child in children.items() if name not in cells} | {"": structs}
+    others = {name: child for name, child in children.items() if name not in cells}
+    # The new list has no name of its own, so its structs' paths end in just (1), (2) and so on.
+    return others | {"": structs}
 
 
 def _members(struct: Struct) -> Struct:

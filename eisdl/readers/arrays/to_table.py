@@ -64,13 +64,14 @@ def named_table(source: Source, arrays: Arrays, path: str) -> Table:
 def unnamed_table(source: Source, array: np.ndarray, others: Arrays, path: str) -> Table:
     """An array whose name says nothing, as a table with no header."""
     grids = [n for n, a in others.items() if a.ndim == 1 and role_of(n, a, source) == "frequency"]
-    unit = path.removeprefix(without_unit(path))
+    # Such as " (mOhm)", or "".
+    unit_suffix = path.removeprefix(without_unit(path))
     if array.dtype.kind == "c" and not _holds_own_frequencies(array):
         if not complex_heading(path.rpartition(".")[2]).role:
             raise _not_an_impedance(source)
         grid = {name: others[name] for name in grids[:1]}
         labels = {name: a for name, a in others.items() if not role_of(name, a, source)}
-        return named_table(source, labels | grid | {f"Z{unit}": array}, path)
+        return named_table(source, labels | grid | {f"Z{unit_suffix}": array}, path)
     too_many_quantities = array.ndim > 2 and min(array.shape[1:]) > _MOST_QUANTITIES
     if array.dtype.kind not in "iufc" or too_many_quantities:
         raise _not_an_impedance(source)
@@ -100,7 +101,7 @@ def unnamed_table(source: Source, array: np.ndarray, others: Arrays, path: str) 
                     table.labels[name] = pa.array(other)
     table.frequency_hz = hertz if grids else None
     # With no header to carry it, the unit goes where a text file would state it.
-    table.preamble = f"unit{unit}"
+    table.preamble = f"unit{unit_suffix}"
     return table
 
 

@@ -41,7 +41,6 @@ class Hdf5Node:
     content: Any
     attributes: dict[str, Any]
     is_group: bool = False
-    is_soft_link: bool = False
 
     def text(self, attribute: str) -> str:
         return "".join(texts(self.attributes.get(attribute, [])))

@@ -26,7 +26,10 @@ from eisdl.readers.text import is_blank, is_number, is_text
 from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
 # What instruments log at every point, by its name or its unit. Nobody misses these as labels.
-_LOGGED = re.compile(rf"{TIME.pattern}|curr|volt|potential|bias|^[eiuv]$|[(\[/_ ][mµμun]?[av]\W*$")
+_LOGGED = re.compile(
+    rf"{TIME.pattern}|elapsed|curr|volt|potential|bias|spannung|strom"
+    r"|^[eiuv](\d|we|ce|dc|ac|cell|batt?)?$|[(\[/_ ][mµμun]?[av]\W*$"
+)
 
 
 def label_columns(source: Source, table: Table, sets: list[Roles]) -> dict[str, pa.Array]:
@@ -141,7 +144,7 @@ def _note_if_like_a_label(
     ends = np.append(starts[1:], len(cells)) - 1
     first_middle_last = np.column_stack([starts, (starts + ends) // 2, ends])
     values = table.numbers(cells.take(first_middle_last.ravel())).reshape(-1, 3)
-    is_counter = (np.diff(values.ravel()) > 0).all()
+    is_counter = (np.diff(values.ravel()) > 0).all() and (values == values.round()).all()
     within, between = np.nanmedian(np.ptp(values, axis=1)), np.nanstd(values.mean(axis=1))
     if within < 0.2 * between and not is_counter:
         source.note(

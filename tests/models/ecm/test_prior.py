@@ -50,7 +50,7 @@ def test_the_loss_has_the_solvers_factor():
     parameters = truth * np.random.default_rng(0).uniform(0.4, 1, truth.shape)
     batch = {name: torch.tensor(x).float() for name, x in prior_arrays(references, spectra).items()}
     penalty = prior.on(Problem.of(ARCS, spectra, LIMITS, "modulus")).penalty
-    expected = penalty.at(np.arange(16), to_coordinates(ARCS, parameters))[0]
+    expected = penalty.linearised(np.arange(16), to_coordinates(ARCS, parameters))[0]
     found = PriorFactor(references)(torch.tensor(parameters).float(), batch)
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 

@@ -99,11 +99,12 @@ def test_a_workbooks_cells_are_counted_over_all_its_sheets(load, monkeypatch):
 
 
 @pytest.mark.parametrize("rows_a_value", [1, 8])
-def test_a_drifting_label_is_named_but_logged_values_are_not(cell, load, caplog, rows_a_value):
-    lines = ["SOH,Time,Current,Ewe/V,Point,Noise,Freq,Zreal,Zimag"]
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_drifting_label_is_named_but_readings_are_not(cell, load, caplog, rows_a_value, sign):
+    lines = ["SOH,Time,Current,Ewe,Point,Noise,Freq,Zreal,Zimag"]
     for sweep, z in enumerate(cell.batch):
         for i, f in enumerate(cell.f):
-            drifting = 95 - 5 * sweep - 0.01 * (i // rows_a_value)
+            drifting = 80 + sign * (5 * sweep + 0.01 * (i // rows_a_value))
             logged = f"{9000 * sweep + i},{drifting},{drifting},{1000 * sweep + i},{i % 3}"
             lines.append(f"{drifting},{logged},{f},{z[i].real},{z[i].imag}")
     spectra = load("\n".join(lines) + "\n", unit="ohm")
