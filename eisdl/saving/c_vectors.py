@@ -140,6 +140,7 @@ class _Writer:
         if vector.is_elementwise:
             code = _loop(vector.size, self._expression(vector, read))
         else:
+            # {out} is filled in below, once the operands have taken their arrays.
             code = vector.code.format(*(self._array(x, read) for x in vector.operands), out="{out}")
         self._array_of[vector] = out or self._free_array(vector.size)
         self.lines.append(code.format(out=self._array_of[vector]))

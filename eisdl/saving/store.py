@@ -16,7 +16,9 @@ from eisdl.runtime.terminal import shell_line
 from eisdl.saving.model import Model
 from eisdl.writing.atomic import PathLike
 
-FORMAT_VERSION = 1
+# Version 2 has what a reader of version 1 would refuse as damage, or would silently pass over: a
+# `state` of four members, and the priors and interval rules of other kinds. Both are read alike.
+FORMAT_VERSION = 2
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 

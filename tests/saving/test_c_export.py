@@ -38,14 +38,17 @@ def assert_c_matches(model, spectra):
     z = spectra.on_grid(export.grid_hz)
     out = c_host.answers(CC, export.path, z, np.full(len(z), 25), c_host.STRICT)
     table = model.predict(Spectra.from_arrays(export.grid_hz, z), refine=False)
+    # Near its threshold the C's flag may differ, and with it the use of the fallback.
+    clear = (np.abs(table["anomaly_score"] - 1) > 0.05).to_numpy()
+    assert (out[:, -1] == table["anomaly"])[clear].all()
+    same_flag = out[:, -1] == table["anomaly"].to_numpy()
     if model.kind == "ecm":
+        out, table = out[same_flag], table[same_flag]
         np.testing.assert_allclose(out[:, :-2], table[model.circuit.parameter_names], rtol=1e-3)
         np.testing.assert_allclose(out[:, -2], table["residual_pct"], rtol=1e-3, atol=1e-3)
     else:
         wanted = table[["soc_pred", "soc_low", "soc_high", "soc_class"]]
         np.testing.assert_allclose(out[:, :4], wanted, atol=0.05)
-    clear = np.abs(table["anomaly_score"] - 1) > 0.05
-    assert (out[:, -1] == table["anomaly"])[clear].all()
 
 
 @needs_cc
@@ -88,6 +91,11 @@ def test_every_architecture_with_its_arcs_in_order(architecture):
     values = [0.02, 1e-6, 0.8, 0.01, 2.0, 0.8, 0.01, 2.1, 0.8]
     text, bounds = "R0-La0-p(R1,CPE1)-p(R2,CPE2)", {"R0": [0.015, 0.021]}
     assert_c_matches(*stirred(text, values, architecture, bounds))
+
+
+@needs_cc
+def test_a_circuit_whose_real_part_is_constant():
+    assert_c_matches(*stirred("R0-L0", [0.02, 1e-6], "staged"))
 
 
 @needs_cc

@@ -14,7 +14,7 @@ from eisdl.saving.c_vectors import Vector, dense, given, routine, write_function
 
 
 def network_code(net: FrozenNetwork) -> tuple[dict[str, Any], str]:
-    """The tables and the code of `network(real, imag, out)`, which calls `misfit`."""
+    """The tables and the code of `network(real, imag, out)`, which calls c_form's `misfit`."""
     arrays = net.in_numpy.arrays
     backend = CBackend(net.circuit, net.hidden, net.corrections, arrays)
     real, imag = given("real", len(net.grid_hz)), given("imag", len(net.grid_hz))

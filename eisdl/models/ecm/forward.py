@@ -20,6 +20,7 @@ from eisdl.models.ecm.sweeps import Array, Sweeps
 PLAIN = "plain"
 # A curve over ln f is summed up by this many cosines, so no weight count grows with the grid.
 COSINES = 16
+# The training spectra's fits are clustered into this many families, by `References.families`.
 FAMILIES = 4
 CORRECTIONS = 2
 # Inputs are cut off here, in standard deviations, so that a wild spectrum gets a tame answer.
@@ -82,7 +83,7 @@ def constants(circuit: Circuit) -> dict[str, np.ndarray]:
 
 
 def is_base(circuit: Circuit) -> list[bool]:
-    """La is (Ls)^α, so its L goes with the scale to the power 1 / α."""
+    """Which parameters are the base of a power: La's L, in (Ls)^α. It goes as scale^(1 / α)."""
     units = circuit.units
     return [units[index : index + 2] == ["H", "exponent"] for index in range(len(units))]
 
@@ -167,10 +168,12 @@ def encode(net: Backend, real: Array, imag: Array, sweeps: Sweeps | None) -> Enc
     features = ((shape - net.array("mean")) @ net.array("whitening")).clip(-CLIP, CLIP)
     log_scale = net.bounded(log_scale, *net.array("log_scale_range"))
     if sweeps is None:
+        # The density below is then zero, and `linear` takes the missing columns for zeros.
         sweeps, basis, inputs = grid, grid_basis, features
     else:
         basis = cosine_basis(net, sweeps)
         # How the points are spread, against the grid: the best fit depends on that too.
+        # The factor brings it to about the size of the features.
         density = 10 * (basis.sum(axis=-2) - grid_basis.sum(axis=-2))
         density = net.xp.broadcast_to(density, (len(features), COSINES))
         inputs = net.xp.concatenate([features, density], axis=-1)
@@ -214,12 +217,16 @@ def corrected_answer(net: Backend, encoded: Encoded, family: Array) -> Answer:
         error = error / xp.sqrt(1 + (error * error).mean(axis=-1, keepdims=True) / CLIP**2)
         gains = gate + net.linear("answer_gate", y.clip(-CLIP, CLIP))
         steps = net.linear("correction", gains * net.linear("error", error))
+        # Small at the start of training, and never more than one `spread`.
         y = y + xp.tanh(0.1 * net.of_family(steps, family))
     return Answer(rescaled_parameters(net, centre + spread * y, encoded.log_scale), drafts)
 
 
 def rescaled_parameters(net: Backend, x: Array, log_scale: Array) -> Array:
-    """Parameters for the spectrum itself, from coordinates `x` for the spectrum over its scale."""
+    """Parameters for the spectrum itself, from coordinates `x` for the spectrum over its scale.
+
+    `bounds` keep those near the training data's, and `own_bounds` are the user's limits.
+    """
     x = net.bounded(x, *net.array("bounds"))
     x = net.bounded(x + log_scale * scale_powers(net, x), *net.array("own_bounds"))
     return from_coordinates(net, x)

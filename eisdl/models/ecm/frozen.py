@@ -97,7 +97,7 @@ class FrozenNetwork:
     def __call__(self, spectra: Spectra) -> Floats:
         """Parameters (N, P), with arcs in order of speed. A short sweep's end values are held."""
         z = spectra.on_grid(self.grid_hz, extrapolate=True)
-        # Own points each get their cosines, which takes that much more memory.
+        # Own points each get their cosines, so their blocks are a few times smaller.
         points = spectra.z_ohm.shape[1] * COSINES // 4 if self.reads_own_points else z.shape[1]
         block = 1 + _BLOCK_POINTS // points
         parameters = np.empty((len(z), len(self.circuit.units)), order="F")

@@ -1,5 +1,6 @@
 """Lightning modules that train an ECM network, on the spectrum or on the parameters."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -104,10 +105,15 @@ class EcmModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         median_pct = float(torch.cat(self._validation_pct).median())
         self._validation_pct.clear()
-        if self.cooldown_from is not None:
-            self.trainer.should_stop |= self._cooled(self.global_step) >= 1
-        elif self.enough_pct and median_pct < self.enough_pct and self.global_step > 0:
+        if self.cooldown_from is not None or not self.enough_pct or self.global_step == 0:
+            return
+        last_epoch = self.current_epoch + 1 + _COOLDOWN_EPOCHS
+        may_end = (self.trainer.min_epochs or 0) <= last_epoch
+        if median_pct < self.enough_pct and may_end:
             self.cooldown_from = self.global_step
+
+    def on_train_epoch_end(self) -> None:
+        self.trainer.should_stop |= self._cooled(self.global_step) >= 1
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cooldown_from"] = self.cooldown_from
@@ -139,7 +145,8 @@ class EcmModule(LightningModule):
         """The share of the cooldown that has passed."""
         if self.cooldown_from is None:
             return 0.0
-        return (step - self.cooldown_from) / (_COOLDOWN_EPOCHS * self.trainer.num_training_batches)
+        steps = math.ceil(self.trainer.num_training_batches / self.trainer.accumulate_grad_batches)
+        return (step - self.cooldown_from) / (_COOLDOWN_EPOCHS * steps)
 
     def _attempt(self, batch: Batch, reference: Tensor | None = None) -> Attempt:
         return self.network.attempt(batch["real"], batch["imag"], sweeps_of(batch), reference)

@@ -52,6 +52,7 @@ class NumpyBackend:
         batch = len(curves)
         if basis.ndim == 3:
             return (curves.reshape(batch, 2, -1) @ basis).reshape(batch, -1)
+        # (COSINES, F) @ (2, F, batch)
         return (basis.T @ curves.T.reshape(2, -1, batch)).reshape(-1, batch).T
 
     def one_hot(self, logits: Array) -> Array:
@@ -62,11 +63,13 @@ class NumpyBackend:
         return np.einsum("fpn,fn->pn", by_family, np.ascontiguousarray(family.T)).T
 
     def errors(self, parameters: Array, sweeps: Sweeps) -> Array:
+        # Frequencies run down the columns (F, 1 or batch), and parameters along the rows.
         omega = 2 * np.pi * np.atleast_2d(sweeps.frequency_hz).T
         columns = np.ascontiguousarray(parameters.T, dtype=np.float32)
         [z] = evaluate(self.circuit.program, np, columns, omega, np.log(omega), np.asarray)
-        # A part of Z may be a plain 0.0.
-        return sweeps.errors(np, *(part if np.isscalar(part) else part.T for part in z))
+        # A part of Z that is the same at every frequency, or is zero, has fewer axes.
+        real, imag = (np.atleast_2d(np.float32(part)).T for part in z)
+        return sweeps.errors(np, real, imag)
 
 
 def parts(z: np.ndarray) -> tuple[Array, Array]:

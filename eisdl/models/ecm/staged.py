@@ -63,6 +63,7 @@ class StagedNetwork(EcmNetwork):
         self._fill(grid_hz=references.grid_hz, off_grid=np.array(sweeps is not None))
         self._fill(band_hz=np.array([np.nanmin(known_hz), np.nanmax(known_hz)]))
         floors_pct = samples.floors_pct(references, 10_000)
+        # The unit of a correction's input: a third of the usual best residual, as a share.
         self._fill(error_size=np.array(max(float(np.median(floors_pct)), 0.3) / 300))
 
         rows = np.flatnonzero(is_sound(floors_pct))
@@ -85,7 +86,8 @@ class StagedNetwork(EcmNetwork):
             [np.quantile(own if len(own) else x, [0.16, 0.5, 0.84], axis=0) for own in members], 1
         )
         spread = np.clip((high - low) / 2, np.where(exponent, 0.03, 0.1), 1.0)
-        # A part may shrink until it is off, but not grow far past any that was seen.
+        # A part may shrink until it is off, but not grow far past any that was seen:
+        # by e⁸ in the one direction, and by e in the other.
         power = self.ohm_power.numpy()
         wide = x.min(0) - np.where(power < 0, 1, 8), x.max(0) + np.where(power > 0, 1, 8)
         bounds = np.where(exponent, np.array(EXPONENT_RANGE)[:, None], wide)

@@ -116,6 +116,12 @@ def train_ecm(
     source = f"{cfg.data.get('name', 'data')}{' (simulated)' if run.simulated else ''}"
     summary = training_summary(circuit, source, split.description, split.by_cell, metrics, shares)
     summary.insert(2, _medians(metrics))
+    epochs, most_epochs = len(history), cfg.trainer.max_epochs
+    if getattr(module, "cooldown_from", None) is not None and epochs < most_epochs:
+        summary.append(
+            f"Training ended after {epochs} of {most_epochs} epochs, as the median residual was "
+            f"under {module.enough_pct:g}%. model.enough_pct=0 trains them all."
+        )
     summary += circuit_advice(known, model)
     page = training_page(source, summary, metrics, history, shares, model, test, table)
     # Only now, as the page counts the bad fits beside their plots.

@@ -34,7 +34,8 @@ class HeldAnswers:
     """What the members said of N training spectra, each from fits that left its cell out.
 
     `answers` is (N, members), and ends with the classifier's, which also gave `probabilities`
-    (N, levels). `cell` (N,) numbers the cells, as `held_cells` does. The fits saw `share` of them.
+    (N, levels). `cell` (N,) numbers the cells, as `held_cells` does. The fits saw only
+    `share` of the training cells, so they err more than the final ones will.
     """
 
     answers: Tensor
@@ -51,7 +52,11 @@ class HeldAnswers:
 def fit_blend(
     held: HeldAnswers, target: Target, held_out: HeldOut
 ) -> tuple[Blend, tuple[Tensor, Tensor]]:
-    """The blend, and its outputs for the held rows, with which to validate it."""
+    """The blend, and its outputs for the held rows, with which to validate it.
+
+    Its parts are set in turn, each from the answers of the blend so far. `model=network` comes
+    here too, with a single member, and perhaps with a text label.
+    """
     truth = torch.from_numpy(held.truth)[:, None]
     weights = _weights(held, target)
     answers = torch.where(weights > 0, held.answers, truth.mean())

@@ -52,6 +52,7 @@ class BlendedModel(LabelModel):
             one.note(spectra)
         labels = input_values(self.inputs, spectra)
         z_ohm = self.scope.z_ohm(spectra)
+        # An interval grows twice: for an unusual spectrum, and then for missing points or inputs.
         estimate = self.scope.stretched(self.answer(z_ohm, labels), z_ohm)
         value = estimate.value
         below, above = widened(

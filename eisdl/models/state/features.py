@@ -1,4 +1,4 @@
-"""Features of a spectrum, on one scale. Most are blind to the contacts' resistance.
+"""Features of a spectrum, on one scale. Steps and slopes ignore the contacts' resistance.
 
 They come in named blocks. A view is the few blocks that one member reads. All the blocks serve to
 infer a missing input, and saved models number their columns through all of them.
@@ -112,7 +112,8 @@ class Features(Fitted):
         own = np.flatnonzero(np.isin(block_of_column, VIEWS[view]))
         inputs = len(block_of_column) + np.arange(len(self.source))
         # Many inputs are repeated less, or they would drown the spectrum.
-        repeats = len(own) // FEATURES_AN_INPUT // max(len(inputs) // 2, 1)
+        repeats_if_few = len(own) // FEATURES_AN_INPUT
+        repeats = repeats_if_few // max(len(inputs) // 2, 1)
         return torch.from_numpy(np.concatenate([own, np.tile(inputs, max(repeats, 1))]))
 
     def _blocks(self, real: Tensor, imag: Tensor) -> dict[str, Tensor]:
@@ -148,7 +149,10 @@ class Features(Fitted):
 def _averaging(points: int, most: int) -> Tensor:
     """(points, bands) weights that average neighbouring points into equally many a band."""
     edges = torch.linspace(0, points, min(points, most) + 1, dtype=torch.float64)
-    return (edges - torch.arange(points)[:, None]).clamp(0, 1).diff(dim=1) / edges[1]
+    # Point i covers i to i + 1. It counts in a band by the share of that between the band's edges.
+    share_below_edge = (edges - torch.arange(points)[:, None]).clamp(0, 1)
+    band_width = edges[1]
+    return share_below_edge.diff(dim=1) / band_width
 
 
 def _softened(x: Tensor, knee: float = KNEE) -> Tensor:

@@ -83,6 +83,7 @@ class StateLearner(Learner):
         physics_lesson = replace(lesson[sample], scope=level_scope(scope))
         learned = self._physics().cross_fit(physics_lesson, sample_splits)
         physics = cast(SocPhysics, learned.model).network
+        # Like every member's held-out answers, these come split after split.
         truth, physics_estimate = cast(tuple[Floats, Estimate], learned.validation)
         if physics.reads_temperature:
             temperature = Input.learn(lesson.spectra, TEMPERATURE, least_margin=LEAST_SPAN_C)
@@ -110,7 +111,8 @@ class StateLearner(Learner):
         model = State(scope, network, inputs, _errors(held, blend))
         model.measure_widening(z_ohm, labels, lesson.seed)
         read = ", ".join(["the spectrum", *(one.name for one in inputs)])
-        notes = f"The model reads: {read}.", learned.notes[-1]
+        *_, on_validation = learned.notes
+        notes = f"The model reads: {read}.", on_validation
         validation = truth, model.as_estimate(*outputs)
         return Learned(model, validation, learned.history, notes, held_out)
 

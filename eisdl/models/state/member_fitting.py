@@ -136,6 +136,7 @@ def _for_each_nugget(columns: Tensor, x: Tensor, y: Tensor) -> Kernel:
     """A kernel whose answer has a column for each of `NUGGETS`."""
     points = x[:, columns]
     usual = float(distances(points[:200], points[:200]).mean())
+    # All features have one length scale here, though a saved `Kernel` may give each its own.
     gain = x.new_ones(len(columns)) / (LENGTH * usual if usual > 1e-6 else 1.0)
     gram = Kernel.covariance(points * gain, points * gain).numpy()
     duals = []

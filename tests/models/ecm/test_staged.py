@@ -76,6 +76,22 @@ def test_numpy_gives_what_torch_gives(architecture, corrections):
     np.testing.assert_allclose(frozen(Spectra.from_arrays(GRID_HZ, z)), expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("text", ["R0-L0", "R0-C0", "R0-R1", "C0"])
+@pytest.mark.parametrize("count", [3, len(GRID_HZ)])
+def test_a_part_of_z_may_be_the_same_at_every_frequency(text, count):
+    """With as many spectra as points, a wrong axis would broadcast without an error."""
+    circuit = Circuit(text)
+    rows = [dict.fromkeys(circuit.parameter_names, size) for size in (0.01, 0.02, 0.04)]
+    known = References.given(circuit, GRID_HZ, rows, Limits.of(circuit, None, None))
+    z = JointGenerator().draw(known, count, np.random.default_rng(1)).z_ohm
+    frozen = FrozenNetwork.of(stirred(known), GRID_HZ)
+    found = frozen(Spectra.from_arrays(GRID_HZ, z))
+    np.testing.assert_allclose(found, frozen.to_torch()(*parts(z)).detach(), rtol=1e-3)
+    errors = (circuit.impedance(found, GRID_HZ) / z - 1).T
+    expected = np.vstack([errors.real, errors.imag])
+    np.testing.assert_allclose(frozen.errors_on_grid(found, z), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("ragged", [False, True])
 def test_numpy_reads_own_points_as_torch_does(ragged):
     known, dense_hz = references(), np.geomspace(1, 1e4, 25)

@@ -226,9 +226,16 @@ def test_perugia_cell_06_is_fitted_as_well_as_by_scipy(tmp_path):
     assert table["anomaly"].mean() >= 0.95
 
 
-def test_training_ends_two_epochs_after_the_residual_is_small_enough(tmp_path):
-    options = *TINY[1:], "trainer.max_epochs=8", "model.enough_pct=100"
+@pytest.mark.parametrize(
+    ("option", "epochs"),
+    [("seed=0", 3), ("+trainer.accumulate_grad_batches=2", 3), ("+trainer.min_epochs=5", 5)],
+)
+def test_training_ends_two_epochs_after_the_residual_is_small_enough(
+    option, epochs, tmp_path, capsys
+):
+    options = *TINY[1:], "trainer.max_epochs=8", "model.enough_pct=100", option
     train(tmp_path / "run", *options, spectra=cells())
     history = pd.read_csv(tmp_path / "run/logs/metrics.csv").dropna(subset="epoch")
-    assert history["epoch"].tolist() == [1, 2, 3]
-    assert history["lr"].iloc[2] < 0.55 * history["lr"].iloc[1]
+    assert history["epoch"].tolist() == list(range(1, epochs + 1))
+    assert 0 < history["lr"].iloc[-1] < 0.55 * history["lr"].iloc[-2]
+    assert f"after {epochs} of 8 epochs" in capsys.readouterr().out
