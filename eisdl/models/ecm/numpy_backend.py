@@ -68,7 +68,7 @@ class NumpyBackend:
         columns = np.ascontiguousarray(parameters.T, dtype=np.float32)
         [z] = evaluate(self.circuit.program, np, columns, omega, np.log(omega), np.asarray)
         # A part of Z that is the same at every frequency, or is zero, has fewer axes.
-        real, imag = (np.atleast_2d(np.float32(part)).T for part in z)
+        real, imag = (np.atleast_2d(np.asarray(part, np.float32)).T for part in z)
         return sweeps.errors(np, real, imag)
 
 
