@@ -10,7 +10,7 @@ import tempfile
 
 import pytest
 
-pytest_plugins = ["tests.toy_runs"]
+pytest_plugins = ["tests.toy_runs", "tests.shared_runs"]
 
 _HOME = tempfile.mkdtemp(prefix="eisdl-tests-")
 

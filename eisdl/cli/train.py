@@ -35,7 +35,8 @@ def run_overrides(arguments: Sequence[str]) -> None:
         print(parser.format_help())
         with Configs(args.config_dir) as configs:
             print("choices:")
-            for group, options in configs.groups().items():
+            for group in configs.groups:
+                options = configs.options(group)
                 print(f"  {group}={', '.join(options)}")
     elif args.cfg:
         with Configs(args.config_dir) as configs:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -63,14 +64,19 @@ class Configs:
     def __exit__(self, *details: object) -> None:
         self._stack.close()
 
-    def groups(self) -> dict[str, list[str]]:
-        loader = self.hydra.config_loader
-        names = [name for name in loader.list_groups("") if name != "hydra"]
-        return {name: loader.get_group_options(name) for name in names if not name.startswith("_")}
+    @cached_property
+    def groups(self) -> list[str]:
+        """The folders at the top of the search path. Hydra is slow to list them."""
+        names = self.hydra.config_loader.list_groups("")
+        return [name for name in names if name != "hydra" and not name.startswith("_")]
+
+    def options(self, group: str) -> list[str]:
+        return self.hydra.config_loader.get_group_options(group)
 
     def is_group(self, override: Override) -> bool:
         key = override.key_or_group
-        return "." not in key and bool(self.hydra.config_loader.get_group_options(key))
+        may_be_folder = key in self.groups or ("/" in key and "." not in key)
+        return may_be_folder and bool(self.options(key))
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config with its `hydra` node, after checking every override."""
@@ -98,7 +104,7 @@ class Configs:
             added = {o.key_or_group for o in values if o.is_add() or o.is_force_add()}
             for override in values:
                 if override.key_or_group not in added:
-                    checks.check_value(override, defaults, self.groups())
+                    checks.check_value(override, defaults, self.groups)
         return self._compose([str(override.input_line) for override in parsed])
 
     def show(self, overrides: Sequence[str], part: str, *, resolve: bool) -> str:
@@ -116,7 +122,7 @@ class Configs:
 
     def _check_choice(self, override: Override) -> None:
         group = override.key_or_group
-        options = self.hydra.config_loader.get_group_options(group)
+        options = self.options(group)
         name = override.value()
         if group == "hydra/sweeper" and name != "basic":
             raise EisdlError("Sweeper plugins are not used. For a search, write sweep=optuna.")
@@ -127,9 +133,7 @@ class Configs:
                 f"The {name} launcher is not installed. In eisdl's folder, run: "
                 f'pip install ".[{_LAUNCHER_EXTRAS[str(name)]}]"'
             )
-        if "/" in str(name) and self.hydra.config_loader.get_group_options(
-            f"{group}/{str(name).rpartition('/')[0]}"
-        ):
+        if "/" in str(name) and self.options(f"{group}/{str(name).rpartition('/')[0]}"):
             return
         kind = "dataset" if group == "data" else group
         raise unknown_choice(kind, "null" if name is None else str(name), options)

@@ -51,7 +51,7 @@ class Sweep:
         if "benchmark" in merged and "data" in merged:
             raise EisdlError(
                 "benchmark= chooses the data, so leave out data=. To run some of the tasks, name "
-                f"them: benchmark={','.join(configs.groups()['benchmark'])}"
+                f"them: benchmark={','.join(configs.options('benchmark'))}"
             )
         self.overrides = list(merged.values())
         self._searchpath = [str(o.input_line) for o in own if o.key_or_group == "hydra.searchpath"]

@@ -14,6 +14,8 @@ import eisdl
 from eisdl.launch.config import BUILT_IN
 from eisdl.launch.moved import MOVED, update_targets
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 RELEASE = Path(__file__).parents[1] / "release_1"
 CONFIGS = RELEASE / "configs"
 SPECTRA = RELEASE / "stopped_runs" / "spectra.parquet"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from eisdl import Circuit, EisdlError, Spectra, export_c, load_dataset, load_model, read, train
+from eisdl import Circuit, EisdlError, Spectra, export_c, load_dataset, load_model, read
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import JointGenerator
 from eisdl.circuits.elements import ELEMENTS, Element
@@ -53,19 +53,12 @@ def assert_c_matches(model, spectra):
 
 @needs_cc
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("fixture", "settings"),
-    [
-        (TINY, "model=state_tiny model.inner_folds=2 task.refit=false"),
-        (ECM, "model=ecm_unsupervised augment.train=2048 task.max_references=20"),
-    ],
-)
-def test_the_c_matches_predict(fixture, settings):
+@pytest.mark.parametrize("fixture", [TINY, ECM])
+def test_the_c_matches_predict(fixture, perugia_run):
     """On the fixture's spectra, and on real ones where they are at hand."""
     assert_c_matches(load_model(fixture), read(SPECTRA))
     if os.environ.get("EISDL_DATA_DIR"):
-        folder = train(f"{settings} data=perugia logger=csv trainer.max_epochs=2")
-        assert_c_matches(load_model(folder), load_dataset("perugia"))
+        assert_c_matches(load_model(perugia_run(fixture.name)), load_dataset("perugia"))
 
 
 def stirred(text, values, architecture, bounds=None):

@@ -13,10 +13,10 @@ import pytest
 from eisdl import load_dataset
 from eisdl.cli import main
 from eisdl.errors import EisdlError
-from eisdl.launch.train import train
 from eisdl.readers import read
 from eisdl.saving import store
 from eisdl.saving.export import export_onnx
+from tests.shared_runs import ON_PERUGIA
 
 TESTS = Path(__file__).parents[1]
 SAVED = {path.parent.name: path.parent for path in TESTS.glob("release_*/saved_models/*/model")}
@@ -75,20 +75,11 @@ def assert_onnx_matches(folder, spectra):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "settings"),
-    [
-        ("ecm", "model=ecm_unsupervised augment.train=2048 task.max_references=20"),
-        ("soc_physics", "model=soc_physics model.inner_folds=2"),
-        ("state", "model=state model.inner_folds=2 model.trees=8 task.refit=false"),
-        ("state_tiny", "model=state_tiny model.inner_folds=2 task.refit=false"),
-        ("soc_resnet", "model=soc_resnet18 model.backbone=test_resnet model.epoch_size=256"),
-    ],
-)
-def test_onnxruntime_matches_predict(name, settings):
+@pytest.mark.usefixtures("unrendered")
+@pytest.mark.parametrize("name", [*ON_PERUGIA, "state"])
+def test_onnxruntime_matches_predict(name, perugia_run):
     """On real spectra where they are at hand, and else on the fixture's."""
-    if os.environ.get("EISDL_DATA_DIR"):
-        folder = train(f"{settings} data=perugia logger=csv trainer.max_epochs=2")
-        assert_onnx_matches(folder, load_dataset("perugia"))
+    if name in ON_PERUGIA and os.environ.get("EISDL_DATA_DIR"):
+        assert_onnx_matches(perugia_run(name), load_dataset("perugia"))
     else:
         assert_onnx_matches(SAVED[name], read(SPECTRA))

@@ -12,7 +12,7 @@ import eisdl
 from eisdl import EisdlError
 from tests.models.ecm.test_training import ARC, TINY, cells
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
 PYTHON = """\
 import torch

@@ -12,7 +12,7 @@ from eisdl.cli import main
 from eisdl.fitting.selection import Choice, learn_prior
 from eisdl.models.ecm.choice import chosen_circuit
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
 ARC = Circuit("R0-p(R1,CPE1)")
 FREQUENCY_HZ = np.geomspace(0.1, 1e4, 16)
@@ -213,14 +213,14 @@ def test_bad_settings_end_in_one_message(tmp_path, override, message):
 
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
-def test_perugia_cell_06_is_fitted_as_well_as_by_scipy(tmp_path):
-    metrics = train(tmp_path / "run", "data=perugia", "trainer.max_epochs=4")
+def test_perugia_cell_06_is_fitted_as_well_as_by_scipy(perugia_run):
+    metrics = json.loads((perugia_run("ecm") / "metrics.json").read_text())
     assert metrics["test_best_fit_residual_pct"] == pytest.approx(0.231, abs=0.001)
     assert metrics["test_residual_pct"] < 0.245
     assert metrics["test_anomaly_pct"] <= 10
     cell = eisdl.load_dataset("perugia")[-60:]
     absorbed = cell.z_ohm + 0.02 / (1 + 1j * cell.frequency_hz / 60)
-    table = eisdl.load_model(tmp_path / "run").predict(
+    table = eisdl.load_model(perugia_run("ecm")).predict(
         Spectra.from_arrays(cell.frequency_hz, absorbed)
     )
     assert table["anomaly"].mean() >= 0.95

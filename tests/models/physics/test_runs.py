@@ -17,7 +17,7 @@ from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
 from eisdl.writing.tables import write_spectra
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
 SPECTRA = liion_sim.load(cells=4, cycles=2)
 UNSEEN = liion_sim.load(cells=60, cycles=1, seed=1)

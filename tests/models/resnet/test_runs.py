@@ -21,7 +21,7 @@ from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
 from eisdl.writing.tables import write_spectra
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
 SPECTRA = liion_sim.load()
 TINY = ["model.backbone=test_resnet", "model.bfloat16=false", "logger=csv"]

@@ -1,0 +1,45 @@
+"""Fixtures that spare the tests from training or drawing the same thing again."""
+
+import os
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from matplotlib.figure import Figure
+
+import eisdl
+
+SHORT = "trainer.max_epochs=2"
+ON_PERUGIA = {
+    "ecm": "model=ecm_unsupervised trainer.max_epochs=4",
+    "soc_physics": f"model=soc_physics model.inner_folds=2 {SHORT}",
+    "state_of_four": f"model=state model.inner_folds=2 model.trees=8 task.refit=false {SHORT}",
+    "state_tiny": f"model=state_tiny model.inner_folds=2 task.refit=false {SHORT}",
+    "soc_resnet": f"model=soc_resnet18 model.backbone=test_resnet model.epoch_size=256 {SHORT}",
+}
+
+
+@pytest.fixture(scope="session")
+def perugia_run(tmp_path_factory):
+    """The folder of a run in `ON_PERUGIA`, which the first worker to ask trains for them all."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def folder(name):
+        path = Path(shared, f"perugia_{name}")
+        with FileLock(path.with_suffix(".lock")):
+            if not (path / "metrics.json").exists():
+                overrides = [*ON_PERUGIA[name].split(), "data=perugia", "logger=csv"]
+                eisdl.train([*overrides, f"hydra.run.dir={path}"])
+        return path
+
+    return folder
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """A test's own runs build their figures, but skip the pixels, which take most of the time.
+
+    A fixture of wider scope is set up before this one, so its run's report is whole.
+    """
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
