@@ -197,6 +197,22 @@ static float average(const float *x, int count)
     return x[0] + sum / (float)count;
 }
 """,
+    "cosine_means": """
+/* y[k] is the mean of x cos(k theta). Chebyshev's recurrence gives each cosine from cos(theta). */
+static void cosine_means(const float *cosine, const float *x, int count, int terms, float *y)
+{
+    for (int k = 0; k < terms; k++) y[k] = 0.0f;
+    for (int i = 0; i < count; i++) {
+        float now = x[i] / (float)count, before = now * cosine[i];
+        for (int k = 0; k < terms; k++) {
+            const float next = 2.0f * cosine[i] * now - before;
+            y[k] += now;
+            before = now;
+            now = next;
+        }
+    }
+}
+""",
     "one_hot": """
 static void one_hot(const float *x, int count, float *y)
 {

@@ -49,12 +49,13 @@ class CBackend:
         return x.clip(lower, upper)
 
     def project(self, curves: Vector, basis: np.ndarray) -> Vector:
-        points = len(basis)
+        """The whole basis would take 8 kB of flash at 128 points, so only cos θ is stored."""
+        points, first_cosine = len(basis), basis[:, 1] / basis[:, 0]
         code = (
-            f"dense({{0}}, 0, {COSINES}, {points}, {{1}}, {{out}});\n"
-            f"dense({{0}}, 0, {COSINES}, {points}, {{1}} + {points}, {{out}} + {COSINES});"
+            f"cosine_means({{0}}, {{1}}, {points}, {COSINES}, {{out}});\n"
+            f"cosine_means({{0}}, {{1}} + {points}, {points}, {COSINES}, {{out}} + {COSINES});"
         )
-        return routine(2 * COSINES, code, basis.T, curves)
+        return routine(2 * COSINES, code, first_cosine, curves)
 
     def one_hot(self, logits: Vector) -> Vector:
         return routine(FAMILIES, f"one_hot({{0}}, {FAMILIES}, {{out}});", logits)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # Points in a block. Smaller ones suit the cache better, but threads then queue for Python's lock.
 _BLOCK_POINTS = 75_000
-# A correction that gains less than this share of the residual is not worth its time.
+# Corrections that gain less than this share of the residual are not worth their time.
 _LEAST_GAIN = 0.003
 
 
@@ -65,15 +65,19 @@ class FrozenNetwork:
         return network.eval()
 
     def pruned(self, spectra: Spectra) -> Self:
-        """Without the corrections that these spectra do not need."""
+        """Without its corrections, if the first answer is already as good on these spectra.
+
+        Otherwise all are kept. The last gains little on familiar cells, but much on others.
+        """
         if self.plain is not None:
             return self
-        options = [replace(self, corrections=count) for count in range(CORRECTIONS + 1)]
-        fits = (self.circuit.impedance(net(spectra), spectra.frequency_hz) for net in options)
-        logs = [np.log(residual_pct(z_fit, spectra.z_ohm) + 1e-6).mean() for z_fit in fits]
-        return next(
-            (x for x, log in zip(options, logs, strict=True) if log <= logs[-1] + _LEAST_GAIN), self
-        )
+        uncorrected = replace(self, corrections=0)
+        gain = uncorrected._mean_log_residual(spectra) - self._mean_log_residual(spectra)
+        return uncorrected if gain <= _LEAST_GAIN else self
+
+    def _mean_log_residual(self, spectra: Spectra) -> float:
+        z_fit = self.circuit.impedance(self(spectra), spectra.frequency_hz)
+        return float(np.log(residual_pct(z_fit, spectra.z_ohm) + 1e-6).mean())
 
     @property
     def reads_own_points(self) -> bool:

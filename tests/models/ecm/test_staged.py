@@ -118,6 +118,14 @@ def test_corrections_stay_only_where_they_gain():
     assert replace(frozen, weights=weights).pruned(spectra).corrections == 2
 
 
+def test_the_second_correction_stays_though_familiar_spectra_need_only_the_first(monkeypatch):
+    known = references()
+    frozen = FrozenNetwork.of(stirred(known), GRID_HZ)
+    logs = {0: 0.1, 1: 0.0, 2: 0.0}
+    monkeypatch.setattr(FrozenNetwork, "_mean_log_residual", lambda net, _: logs[net.corrections])
+    assert frozen.pruned(Spectra.from_arrays(GRID_HZ, known.z_ohm)).corrections == 2
+
+
 def test_the_default_network_fits_a_microcontroller():
     stored = stirred(lead_acid.references()).state_dict()
     assert sum(tensor.numel() for tensor in stored.values()) < 20_000
