@@ -48,7 +48,7 @@ class _LabelEstimator(TakesSpectra):
 
         `network` is a module's class or a built-in network's name, and takes `network_options`.
         With one, `model` must be left out or be "network". A search sets single options, as in
-        `model__noise` and `network__width`. `overrides` are as for `eisdl.train`.
+        `model__trees` and `network__width`. `overrides` are as for `eisdl.train`.
         """
         self.model = model
         self.network = network

@@ -109,6 +109,7 @@ class EcmModule(LightningModule):
             return
         last_epoch = self.current_epoch + 1 + _COOLDOWN_EPOCHS
         may_end = (self.trainer.min_epochs or 0) <= last_epoch
+        may_end &= (self.trainer.min_steps or 0) <= self.global_step
         if median_pct < self.enough_pct and may_end:
             self.cooldown_from = self.global_step
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from eisdl.readers.arrays.hdf5_pandas import pandas_table
 from eisdl.readers.arrays.tree import Hdf5Node, Struct, role_of, texts
-from eisdl.readers.source import Source
+from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.headers import parse_heading
 
 _UNITS = re.compile(r"(?i)units?")
@@ -33,6 +33,7 @@ def as_struct(source: Source, group: Hdf5Node) -> Any:
     """Attributes become the struct's variables, and the unit of `x` is `x_units`."""
     if "pandas_type" in group.attributes:
         return pandas_table(source, group)
+    _note_units_in_json(source, group)
     struct, datasets = _labels(group.attributes), {}
     for name, member in group.content.items():
         if not isinstance(member, Hdf5Node):
@@ -40,6 +41,7 @@ def as_struct(source: Source, group: Hdf5Node) -> Any:
         elif member.is_group:
             struct[name] = as_struct(source, member)
         else:
+            _note_units_in_json(source, member)
             datasets[name] = _dataset(member, group)
     whole = {name: d for name, d in datasets.items() if _may_be_whole_spectra(name, d.values)}
     shared = _shared_labels(list(datasets.values()), list(whole.values()))
@@ -61,6 +63,17 @@ def _may_be_whole_spectra(name: str, values: Any) -> bool:
     if not isinstance(values, np.ndarray):
         return isinstance(values, dict)
     return values.dtype.kind == "c" or (values.ndim > 1 and not role_of(name, values))
+
+
+def _note_units_in_json(source: Source, node: Hdf5Node) -> None:
+    """Such a unit may as well be a setting's or a fit result's, so the user must decide."""
+    for key, value in node.attributes.items():
+        is_json = value.dtype.kind == "S" and value.size == 1 and value.item().startswith(b"{")
+        if is_json and "unit" in f"{key} {texts(value)[0]}".lower():
+            source.note(
+                f"attribute {quote(key)} names a unit, but units inside JSON are not applied. If "
+                "it is the spectrum's, pass --unit, or for kilohertz --columns frequency_khz=NAME."
+            )
 
 
 def _labels(attributes: Struct) -> Struct:

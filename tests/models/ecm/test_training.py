@@ -239,3 +239,10 @@ def test_training_ends_two_epochs_after_the_residual_is_small_enough(
     assert history["epoch"].tolist() == list(range(1, epochs + 1))
     assert 0 < history["lr"].iloc[-1] < 0.55 * history["lr"].iloc[-2]
     assert f"after {epochs} of 8 epochs" in capsys.readouterr().out
+
+
+def test_training_that_may_not_end_keeps_its_learning_rate(tmp_path):
+    options = "trainer.max_epochs=4", "model.enough_pct=100", "+trainer.min_steps=100000"
+    train(tmp_path / "run", *TINY[1:], *options, spectra=cells())
+    rates = pd.read_csv(tmp_path / "run/logs/metrics.csv").dropna(subset="epoch")["lr"]
+    assert len(rates) == 4 and (rates > 0).all()

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 
-from eisdl import EisdlError
+from eisdl import EisdlError, read
 from eisdl.readers import limits
 
 
@@ -51,9 +51,117 @@ def test_units_and_scale_factors(cell, scaled, load, attributes):
         {"settings": {"frequency": {"start": 10, "unit": "kHz"}}},
     ],
 )
-def test_a_unit_of_something_else_in_json_scales_nothing(cell, load, other):
+def test_a_unit_of_something_else_in_json_scales_nothing(cell, load, other, caplog):
     as_text = {key: json.dumps(value) for key, value in other.items()}
     cell.check(load(h5({"f": cell.f, "Z": cell.z}, {"/": as_text})))
+    assert "units inside JSON are not applied" in caplog.text
+
+
+def test_other_json_scales_nothing(cell, load):
+    others = {"R0": json.dumps({"value": 20, "unit": "mOhm"}), "remark": "{not JSON"}
+    spectra = load(h5({"f": cell.f, "Z": cell.z}, {"/": others}))
+    cell.check(spectra)
+    assert list(spectra.labels["remark"]) == ["{not JSON"]
+
+
+def test_units_of_arrays_whose_names_say_nothing(cell, scaled, load):
+    table = np.column_stack(list(scaled.values()))
+    header = {"columns": list(scaled), "units": ["kHz", "mOhm", "mOhm"]}
+    cell.check(load(h5({"data": table}, {"data": header})))
+    with pytest.raises(EisdlError, match="kHz, mOhm"):
+        load(h5({"data": table}, {"data": {"units": header["units"]}}))
+    cell.check(load(h5({"data": table * [1e3, 1, 1]}, {"data": {"units": "mOhm"}})))
+    cell.check(load(h5({"f": cell.f, "data": cell.z * 1e3}, {"data": {"units": "mOhm"}})))
+    units = {"a": {"units": "kHz"}, "b": {"units": "mOhm"}, "c": {"units": "mOhm"}}
+    content = h5(dict(zip("abc", scaled.values(), strict=True)), units)
+    cell.check(load(content, columns="frequency=a,real=b,imag=c"))
+
+
+def test_a_matrix_with_units_but_no_known_names(cell, scaled, load):
+    table = np.column_stack([cell.f, scaled["Zreal"], scaled["Zimag"]])
+    units = {"units": ["Hz", "mOhm", "mOhm"]}
+    for header in (units, units | {"columns": ["a", "b", "c"]}):
+        cell.check(load(h5({"data": table}, {"data": header})))
+
+
+def test_a_group_may_name_the_columns(cell, scaled, load):
+    table = np.column_stack(list(scaled.values()))
+    header = {"columns": list(scaled), "units": "kHz, mOhm, mOhm"}
+    cell.check(load(h5({"data": table}, {"/": header})))
+
+
+def test_names_may_be_those_of_a_batch(cell, batch, load):
+    attributes = {"names": ["a", "b", "c"]}
+    arrays = {"f": cell.f, "Zreal": batch.real, "Zimag": batch.imag}
+    spectra = load(h5(arrays, {"Zreal": attributes}))
+    cell.check_batch(spectra)
+    assert list(spectra.labels["names"]) == ["a", "b", "c"]
+
+
+def test_the_unit_of_something_else_scales_nothing(cell, scaled, load):
+    others = {"fs_unit": "kHz", "resistance_unit": "mOhm"}
+    cell.check(load(h5({"f": cell.f, "Z": cell.z}, {"/": others})))
+    cell.check(load(h5({"f": cell.f, "R": scaled["Zreal"], "X": scaled["Zimag"]}, {"/": others})))
+
+
+def test_a_struct_of_units(cell, load):
+    arrays = {"f": cell.f / 1e3, "Z": cell.z * 1e3, "units/f": "kHz", "units/Z": "mOhm"}
+    cell.check(load(h5(arrays)))
+
+
+def test_a_phase_in_radians(cell, load):
+    arrays = {"f": cell.f, "Zmod": abs(cell.z), "phase": np.angle(cell.z)}
+    cell.check(load(h5(arrays, {"phase": {"units": "radians"}})))
+
+
+def test_an_attribute_in_a_windows_code_page(cell, load):
+    content = h5({"f": cell.f, "Z": cell.z}, {"/": {"operator": np.bytes_(b"M\xfcller")}})
+    assert list(load(content).labels["operator"]) == ["Müller"]
+
+
+def test_an_attribute_of_64_bits(cell, load):
+    content = h5({"f": cell.f, "Z": cell.z}, {"/": {"cell": np.uint64(2**63 + 5)}})
+    assert list(load(content).labels["cell"]) == [str(2**63 + 5)]
+
+
+def test_offsets_and_fill_values(cell, load):
+    arrays = {"f": [*cell.f, 0.01], "Zreal": [*cell.z.real - 1, -9], "Zimag": [*cell.z.imag, -9]}
+    packing = {"Zreal": {"add_offset": 1.0, "_FillValue": -9}, "Zimag": {"missing_value": -9}}
+    cell.check(load(h5(arrays, packing)))
+
+
+def test_a_unit_that_is_unknown_or_contradicts_the_name_is_refused(cell, load):
+    content = h5({"f": cell.f, "Z": cell.z * 1e3}, {"Z": {"units": "counts"}})
+    with pytest.raises(EisdlError, match=r'"Z" is in "counts".*--unit'):
+        load(content)
+    cell.check(load(content, unit="mohm"))
+    with pytest.raises(EisdlError, match='"f_Hz" is said to be in "kHz"'):
+        load(h5({"f_Hz": cell.f, "Z": cell.z}, {"f_Hz": {"units": "kHz"}}))
+
+
+def test_a_folder_may_hold_arrays_in_other_units(cell, put):
+    put(h5({"x": np.arange(5.0), "map": np.eye(5)}, {"x": {"units": "mm"}}), "scan.h5")
+    cell.check(read(put(h5({"f": cell.f, "Z": cell.z}), "a.h5").parent))
+
+
+def test_attributes_label_the_spectra_that_they_belong_to(cell, batch, load):
+    arrays = {"f": cell.f} | {f"Z_{name}": z for name, z in zip("abc", batch, strict=True)}
+    own = {f"Z_{name}": {"soc": soc} for name, soc in zip("abc", (20, 50, 80), strict=True)}
+    spectra = load(h5(arrays, own | {"/": {"cell": "06"}}))
+    cell.check_batch(spectra)
+    assert spectra.labels[["cell", "soc"]].values.tolist() == [["06", 20], ["06", 50], ["06", 80]]
+
+
+def test_a_label_keeps_its_name_unless_its_unit_is_not_the_standard_one(cell, load):
+    arrays = {"f": cell.f, "Z": cell.z, "capacity": 2.5, "soc": 50, "temperature": 298.0}
+    units = {"capacity": {"units": "Ah"}, "soc": {"units": "%"}, "temperature": {"units": "K"}}
+    labels = load(h5(arrays, units)).labels
+    assert {"capacity", "soc", "temperature (K)"} <= set(labels) and "temperature_c" not in labels
+
+
+def test_soft_links_are_followed_within_the_file(cell, load):
+    arrays = {"a/f": cell.f, "a/Z": cell.z, "b/Z": cell.z, "b/f": h5py.SoftLink("/a/f")}
+    cell.check(load(h5(arrays | {"latest": h5py.SoftLink("/b"), "x": h5py.SoftLink("/x")})), 2)
 
 
 def test_labels_beside_soft_links_are_kept(cell, load):
