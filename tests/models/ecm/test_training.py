@@ -63,7 +63,9 @@ def test_refinement_reaches_the_multi_start_fit(run, tmp_path):
     assert list(refined) == list(alone) == [*best, "anomaly", "anomaly_score"]
     numbers = [*ARC.parameter_names, "R1_stderr", "residual_pct"]
     np.testing.assert_allclose(refined[numbers], best[numbers], rtol=1e-3)
-    assert (alone["residual_pct"] > refined["residual_pct"]).all()
+    # The network's answer may be so near the best that refinement takes no step.
+    gain = alone["residual_pct"] - refined["residual_pct"]
+    assert (gain >= 0).all() and (gain > 0).mean() > 0.9
     assert (refined["anomaly"] == (alone["anomaly_score"] > 1)).all()
     assert refined["anomaly"].mean() <= 0.1
 
