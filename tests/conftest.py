@@ -1,4 +1,4 @@
-"""Every test runs on one thread, with a home folder of its own and no network but loopback."""
+"""Every test runs on one CPU thread, with a home folder of its own and no network but loopback."""
 
 import gc
 import ipaddress
@@ -30,16 +30,17 @@ os.environ.update(
     WANDB_MODE="offline",
     WANDB_ERROR_REPORTING="false",
     NO_PROXY="127.0.0.1,localhost",
+    CUDA_VISIBLE_DEVICES="",
     OMP_NUM_THREADS="1",
     MKL_NUM_THREADS="1",
     OPENBLAS_NUM_THREADS="1",
 )
+# Torch and Lightning make millions of objects, which every full collection would walk.
+gc.set_threshold(50_000)
 
 
 def pytest_collection_finish():
-    # Torch and Lightning leave millions of objects, which every full collection would walk.
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 def pytest_unconfigure():

@@ -1,6 +1,7 @@
-"""Fixtures that spare the tests from training or drawing the same thing again."""
+"""Fixtures that spare the tests from composing, training or drawing the same thing again."""
 
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ from filelock import FileLock
 from matplotlib.figure import Figure
 
 import eisdl
+from eisdl.launch.config import Configs
+from tests.toy_runs import USER_CONFIGS
 
 SHORT = "trainer.max_epochs=2"
 ON_PERUGIA = {
@@ -19,6 +22,21 @@ ON_PERUGIA = {
 }
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _defaults_read_once():
+    """What one Hydra session learns of a folder that no test changes serves the next."""
+    known = {None: ({}, {}), USER_CONFIGS: ({}, {})}
+
+    def remembering(self, config_dir=None, original=Configs.__init__):
+        original(self, config_dir)
+        if self.config_dir in known:
+            self._options, self._defaults = known[self.config_dir]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Configs, "__init__", remembering)
+        yield
+
+
 @pytest.fixture(scope="session")
 def perugia_run(tmp_path_factory):
     """The folder of a run in `ON_PERUGIA`, which the first worker to ask trains for them all."""
@@ -27,7 +45,7 @@ def perugia_run(tmp_path_factory):
 
     def folder(name):
         path = Path(shared, f"perugia_{name}")
-        with FileLock(path.with_suffix(".lock")):
+        with FileLock(path.with_suffix(".lock")), no_pixels():
             if not (path / "metrics.json").exists():
                 overrides = [*ON_PERUGIA[name].split(), "data=perugia", "logger=csv"]
                 eisdl.train([*overrides, f"hydra.run.dir={path}"])
@@ -36,10 +54,16 @@ def perugia_run(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def unrendered(monkeypatch):
-    """A test's own runs build their figures, but skip the pixels, which take most of the time.
+@contextmanager
+def no_pixels():
+    """Runs build their figures, but skip the pixels, which take most of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda *_, **__: None)
+        yield
 
-    A fixture of wider scope is set up before this one, so its run's report is whole.
-    """
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+@pytest.fixture
+def unrendered():
+    """For a test's own runs. A fixture of wider scope is set up first, so its report is whole."""
+    with no_pixels():
+        yield

@@ -2,15 +2,13 @@
 
 import importlib
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 from eisdl.cli import main
 from eisdl.launch.train import train
+from tests.processes import python
 
 ROOT = Path(__file__).resolve().parents[1]
 USER_CONFIGS = Path(__file__).resolve().parent / "user_configs"
@@ -49,25 +47,11 @@ def cli(capsys):
 
 @pytest.fixture
 def script():
-    """Run train.py on the toy model in a new process, with no terminal to prompt on."""
+    """Run train.py on the toy model in a new process."""
 
     def run(*arguments, launcher=(), env=None):
-        return subprocess.run(
-            [
-                sys.executable,
-                *launcher,
-                ROOT / "train.py",
-                "-cd",
-                USER_CONFIGS,
-                "model=toy",
-                *arguments,
-            ],
-            env=os.environ | (env or {}),
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
+        toy = "-cd", USER_CONFIGS, "model=toy"
+        return python(*launcher, ROOT / "train.py", *toy, *arguments, env=env)
 
     return run
 

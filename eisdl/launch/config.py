@@ -1,20 +1,22 @@
 """Composing configs with Hydra, from the built-in folder and the user's own."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import yaml
 from hydra import initialize_config_dir
+from hydra._internal.callbacks import Callbacks
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
+from hydra.core.utils import run_job
 from hydra.errors import HydraException
-from hydra.types import RunMode
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -45,6 +47,9 @@ class Configs:
         if self.config_dir and not self.config_dir.is_dir():
             raise EisdlError(f"The config folder {config_dir} does not exist.")
         self._stack = ExitStack()
+        # Hydra reads its files anew for each question, and a sweep asks the same for every job.
+        self._options: dict[str, list[str]] = {}
+        self._defaults: dict[tuple[str, ...], Any] = {}
 
     def __enter__(self) -> Self:
         shared = GlobalHydra.instance()
@@ -71,7 +76,9 @@ class Configs:
         return [name for name in names if name != "hydra" and not name.startswith("_")]
 
     def options(self, group: str) -> list[str]:
-        return self.hydra.config_loader.get_group_options(group)
+        if group not in self._options:
+            self._options[group] = self.hydra.config_loader.get_group_options(group)
+        return self._options[group]
 
     def is_group(self, override: Override) -> bool:
         key = override.key_or_group
@@ -100,12 +107,24 @@ class Configs:
             for override in choices:
                 self._check_choice(override)
         if values:
-            defaults = self._compose([*search, *(str(o.input_line) for o in choices)])
+            defaults = self._defaults_of((*search, *(str(o.input_line) for o in choices)))
             added = {o.key_or_group for o in values if o.is_add() or o.is_force_add()}
             for override in values:
                 if override.key_or_group not in added:
                     checks.check_value(override, defaults, self.groups)
         return self._compose([str(override.input_line) for override in parsed])
+
+    def run(self, job: Callable[[DictConfig], None], cfg: DictConfig, folder: Path) -> None:
+        """Call `job` as a single run of Hydra's in `folder`, with no second composition."""
+        cfg.hydra.mode = RunMode.RUN
+        cfg.hydra.run.dir = str(folder)
+        callbacks = Callbacks(cfg)
+        callbacks.on_run_start(config=cfg, config_name=NAME)
+        context = HydraContext(self.hydra.config_loader, callbacks)
+        ended = run_job(job, cfg, "hydra.run.dir", None, context, configure_logging=False)
+        callbacks.on_run_end(config=cfg, config_name=NAME, job_return=ended)
+        # Hydra holds back what the job raised until its value is read.
+        _ = ended.return_value
 
     def show(self, overrides: Sequence[str], part: str, *, resolve: bool) -> str:
         cfg = self.compose(overrides)
@@ -115,6 +134,12 @@ class Configs:
             tree = OmegaConf.to_container(cfg, resolve=False)
             assert isinstance(tree, dict)
             return OmegaConf.to_yaml({key: tree[key] for key in keys}, resolve=resolve)
+
+    def _defaults_of(self, choices: tuple[str, ...]) -> Any:
+        """The config of these choices alone, as plain dicts."""
+        if choices not in self._defaults:
+            self._defaults[choices] = OmegaConf.to_container(self._compose(list(choices)))
+        return self._defaults[choices]
 
     def _compose(self, overrides: list[str]) -> DictConfig:
         with plain_errors():

@@ -10,7 +10,6 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.runtime.terminal import shell_line, short_path
@@ -131,12 +130,12 @@ def resume_advice(folder: Path, in_memory: Sequence[str]) -> str:
     return f"{again}\nThat imports the plugins and classes that the folder names."
 
 
-def check_value(override: Override, defaults: DictConfig, groups: Iterable[str]) -> None:
+def check_value(override: Override, defaults: Mapping[str, Any], groups: Iterable[str]) -> None:
     """Refuse a key that the config lacks, and a value of another type than the default's."""
     key = override.key_or_group
     if override.is_add() or override.is_force_add() or override.is_delete():
         return
-    node: Any = OmegaConf.to_container(defaults)
+    node: Any = defaults
     parts = key.split(".")
     for depth, part in enumerate(parts):
         if not isinstance(node, dict):

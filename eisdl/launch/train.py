@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from hydra.types import RunMode
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.launch.config import NAME, Configs, allow_imports, plain_errors
+from eisdl.launch.config import Configs, allow_imports, plain_errors
 from eisdl.launch.folder import RECORD, make_folder, read_record
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
@@ -125,9 +125,8 @@ def _start(
         if multirun:
             sweep.run(folder, resume=resume)
             return folder
-        lines = [line for line in lines if parse(line).key_or_group not in _FOLDER_KEYS]
         job = Job(configs.config_dir, resume=resume, memory=memory)
-        configs.hydra.run(NAME, job, [*lines, quoted(key, folder)], False)
+        configs.run(job, cfg, folder)
     if job.error:
         raise job.error
     return folder

@@ -75,7 +75,6 @@ def assert_onnx_matches(folder, spectra):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("unrendered")
 @pytest.mark.parametrize("name", [*ON_PERUGIA, "state"])
 def test_onnxruntime_matches_predict(name, perugia_run):
     """On real spectra where they are at hand, and else on the fixture's."""

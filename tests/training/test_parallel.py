@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from eisdl.training.parallel import Team
+from tests.processes import START_METHOD
 
 pytestmark = pytest.mark.slow
 
@@ -53,14 +54,17 @@ def test_nccl_is_asked_for_once_and_only_where_it_can_work(
 def test_torchrun_writes_one_run(train_toy, script, metrics):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
     torchrun += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    # Its two processes then need not import the libraries again.
+    torchrun += ["--run-path", "--start-method=fork"]
     done = script(*EVEN, "logger=csv", launcher=torchrun, env={"GLOO_SOCKET_IFNAME": "lo"})
     assert done.returncode == 0, done.stderr
     (folder,) = Path("outputs").iterdir()
     assert metrics(folder) == pytest.approx(metrics(train_toy(*EVEN)), rel=1e-4)
 
 
-def test_joblib_runs_a_search_in_parallel(train_toy, metrics):
+def test_joblib_runs_a_search_in_parallel(train_toy, metrics, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    monkeypatch.setattr("joblib.externals.loky.backend.context._DEFAULT_START_METHOD", START_METHOD)
     search = ("sweep=optuna", "sweep.trials=2", "sweep.parallel=2", "model.lr=interval(0.01,0.1)")
     sweep = train_toy(*search, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
     table = pd.read_csv(sweep / "sweep.csv")

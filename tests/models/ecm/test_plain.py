@@ -11,6 +11,7 @@ import pytest
 import eisdl
 from eisdl import EisdlError
 from tests.models.ecm.test_training import ARC, TINY, cells
+from tests.shared_runs import no_pixels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
@@ -45,7 +46,8 @@ def root(tmp_path_factory):
     (root / "configs/network/own.yaml").write_text(YAML)
     eisdl.write_spectra(cells(), root / "cells.csv")
     small = "augment.train=6000", "trainer.max_epochs=10", "task.max_references=30"
-    train(root, "network=own", *small, f"hydra.run.dir={root / 'run'}")
+    with no_pixels():
+        train(root, "network=own", *small, f"hydra.run.dir={root / 'run'}")
     return root
 
 

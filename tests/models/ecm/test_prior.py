@@ -15,6 +15,7 @@ from eisdl.fitting.selection import learn_prior
 from eisdl.models.ecm.choice import pooled_prior
 from eisdl.models.ecm.prior_factor import PriorFactor, prior_arrays
 from eisdl.saving.store import save_model
+from tests.shared_runs import no_pixels
 
 # The arcs lie a factor of eight apart, so one noisy spectrum can hardly divide their resistance.
 ARCS = Circuit("R0-p(R1,CPE1)-p(R2,CPE2)")
@@ -38,7 +39,8 @@ def run(tmp_path_factory):
     eisdl.write_spectra(cells()[0], folder / "cells.csv")
     data = ["data=files", f"data.path={folder / 'cells.csv'}", f"circuit='{ARCS}'"]
     small = ["augment.train=4000", "trainer.max_epochs=6", "logger=csv"]
-    eisdl.train([*data, *small, "task.pool=true", f"hydra.run.dir={folder / 'run'}"])
+    with no_pixels():
+        eisdl.train([*data, *small, "task.pool=true", f"hydra.run.dir={folder / 'run'}"])
     return folder / "run"
 
 

@@ -24,6 +24,8 @@ from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 from eisdl.writing.tables import write_spectra
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 FREQUENCY_HZ = np.geomspace(0.01, 1e4, 19)
 SMALL = "model.trees=8 model.hidden=8 model.inner_folds=2 model.batch_size=512 trainer.max_epochs=2"
 

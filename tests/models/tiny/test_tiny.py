@@ -15,6 +15,8 @@ from eisdl.models.tiny.module import TinyModule
 from eisdl.saving import c_host
 from eisdl.supervised.target import Target
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 GRID_HZ = np.geomspace(0.01, 1e4, 13)
 SMALL = "model.inner_folds=2 model.hidden=8 model.batch_size=256 trainer.max_epochs=3"
 
