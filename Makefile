@@ -17,8 +17,9 @@ $(READY): pyproject.toml
 train: $(READY)
 	$(BIN)/python train.py $(ARGS)
 
+# pytest rewrites the asserts of each plugin that it finds, and all of Hypothesis counts as one.
 test: $(READY)
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest --disable-plugin-autoload -p xdist --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

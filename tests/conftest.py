@@ -35,12 +35,18 @@ os.environ.update(
     MKL_NUM_THREADS="1",
     OPENBLAS_NUM_THREADS="1",
 )
-# Torch and Lightning make millions of objects, which every full collection would walk.
-gc.set_threshold(50_000)
 
 
-def pytest_collection_finish():
-    gc.freeze()
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Importing torch and Lightning makes millions of objects, and next to no garbage."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(200_000)
+        gc.enable()
 
 
 def pytest_unconfigure():

@@ -17,28 +17,30 @@ multiprocessing.set_forkserver_preload(["hydra", "lightning", "matplotlib.figure
 
 
 def python(*arguments, env=None):
-    """Run a script, or `-m` and a module, with no terminal to prompt on."""
+    """Run a script, `-m` and a module, or `-c` and code, with no terminal to prompt on."""
     words = [str(argument) for argument in arguments]
     with TemporaryDirectory() as scratch:
-        log = Path(scratch, "stderr")
-        log.touch()
+        logs = Path(scratch, "stdout"), Path(scratch, "stderr")
         process = multiprocessing.get_context(START_METHOD).Process(
-            target=_main, args=(words, os.environ | (env or {}), log)
+            target=_main, args=(words, os.environ | (env or {}), logs)
         )
         process.start()
         try:
             process.join(timeout=300)
         finally:
             process.kill()
-        return CompletedProcess(words, process.exitcode, stderr=log.read_text())
+        return CompletedProcess(words, process.exitcode, *(log.read_text() for log in logs))
 
 
-def _main(words, environment, log):
+def _main(words, environment, logs):
     os.environ.clear()
     os.environ.update(environment)
-    with log.open("w") as file:
-        os.dup2(file.fileno(), sys.stderr.fileno())
-    if words[0] == "-m":
+    for descriptor, log in enumerate(logs, start=1):
+        with log.open("w") as file:
+            os.dup2(file.fileno(), descriptor)
+    if words[0] == "-c":
+        exec(words[1], {})
+    elif words[0] == "-m":
         sys.argv = words[1:]
         runpy.run_module(words[1], run_name="__main__")
     else:

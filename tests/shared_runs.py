@@ -14,7 +14,7 @@ from tests.toy_runs import USER_CONFIGS
 
 SHORT = "trainer.max_epochs=2"
 ON_PERUGIA = {
-    "ecm": "model=ecm_unsupervised trainer.max_epochs=4",
+    "ecm": "model=ecm_unsupervised augment.train=8000 trainer.max_epochs=5",
     "soc_physics": f"model=soc_physics model.inner_folds=2 {SHORT}",
     "state_of_four": f"model=state model.inner_folds=2 model.trees=8 task.refit=false {SHORT}",
     "state_tiny": f"model=state_tiny model.inner_folds=2 task.refit=false {SHORT}",

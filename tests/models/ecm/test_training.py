@@ -39,7 +39,7 @@ def train(folder, *overrides, spectra=None, circuit=ARC):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ecm") / "run"
-    train(folder, "augment.train=6000", "trainer.max_epochs=12", spectra=cells())
+    train(folder, "augment.train=6000", "trainer.max_epochs=6", spectra=cells())
     return folder
 
 
@@ -150,7 +150,7 @@ def test_points_beyond_the_grid_count_where_sweeps_differ(tmp_path):
     z = spectra.z_ohm * np.where(FREQUENCY_HZ < 0.9, 1.04, 1)
     spectra = Spectra.from_arrays(FREQUENCY_HZ, z, spectra.labels)
     mixed = Spectra.concat([spectra[::2], spectra[1::2].window(0.9)])
-    train(tmp_path / "run", "augment.train=4000", "trainer.max_epochs=6", spectra=mixed)
+    train(tmp_path / "run", "augment.train=4000", "trainer.max_epochs=4", spectra=mixed)
     model, long = eisdl.load_model(tmp_path / "run"), spectra[90:]
     alone = model.predict(long, refine=False)["residual_pct"].median()
     assert model.grid_hz[0] > 0.9
@@ -158,7 +158,7 @@ def test_points_beyond_the_grid_count_where_sweeps_differ(tmp_path):
 
 
 def test_penalties_switch_off_a_spare_arc(tmp_path):
-    options = ["augment.train=6000", "trainer.max_epochs=20", "task.max_references=20"]
+    options = ["augment.train=6000", "trainer.max_epochs=6", "task.max_references=20"]
     circuit = "R0-p(R1,CPE1)-p(R2,CPE2)"
     metrics = train(
         tmp_path / "run", *options, "model.l1=0.2", "model.l2=0.1", spectra=cells(), circuit=circuit

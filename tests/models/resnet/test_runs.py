@@ -45,7 +45,7 @@ def weights(folder):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("resnet") / "run"
-    run(folder, "model=soc_resnet18", "trainer.max_epochs=8", "model.lr=0.01")
+    run(folder, "model=soc_resnet18", "trainer.max_epochs=5", "model.lr=0.01")
     return folder
 
 
