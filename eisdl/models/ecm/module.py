@@ -74,10 +74,16 @@ class EcmModule(LightningModule):
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         """`parameters` are not yet ordered, so that a penalty on an arc stays with its outputs."""
 
-    def relative_loss(self, parameters: Tensor, errors: Tensor, batch: Batch) -> Tensor:
-        """The mean log residual, scaled to move point for point with a usual spectrum's."""
+    def relative_loss(
+        self, parameters: Tensor, errors: Tensor, batch: Batch, penalty_pct: Tensor | float = 0.0
+    ) -> Tensor:
+        """The mean log residual, scaled to move point for point with a usual spectrum's.
+
+        A penalty joins the residual inside the logarithm. Outside it, it would outweigh the fit
+        while that is still poor, and could switch off every arc.
+        """
         residual_pct = self.sweeps(batch).residual_pct(errors)
-        residual_pct = residual_pct * self.prior_factor(parameters, batch).sqrt()
+        residual_pct = residual_pct * self.prior_factor(parameters, batch).sqrt() + penalty_pct
         return self.usual_pct * (residual_pct / _NEGLIGIBLE_PCT).log1p().mean()
 
     def sweeps(self, batch: Batch) -> Sweeps:
@@ -192,23 +198,21 @@ class UnsupervisedEcm(EcmModule):
 
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         squares = batch["real"] ** 2 + batch["imag"] ** 2
-        if self.kind == "log_residual":
-            errors = self.network.errors(parameters, self.sweeps(batch))
-            loss = self.relative_loss(parameters, errors, batch)
-        else:
-            real, imag = self.network.layer(parameters, self.grid_hz)
-            real_gap, imag_gap = real - batch["real"], imag - batch["imag"]
-            factor = self.prior_factor(parameters, batch)
-            if self.kind == "residual":
-                mean_square = ((real_gap**2 + imag_gap**2) / squares).mean(dim=1)
-                loss = 100 * (factor * mean_square + 1e-14).sqrt().mean()
-            else:
-                scaled = (real_gap / self.spans[0]) ** 2 + (imag_gap / self.spans[1]) ** 2
-                loss = (factor[:, None] * scaled).mean()
+        penalty: Tensor | float = 0.0
         if (self.l1 or self.l2) and self.shares.names:
             shares = self.shares(parameters, self.grid_hz, squares)
-            loss = loss + self.shares.penalty(shares, self.l1, self.l2)
-        return loss
+            penalty = self.shares.penalty(shares, self.l1, self.l2)
+        if self.kind == "log_residual":
+            errors = self.network.errors(parameters, self.sweeps(batch))
+            return self.relative_loss(parameters, errors, batch, penalty)
+        real, imag = self.network.layer(parameters, self.grid_hz)
+        real_gap, imag_gap = real - batch["real"], imag - batch["imag"]
+        factor = self.prior_factor(parameters, batch)
+        if self.kind == "residual":
+            mean_square = ((real_gap**2 + imag_gap**2) / squares).mean(dim=1)
+            return 100 * (factor * mean_square + 1e-14).sqrt().mean() + penalty
+        scaled = (real_gap / self.spans[0]) ** 2 + (imag_gap / self.spans[1]) ** 2
+        return (factor[:, None] * scaled).mean() + penalty
 
 
 class SupervisedEcm(EcmModule):

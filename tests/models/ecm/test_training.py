@@ -158,7 +158,7 @@ def test_points_beyond_the_grid_count_where_sweeps_differ(tmp_path):
 
 
 def test_penalties_switch_off_a_spare_arc(tmp_path):
-    options = ["augment.train=6000", "trainer.max_epochs=6", "task.max_references=20"]
+    options = ["augment.train=6000", "trainer.max_epochs=10", "task.max_references=20"]
     circuit = "R0-p(R1,CPE1)-p(R2,CPE2)"
     metrics = train(
         tmp_path / "run", *options, "model.l1=0.2", "model.l2=0.1", spectra=cells(), circuit=circuit
