@@ -17,7 +17,7 @@ $(READY): pyproject.toml
 train: $(READY)
 	$(BIN)/python train.py $(ARGS)
 
-# pytest rewrites the asserts of each plugin that it finds, and all of Hypothesis counts as one.
+# With autoload, pytest would spend seconds rewriting the asserts of all Hypothesis, as a plugin.
 test: $(READY)
 	$(BIN)/python -m pytest --disable-plugin-autoload -p xdist --numprocesses 2 --dist worksteal $(ARGS)
 

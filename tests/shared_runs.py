@@ -25,12 +25,11 @@ ON_PERUGIA = {
 @pytest.fixture(autouse=True, scope="session")
 def _defaults_read_once():
     """What one Hydra session learns of a folder that no test changes serves the next."""
-    known = {None: ({}, {}), USER_CONFIGS: ({}, {})}
+    known = {folder: {"_options": {}, "_defaults": {}} for folder in (None, USER_CONFIGS)}
 
     def remembering(self, config_dir=None, original=Configs.__init__):
         original(self, config_dir)
-        if self.config_dir in known:
-            self._options, self._defaults = known[self.config_dir]
+        vars(self).update(known.get(self.config_dir, {}))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Configs, "__init__", remembering)

@@ -1,10 +1,11 @@
 import json
+import os
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
 import pytest
-
-from tests.processes import python
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -26,12 +27,11 @@ def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     assert wanted <= shipped
 
     code = (
-        f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r});"
-        "from eisdl.cli import main; from eisdl.launch.config import BUILT_IN;"
+        "import sys; from eisdl.cli import main; from eisdl.launch.config import BUILT_IN;"
         "print(BUILT_IN); sys.exit(main(['train', 'model=soc_dummy', 'logger=csv']))"
     )
-    done = python("-c", code)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.splitlines()[0] == str(tmp_path / "site/eisdl/configs")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    out = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert out.splitlines()[0] == str(tmp_path / "site/eisdl/configs")
     (metrics,) = Path("outputs").glob("*/metrics.json")
     assert json.loads(metrics.read_text())["test_mae"] > 0

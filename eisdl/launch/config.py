@@ -115,13 +115,23 @@ class Configs:
         return self._compose([str(override.input_line) for override in parsed])
 
     def run(self, job: Callable[[DictConfig], None], cfg: DictConfig, folder: Path) -> None:
-        """Call `job` as a single run of Hydra's in `folder`, with no second composition."""
+        """Call `job` in `folder`. These are the steps of Hydra 1.3's `Hydra.run`, which would
+        also compose the config again.
+        """
         cfg.hydra.mode = RunMode.RUN
         cfg.hydra.run.dir = str(folder)
         callbacks = Callbacks(cfg)
         callbacks.on_run_start(config=cfg, config_name=NAME)
         context = HydraContext(self.hydra.config_loader, callbacks)
-        ended = run_job(job, cfg, "hydra.run.dir", None, context, configure_logging=False)
+        with plain_errors():
+            ended = run_job(
+                task_function=job,
+                config=cfg,
+                job_dir_key="hydra.run.dir",
+                job_subdir_key=None,
+                hydra_context=context,
+                configure_logging=False,
+            )
         callbacks.on_run_end(config=cfg, config_name=NAME, job_return=ended)
         # Hydra holds back what the job raised until its value is read.
         _ = ended.return_value

@@ -1,11 +1,13 @@
 import json
 from pathlib import Path
+from typing import ClassVar
 
 import pandas as pd
 import pytest
 import torch
 import yaml
 from filelock import FileLock
+from hydra.experimental.callback import Callback
 
 from eisdl.errors import EisdlError
 from eisdl.launch.folder import make_folder
@@ -40,6 +42,21 @@ def test_a_run_folder_holds_the_outcome_and_how_it_was_made(cli, metrics):
     (checkpoint,) = folder.rglob("*.ckpt")
     weights = torch.load(checkpoint, weights_only=True)["state_dict"]
     assert weights["network.layers.0.weight"].equal(load_model(folder).network.layers[0].weight)
+
+
+class Listener(Callback):
+    heard: ClassVar[list] = []
+
+    def on_run_start(self, config, **_):
+        self.heard.append(("start", config.hydra.run.dir))
+
+    def on_run_end(self, config, job_return, **_):
+        self.heard.append(("end", job_return.status.name))
+
+
+def test_hydras_callbacks_hear_of_a_run(train_toy):
+    folder = train_toy(f"+hydra.callbacks.own._target_={__name__}.Listener")
+    assert Listener.heard == [("start", str(folder)), ("end", "COMPLETED")]
 
 
 def test_the_seed_decides_the_metrics(train_toy, metrics):

@@ -64,6 +64,7 @@ def test_torchrun_writes_one_run(train_toy, script, metrics):
 
 def test_joblib_runs_a_search_in_parallel(train_toy, metrics, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    # Joblib has no option for how its workers start.
     monkeypatch.setattr("joblib.externals.loky.backend.context._DEFAULT_START_METHOD", START_METHOD)
     search = ("sweep=optuna", "sweep.trials=2", "sweep.parallel=2", "model.lr=interval(0.01,0.1)")
     sweep = train_toy(*search, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")

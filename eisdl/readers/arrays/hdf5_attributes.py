@@ -12,6 +12,8 @@ from eisdl.readers.source import Source, quote
 from eisdl.readers.tables.headers import parse_heading
 
 _UNITS = re.compile(r"(?i)units?")
+# As a word, or as part of a name such as z_unit or zUnit, but not of "community".
+_NAMES_A_UNIT = re.compile(r"((?<![a-z])unit|Unit|UNIT)[sS]?(?![a-z])")
 _COLUMNS = re.compile(r"(?i)col(umn)?s|(col(umn)?|field)?[ _]?names|header")
 # These describe the storage, by the conventions of PyTables, netCDF and NeXus, and no measurement.
 _STORAGE = re.compile(
@@ -68,8 +70,8 @@ def _may_be_whole_spectra(name: str, values: Any) -> bool:
 def _note_units_in_json(source: Source, node: Hdf5Node) -> None:
     """Such a unit may as well be a setting's or a fit result's, so the user must decide."""
     for key, value in node.attributes.items():
-        is_json = value.dtype.kind == "S" and value.size == 1 and value.item().startswith(b"{")
-        if is_json and "unit" in f"{key} {texts(value)[0]}".lower():
+        text = texts(value)[0] if value.dtype.kind == "S" and value.size == 1 else ""
+        if text.lstrip().startswith(("{", "[")) and _NAMES_A_UNIT.search(f"{key} {text}"):
             source.note(
                 f"attribute {quote(key)} names a unit, but units inside JSON are not applied. If "
                 "it is the spectrum's, pass --unit, or for kilohertz --columns frequency_khz=NAME."

@@ -1,6 +1,8 @@
 """A user's own architecture under the physics loss, on simulated cells."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,6 @@ import pytest
 import eisdl
 from eisdl import EisdlError
 from tests.models.ecm.test_training import ARC, TINY, cells
-from tests.processes import python
 from tests.shared_runs import no_pixels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
@@ -60,15 +61,14 @@ def test_a_short_network_learns_from_the_physics_loss(root):
     assert eisdl.load_model(root / "run").network.in_torch.body.head.in_features == 12 * 14
 
 
-def test_a_new_process_needs_the_plugin_and_then_answers_alike(root, monkeypatch):
+def test_a_new_process_needs_the_plugin_and_then_answers_alike(root):
     script = """
 from eisdl.cli import main
 words = ["predict", "run", "cells.csv", "--no-refine", "-o", "out.csv"]
 assert main(words) != 0
 assert main([*words, "--plugin", "configs/own_circuit_network.py"]) == 0
 """
-    monkeypatch.chdir(root)
-    done = python("-c", script)
+    done = subprocess.run([sys.executable, "-c", script], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Add --plugin own_circuit_network.py" in done.stderr
     expected = eisdl.load_model(root / "run").predict(cells(), refine=False)

@@ -49,12 +49,19 @@ def test_units_and_scale_factors(cell, scaled, load, attributes):
         {"cell": {"impedance": {"value": 18, "unit": "mOhm"}}},
         {"fit": {"R0": 20, "impedance_unit": "mOhm"}},
         {"settings": {"frequency": {"start": 10, "unit": "kHz"}}},
+        {"channels": [{"name": "U", "zUnit": "mV"}]},
     ],
 )
 def test_a_unit_of_something_else_in_json_scales_nothing(cell, load, other, caplog):
-    as_text = {key: json.dumps(value) for key, value in other.items()}
+    as_text = {key: "\n" + json.dumps(value) for key, value in other.items()}
     cell.check(load(h5({"f": cell.f, "Z": cell.z}, {"/": as_text})))
     assert "units inside JSON are not applied" in caplog.text
+
+
+def test_json_that_names_no_unit_gets_no_note(cell, load, caplog):
+    about = json.dumps({"licence": "community edition", "country": "United Kingdom"})
+    cell.check(load(h5({"f": cell.f, "Z": cell.z}, {"/": {"about": about}})))
+    assert "JSON" not in caplog.text
 
 
 def test_other_json_scales_nothing(cell, load):
