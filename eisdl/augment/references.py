@@ -76,7 +76,8 @@ class References:
         if not good.any():
             raise EisdlError(
                 f"{circuit} fits none of {len(spectra)} training spectra of {len(grid_hz)} points. "
-                "Check the sign of Z″, or find a better circuit with `eisdl fit --circuit best`."
+                "Check the sign of Z″ and any task.ranges, or find a better circuit with "
+                "`eisdl fit --circuit best`."
             )
         x = to_coordinates(circuit, fits.parameters[good])
         if prior is None:

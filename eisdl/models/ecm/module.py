@@ -208,11 +208,14 @@ class UnsupervisedEcm(EcmModule):
         real, imag = self.network.layer(parameters, self.grid_hz)
         real_gap, imag_gap = real - batch["real"], imag - batch["imag"]
         factor = self.prior_factor(parameters, batch)
+        mean_square = ((real_gap**2 + imag_gap**2) / squares).mean(dim=1)
+        residual_pct = 100 * (factor * mean_square + 1e-14).sqrt().mean()
         if self.kind == "residual":
-            mean_square = ((real_gap**2 + imag_gap**2) / squares).mean(dim=1)
-            return 100 * (factor * mean_square + 1e-14).sqrt().mean() + penalty
+            return residual_pct + penalty
         scaled = (real_gap / self.spans[0]) ** 2 + (imag_gap / self.spans[1]) ** 2
-        return (factor[:, None] * scaled).mean() + penalty
+        mse = (factor[:, None] * scaled).mean()
+        # The penalty is in points of the residual. The MSE goes as its square, so has this slope.
+        return mse + (2 * mse / residual_pct).detach() * penalty
 
 
 class SupervisedEcm(EcmModule):

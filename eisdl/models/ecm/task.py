@@ -119,8 +119,9 @@ def train_ecm(
     epochs, most_epochs = len(history), cfg.trainer.max_epochs
     if getattr(module, "cooldown_from", None) is not None and epochs < most_epochs:
         summary.append(
-            f"Training ended after {epochs} of {most_epochs} epochs, as the median residual was "
-            f"under {module.enough_pct:g}%. model.enough_pct=0 trains them all."
+            f"Training ended after {epochs} of {most_epochs} epochs, as the median residual on "
+            f"synthetic spectra was under {module.enough_pct:g}%. "
+            "model.enough_pct=0 trains them all."
         )
     summary += circuit_advice(known, model)
     page = training_page(source, summary, metrics, history, shares, model, test, table)

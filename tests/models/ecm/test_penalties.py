@@ -28,13 +28,13 @@ def slope(loss, l1, true_r1_ohm, r1_ohm):
     return float(parameters.grad[0, 1])
 
 
-@pytest.mark.parametrize("loss", ["log_residual", "residual"])
+@pytest.mark.parametrize("loss", ["log_residual", "residual", "mse"])
 def test_an_arc_that_the_spectrum_needs_grows_from_a_poor_start(loss):
     for r1_ohm in (0.001, 0.003, 0.02):
         assert slope(loss, 0.1, TRUTH["R1"], r1_ohm) < 0
 
 
-@pytest.mark.parametrize("loss", ["log_residual", "residual"])
+@pytest.mark.parametrize("loss", ["log_residual", "residual", "mse"])
 def test_an_arc_that_gains_less_than_l1_shrinks(loss):
     # The whole arc is 0.2% of |Z|.
     assert slope(loss, 0.0, 1e-4, 0.9e-4) < 0 < slope(loss, 1.0, 1e-4, 0.9e-4)
