@@ -38,6 +38,7 @@ nav:
       - guides/predict-and-export.md
       - guides/put-a-model-on-a-chip.md
       - guides/extend.md
+      - guides/upgrade.md
       - guides/work-on-eisdl.md
   - Reference:
       - reference/terms.md

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -15,13 +15,14 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.core.utils import run_job
-from hydra.errors import HydraException
+from hydra.errors import ConfigCompositionException, HydraException
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.launch import overrides as checks
+from eisdl.launch.moved import LATER_GROUPS, without_later_groups
 from eisdl.runtime.terminal import shell_line
 from eisdl.writing.atomic import PathLike
 
@@ -47,6 +48,7 @@ class Configs:
         if self.config_dir and not self.config_dir.is_dir():
             raise EisdlError(f"The config folder {config_dir} does not exist.")
         self._stack = ExitStack()
+        self._primary = NAME
         # Hydra reads its files anew for each question, and a sweep asks the same for every job.
         self._options: dict[str, list[str]] = {}
         self._defaults: dict[tuple[str, ...], Any] = {}
@@ -153,7 +155,17 @@ class Configs:
 
     def _compose(self, overrides: list[str]) -> DictConfig:
         with plain_errors():
-            return self.hydra.compose_config(NAME, overrides, RunMode.RUN)
+            try:
+                return self.hydra.compose_config(self._primary, overrides, RunMode.RUN)
+            except ConfigCompositionException as error:
+                # Hydra refuses a group that is listed twice: by train.yaml, and by the user.
+                if any(f"values for {group}." in str(error) for group in LATER_GROUPS):
+                    with suppress(HydraException):
+                        earlier = without_later_groups(BUILT_IN / f"{NAME}.yaml")
+                        cfg = self.hydra.compose_config(earlier, overrides, RunMode.RUN)
+                        self._primary = earlier
+                        return cfg
+                raise
 
     def _check_choice(self, override: Override) -> None:
         group = override.key_or_group

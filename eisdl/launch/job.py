@@ -116,11 +116,14 @@ class Job:
         spectra = _load(cfg) if self.memory.data is None else self.memory.data
 
         # Imported once the data has loaded, so that a wrong path is reported at once.
-        from eisdl.training.run import Run, fingerprint
+        from eisdl.launch.fingerprint import fingerprint, without_later_labels
+        from eisdl.training.run import Run
 
+        record = read_record(folder) or {}
+        if "data" in record:
+            spectra = without_later_labels(spectra, record["data"]["sha256"])
         data = {"name": cfg.data.get("name"), "spectra": len(spectra)}
         data |= {"simulated": cfg.data.get("simulated", False), "sha256": fingerprint(spectra)}
-        record = read_record(folder) or {}
         if record.get("data", data) != data:
             raise EisdlError(
                 f"The data has changed since {folder} began, so it cannot be resumed. "

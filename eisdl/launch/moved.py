@@ -1,6 +1,12 @@
-"""Old `_target_` paths, which users' YAML files and stopped runs still hold."""
+"""What users' YAML files and stopped runs still hold from earlier releases."""
 
-from omegaconf import DictConfig
+from pathlib import Path
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+# Before train.yaml listed these groups, a user's config could add one of the same name.
+LATER_GROUPS = ("network", "optimizer", "scheduler", "benchmark")
 
 MOVED = {
     "eisdl.training.ecm.task.train_ecm": "eisdl.models.ecm.task.train_ecm",
@@ -22,3 +28,12 @@ def update_targets(node: object) -> None:
             if key == "_target_" and value in MOVED:
                 node[key] = MOVED[value]
             update_targets(value)
+
+
+def without_later_groups(primary: Path) -> str:
+    """Give Hydra a copy of the primary config that lacks `LATER_GROUPS`, and return its name."""
+    cfg, name = OmegaConf.load(primary), f"{primary.stem}_without_later_groups"
+    later = [{group: None} for group in LATER_GROUPS]
+    cfg.defaults = [entry for entry in cfg.defaults if entry not in later]
+    ConfigStore.instance().store(name, cfg)
+    return name

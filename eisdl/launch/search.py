@@ -42,8 +42,11 @@ class Search:
         )
         if self._count < len(self.asked):
             self._study.enqueue_trial(self.asked[self._count])
-        params = self._study.ask(self.space).params
-        self.asked[self._count : self._count + 1] = [params]
+            self._study.ask(self.space)
+        else:
+            self.asked.append(self._study.ask(self.space).params)
+        # A replayed trial keeps its own keys, though the space may since have gained or lost some.
+        params = self.asked[self._count]
         self._count += 1
         # Four digits keep the rerun command readable; the trial itself uses the same ones.
         return [f"{k}={float(f'{x:.4g}') if type(x) is float else x}" for k, x in params.items()]

@@ -26,7 +26,7 @@ WEIGHTS = "weights.safetensors"
 _MODULES = {
     "drt": "eisdl.models.drt.model",
     "ecm": "eisdl.models.ecm.model",
-    "network": "eisdl.models.network.model",
+    "label_network": "eisdl.models.network.model",
     "soc_baseline": "eisdl.models.baselines.model",
     "soc_ensemble": "eisdl.supervised.ensemble",
     "soc_physics": "eisdl.models.physics.model",

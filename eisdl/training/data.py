@@ -40,7 +40,7 @@ class TensorBatches(LightningDataModule):
         self.valid = dict(valid) if valid and _length(valid) else None
         self.batch_size = batch_size
         self.seed = seed
-        self.epoch_size = min(epoch_size or _length(train), _length(train))
+        self.epoch_size = epoch_size
 
     def train_dataloader(self) -> "_Shuffled":
         return _Shuffled(self)
@@ -54,14 +54,15 @@ class _Shuffled:
         self.data = data
 
     def __len__(self) -> int:
-        return math.ceil(self.data.epoch_size / self.data.batch_size)
+        rows = _length(self.data.train)
+        return math.ceil(min(self.data.epoch_size or rows, rows) / self.data.batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
         data, trainer = self.data, self.data.trainer
         epoch = trainer.current_epoch if trainer else 0
         rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         generator = torch.Generator().manual_seed(data.seed * 1_000_003 + epoch)
-        order = torch.randperm(_length(data.train), generator=generator)[: data.epoch_size]
+        order = torch.randperm(_length(data.train), generator=generator)[: data.epoch_size or None]
         for rows in order.tensor_split(len(self)):
             # A batch too small to give each process two rows, as batch norm needs, goes to all.
             own = rows[rank::world] if len(rows) >= 2 * world else rows

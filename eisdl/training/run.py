@@ -1,6 +1,5 @@
 """What a task works with. A task is a function `(run, spectra, **options) -> Outcome`."""
 
-import hashlib
 import math
 import re
 import shutil
@@ -11,7 +10,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 import torch
 from omegaconf import DictConfig
@@ -19,7 +17,6 @@ from omegaconf import DictConfig
 from eisdl.reports.page import Page
 from eisdl.saving.model import Model
 from eisdl.saving.store import save_model
-from eisdl.spectra import Spectra
 from eisdl.training.seeds import seed_everything
 from eisdl.training.tracking import Tracker
 from eisdl.writing.atomic import atomic_path, write_json
@@ -175,15 +172,6 @@ class Stage:
             folder = self.run.folder / "logs"
             folder = folder if self.name is None else folder / self._slug
             write_table(pd.DataFrame(self._rows), folder / "metrics.csv")
-
-
-def fingerprint(spectra: Spectra) -> str:
-    """SHA-256 of the points and labels, whatever files they came from."""
-    digest = hashlib.sha256()
-    for array in (spectra.frequency_hz, spectra.z_ohm):
-        digest.update(np.nan_to_num(array).tobytes())
-    digest.update(spectra.labels.to_csv(index=False, lineterminator="\n").encode(errors="replace"))
-    return digest.hexdigest()
 
 
 def _numbers(metrics: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 import eisdl
-from eisdl.launch.config import BUILT_IN
-from eisdl.launch.moved import MOVED, update_targets
+from eisdl.launch.config import BUILT_IN, Configs
+from eisdl.launch.moved import LATER_GROUPS, MOVED, update_targets
+from tests.toy_runs import USER_CONFIGS
 
 pytestmark = pytest.mark.usefixtures("unrendered")
 
@@ -78,6 +80,35 @@ def test_a_copy_of_the_old_yaml_files_trains(overrides):
     data = ["data=files", f"data.path={SPECTRA}", "logger=csv", "trainer.max_epochs=1"]
     folder = eisdl.train([*overrides.split(), *data], config_dir=CONFIGS)
     assert json.loads((folder / "metrics.json").read_text())["test_spectra"] == 10
+
+
+@pytest.mark.parametrize("group", LATER_GROUPS)
+@pytest.mark.parametrize("overrides", ["model=own", "model=soc_dummy +{group}=mine"])
+def test_a_users_group_may_have_the_name_of_a_later_one(group, overrides):
+    for name, text in {
+        "model/own": f"# @package _global_\ndefaults: [soc_dummy, {{/{group}: mine}}]\n",
+        f"{group}/mine": "rate: 1\n",
+    }.items():
+        Path("own", name).parent.mkdir(parents=True, exist_ok=True)
+        Path("own", f"{name}.yaml").write_text(text)
+    with Configs("own") as configs:
+        cfg = configs.compose([*overrides.format(group=group).split(), f"{group}.rate=2"])
+    assert cfg[group] == {"rate": 2}
+
+
+def test_a_sweep_runs_with_such_a_group():
+    configs = shutil.copytree(USER_CONFIGS, "own")
+    Path(configs, "optimizer").mkdir()
+    Path(configs, "optimizer/mine.yaml").write_text("rate: 1\n")
+    overrides = "model=toy logger=csv +optimizer=mine optimizer.rate=2,3"
+    sweep = eisdl.train(overrides, multirun=True, config_dir=configs)
+    assert [OmegaConf.load(sweep / f"{job}/config.yaml").optimizer.rate for job in "01"] == [2, 3]
+
+
+def test_batches_follow_a_training_set_that_is_replaced():
+    data = eisdl.TensorBatches({"x": torch.zeros(10)}, None, 4, 0)
+    data.train = {"x": torch.zeros(100)}
+    assert [len(batch["x"]) for batch in data.train_dataloader()] == [4] * 25
 
 
 RELEASED_NAMES = """

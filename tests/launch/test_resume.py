@@ -3,12 +3,14 @@ import shutil
 import signal
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
 from eisdl.errors import EisdlError
 from eisdl.launch.train import train
 from eisdl.saving.store import load_model
+from eisdl.spectra import Spectra
 from eisdl.training import run as run_module
 
 # Three fits of four epochs: two in a fold, the first without validation, then the job's own.
@@ -122,6 +124,37 @@ def test_resuming_refuses_other_settings_or_data(kill_at, monkeypatch, whole):
         patch.setattr(toy_data, "resistors", lambda count: other[1:])
         train("resume=run")
     assert contents(train("resume=run")) == whole
+
+
+def test_labels_found_since_a_run_began_are_left_out(kill_at, monkeypatch, whole):
+    import toy_data
+
+    kill_at(2)
+    began = toy_data.resistors(80)
+    labels = began.labels.assign(operator="A", temperature_c=25.0)
+    more = Spectra(began.frequency_hz, began.z_ohm, labels)
+    monkeypatch.setattr(toy_data, "resistors", lambda count: more)
+    assert contents(train("resume=run")) == whole
+    assert "operator" not in Path("run/predictions.csv").read_text()
+
+
+def test_a_search_resumes_after_its_space_has_lost_a_key(toy, monkeypatch):
+    def interrupt(module):
+        if Path("s/1").exists():
+            raise KeyboardInterrupt
+
+    configs = shutil.copytree(Path(toy.__file__).parent, "own")
+    space = Path(configs, "sweep/own.yaml")
+    space.parent.mkdir(exist_ok=True)
+    kept = "defaults: [optuna]\ntrials: 2\nspace:\n  model.lr: interval(0.01,0.1)\n"
+    space.write_text(kept + "  model.dropout: interval(0.2,0.3)\n")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(toy, "on_epoch", interrupt)
+        train("model=toy logger=csv sweep=own hydra.sweep.dir=s", config_dir=configs)
+    space.write_text(kept)
+    table = pd.read_csv(train("resume=s") / "sweep.csv")
+    assert table["status"].tolist() == ["finished"] * 2
+    assert table["model.dropout"].between(0.2, 0.3).all()
 
 
 def test_resuming_finds_configs_on_hydras_searchpath(toy, capsys):

@@ -21,7 +21,7 @@ from eisdl.supervised.model import Scope
 
 
 class NetworkModel(BlendedModel):
-    kind = "network"
+    kind = "label_network"
     network: Committee
 
     @property
