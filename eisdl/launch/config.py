@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.launch import overrides as checks
-from eisdl.launch.moved import LATER_GROUPS, without_later_groups
+from eisdl.launch.moved import LATER_GROUPS, without_groups
 from eisdl.runtime.terminal import shell_line
 from eisdl.writing.atomic import PathLike
 
@@ -48,7 +48,9 @@ class Configs:
         if self.config_dir and not self.config_dir.is_dir():
             raise EisdlError(f"The config folder {config_dir} does not exist.")
         self._stack = ExitStack()
-        self._primary = NAME
+        # Those of `LATER_GROUPS` that the user's configs list. Once found they hold for the whole
+        # session, because a launcher composes every job from one primary config.
+        self._own_groups: list[str] = []
         # Hydra reads its files anew for each question, and a sweep asks the same for every job.
         self._options: dict[str, list[str]] = {}
         self._defaults: dict[tuple[str, ...], Any] = {}
@@ -154,18 +156,24 @@ class Configs:
         return self._defaults[choices]
 
     def _compose(self, overrides: list[str]) -> DictConfig:
+        own = self._own_groups
+        primary = without_groups(BUILT_IN / f"{NAME}.yaml", own) if own else NAME
         with plain_errors():
             try:
-                return self.hydra.compose_config(self._primary, overrides, RunMode.RUN)
+                return self.hydra.compose_config(primary, overrides, RunMode.RUN)
             except ConfigCompositionException as error:
+                for group in own:
+                    if f"Could not override '{group}'" in str(error):
+                        raise EisdlError(
+                            f"The group {group} is added, but this model has one already. Write "
+                            f"{group}=NAME with no plus sign, or give your own group another name."
+                        ) from error
                 # Hydra refuses a group that is listed twice: by train.yaml, and by the user.
-                if any(f"values for {group}." in str(error) for group in LATER_GROUPS):
-                    with suppress(HydraException):
-                        earlier = without_later_groups(BUILT_IN / f"{NAME}.yaml")
-                        cfg = self.hydra.compose_config(earlier, overrides, RunMode.RUN)
-                        self._primary = earlier
-                        return cfg
-                raise
+                twice = [group for group in LATER_GROUPS if f"values for {group}." in str(error)]
+                if set(twice) <= set(own):
+                    raise
+        own += twice
+        return self._compose(overrides)
 
     def _check_choice(self, override: Override) -> None:
         group = override.key_or_group

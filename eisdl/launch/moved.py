@@ -1,5 +1,6 @@
 """What users' YAML files and stopped runs still hold from earlier releases."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
@@ -30,10 +31,10 @@ def update_targets(node: object) -> None:
             update_targets(value)
 
 
-def without_later_groups(primary: Path) -> str:
-    """Give Hydra a copy of the primary config that lacks `LATER_GROUPS`, and return its name."""
-    cfg, name = OmegaConf.load(primary), f"{primary.stem}_without_later_groups"
-    later = [{group: None} for group in LATER_GROUPS]
-    cfg.defaults = [entry for entry in cfg.defaults if entry not in later]
+def without_groups(primary: Path, groups: Sequence[str]) -> str:
+    """Give Hydra a copy of the primary config that does not list `groups`, and return its name."""
+    cfg, name = OmegaConf.load(primary), "_".join([primary.stem, "without", *groups])
+    listed = [{group: None} for group in groups]
+    cfg.defaults = [entry for entry in cfg.defaults if entry not in listed]
     ConfigStore.instance().store(name, cfg)
     return name

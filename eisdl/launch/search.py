@@ -41,15 +41,22 @@ class Search:
             constant_liar=True,
         )
         if self._count < len(self.asked):
-            self._study.enqueue_trial(self.asked[self._count])
-            self._study.ask(self.space)
+            self._replay(self.asked[self._count])
         else:
             self.asked.append(self._study.ask(self.space).params)
-        # A replayed trial keeps its own keys, though the space may since have gained or lost some.
         params = self.asked[self._count]
         self._count += 1
         # Four digits keep the rerun command readable; the trial itself uses the same ones.
         return [f"{k}={float(f'{x:.4g}') if type(x) is float else x}" for k, x in params.items()]
+
+    def _replay(self, params: dict[str, Any]) -> None:
+        """The space may have changed since, so the study learns only of what still lies in it."""
+        space = {key: self.space[key] for key in params if key in self.space}
+        for key, values in list(space.items()):
+            if isinstance(values, CategoricalDistribution) and params[key] not in values.choices:
+                del space[key]
+        self._study.enqueue_trial({key: params[key] for key in space})
+        self._study.ask(space)
 
     def tell(self, number: int, value: float | None) -> None:
         failed = optuna.trial.TrialState.FAIL if value is None else None

@@ -48,7 +48,7 @@ class Sweep:
         preset |= dict(self.search.space) if self.search else {}
         given = [parse(f"{key}={'null' if x is None else x}") for key, x in preset.items()]
         merged = {o.key_or_group: o for o in given + [o for o in parsed if o not in own]}
-        if "benchmark" in merged and "data" in merged:
+        if "benchmark" in merged and "data" in merged and not merged["benchmark"].is_add():
             raise EisdlError(
                 "benchmark= chooses the data, so leave out data=. To run some of the tasks, name "
                 f"them: benchmark={','.join(configs.options('benchmark'))}"

@@ -96,11 +96,12 @@ def test_a_users_group_may_have_the_name_of_a_later_one(group, overrides):
     assert cfg[group] == {"rate": 2}
 
 
-def test_a_sweep_runs_with_such_a_group():
+def test_a_sweep_runs_with_such_groups():
     configs = shutil.copytree(USER_CONFIGS, "own")
-    Path(configs, "optimizer").mkdir()
-    Path(configs, "optimizer/mine.yaml").write_text("rate: 1\n")
-    overrides = "model=toy logger=csv +optimizer=mine optimizer.rate=2,3"
+    for group in ("optimizer", "benchmark"):
+        Path(configs, group).mkdir()
+        Path(configs, group, "mine.yaml").write_text("rate: 1\n")
+    overrides = "model=toy data=toy logger=csv +optimizer=mine +benchmark=mine optimizer.rate=2,3"
     sweep = eisdl.train(overrides, multirun=True, config_dir=configs)
     assert [OmegaConf.load(sweep / f"{job}/config.yaml").optimizer.rate for job in "01"] == [2, 3]
 

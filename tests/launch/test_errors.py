@@ -14,6 +14,7 @@ import pytest
         (["trainer.max_epoch=1"], "Did you mean trainer.max_epochs?"),
         (["+trainer.max_epoch=1"], "no trainer option 'max_epoch'"),
         (["logger=wandb", "logger.mode=on_line"], "Did you mean online?"),
+        (["model=network", "+network=lstm"], "Write network=NAME with no plus sign"),
         (["toy"], "'toy' is not an override"),
         (["seed=abc"], "seed must be a whole number"),
         (["seed=null"], "seed must be a whole number"),

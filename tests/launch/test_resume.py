@@ -8,6 +8,8 @@ import pytest
 import torch
 
 from eisdl.errors import EisdlError
+from eisdl.launch.overrides import parse
+from eisdl.launch.search import Search
 from eisdl.launch.train import train
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
@@ -155,6 +157,14 @@ def test_a_search_resumes_after_its_space_has_lost_a_key(toy, monkeypatch):
     table = pd.read_csv(train("resume=s") / "sweep.csv")
     assert table["status"].tolist() == ["finished"] * 2
     assert table["model.dropout"].between(0.2, 0.3).all()
+
+
+def test_a_replayed_trial_keeps_its_values_whatever_the_space_has_become():
+    space = [parse("a=choice(x,y)"), parse("gained=interval(0.0,1.0)")]
+    search = Search(space, "minimize", 0, [{"a": "z", "lost": 3}])
+    assert search.ask() == ["a=z", "lost=3"]
+    search.tell(0, 1.0)
+    assert [line.partition("=")[0] for line in search.ask()] == ["a", "gained"]
 
 
 def test_resuming_finds_configs_on_hydras_searchpath(toy, capsys):
