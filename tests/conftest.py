@@ -12,6 +12,15 @@ import pytest
 
 pytest_plugins = ["tests.toy_runs", "tests.shared_runs"]
 
+# The first two, on one worker, also share the process that tests/processes.py forks from.
+_FIRST = [
+    "launch/test_resume.py",
+    "training/test_parallel.py",
+    "saving/test_saved_models.py",
+    "test_worked_example.py",
+    "test_packaging.py",
+    "models/resnet/test_runs.py",
+]
 _HOME = tempfile.mkdtemp(prefix="eisdl-tests-")
 
 # Set on import, before any library reads them, and inherited by the processes that tests start.
@@ -47,6 +56,16 @@ def pytest_collection():
         gc.freeze()
         gc.set_threshold(200_000)
         gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """Long tests go first, so that neither worker is left alone with one at the end."""
+
+    def place(item):
+        path = item.nodeid.partition("::")[0].removeprefix("tests/")
+        return _FIRST.index(path) if path in _FIRST else len(_FIRST)
+
+    items.sort(key=place)
 
 
 def pytest_unconfigure():
