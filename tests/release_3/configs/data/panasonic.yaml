@@ -1,0 +1,4 @@
+name: panasonic
+simulated: false
+load:
+  _target_: eisdl.datasets.panasonic.load

@@ -1,0 +1,21 @@
+# @package _global_
+defaults:
+  - /task: ecm
+  - override /data: lead_acid
+  - override /augment: joint
+
+model:
+  _target_: eisdl.models.ecm.module.UnsupervisedEcm
+  architecture: staged # or whitened, or paper
+  hidden: [64, 48]
+  lr: 0.02
+  loss: log_residual # or residual, or mse
+  enough_pct: 0.05 # once the median residual is this small, two more epochs end the training
+  l1: 0.0 # what an arc must gain, in points of residual_pct, to stay on
+  l2: 0.0 # on the square of each arc's share of |Z|
+
+trainer:
+  max_epochs: 15
+
+objective:
+  metric: val_median_residual_pct

@@ -1,0 +1,28 @@
+# @package _global_
+defaults:
+  - /task: soc
+  - override /data: liion_sim
+  - override /augment: cell_variation
+
+model:
+  _target_: eisdl.models.resnet.learner.ResnetLearner
+  backbone: resnet18 # any timm name
+  weights: null # hub, or a local timm or torchvision file
+  image_size: 32
+  axes: zoomed # or fixed, or normalised
+  batch_size: 64
+  epoch_size: 1280 # a smaller training set is repeated to about this many spectra
+  lr: 0.003
+  find_lr: false # true replaces lr with the result of a range test
+  lr_ratio: 1.0 # the head's rate over the first layers'
+  weight_decay: 0.05
+  label_smoothing: 0.0
+  pretrain_epochs: 0 # on simulated spectra, before the labelled ones
+  freeze_epochs: 0 # with the backbone frozen, before trainer.max_epochs with it free
+  validation_fraction: 0.1
+  bfloat16: null # null uses it on a CPU that has it in hardware
+  circuit: ${circuit} # for augmentation and pretraining; null is two_arc
+  augment: ${augment}
+
+trainer:
+  max_epochs: 20

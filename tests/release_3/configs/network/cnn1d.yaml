@@ -1,0 +1,3 @@
+_target_: eisdl.networks.cnn1d.Cnn1d
+width: 32
+depth: 2

@@ -1,0 +1,3 @@
+_target_: eisdl.networks.lstm.Lstm
+width: 32
+depth: 1

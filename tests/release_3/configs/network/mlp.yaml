@@ -1,0 +1,3 @@
+_target_: eisdl.networks.mlp.Mlp
+width: 64
+depth: 3

@@ -1,0 +1,5 @@
+# It watches val_loss.
+_target_: torch.optim.lr_scheduler.ReduceLROnPlateau
+_partial_: true
+factor: 0.3
+patience: 2

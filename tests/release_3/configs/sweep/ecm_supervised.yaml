@@ -1,0 +1,5 @@
+defaults:
+  - ecm_unsupervised
+
+space:
+  model: ecm_supervised

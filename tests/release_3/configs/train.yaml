@@ -1,0 +1,36 @@
+# Later entries win: a model picks its own data and epochs, and an experiment may change anything.
+defaults:
+  - _self_
+  - data: null
+  - augment: null
+  - network: null
+  - optimizer: null
+  - scheduler: null
+  - trainer: cpu
+  - logger: wandb
+  - callbacks: default
+  - model: ecm_unsupervised
+  - benchmark: null
+  - experiment: null
+  - sweep: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+circuit: null # best, a preset, or a string in inner quotes: "circuit='R0-p(R1,C1)'"
+target: soc # the label that a model such as state learns
+split:
+  test_cells: [] # empty: the last test_fraction of the cells
+  test_fraction: 0.2
+threads: null # torch's CPU threads; null leaves the choice to torch
+plugins: [] # your own .py files or modules, imported first; the same as --plugin
+resume: null # the folder of a run or sweep to continue
+
+hydra:
+  output_subdir: null
+  job:
+    name: train
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+  sweep:
+    dir: ${hydra.run.dir}
