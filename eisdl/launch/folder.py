@@ -19,10 +19,11 @@ from eisdl.writing.atomic import write_json
 log = logging.getLogger(__name__)
 
 RECORD = "run.json"
-# All that a run or a sweep writes, but for a sweep's job folders. The record moves last.
+# What eisdl itself writes, but for a sweep's job folders. A task may write more: see `_recording`.
 _ENTRIES = (
     "metrics.json", "model", "report.html", "predictions.csv", "figures", "checkpoints", "logs",
-    "wandb", "error.log", "config.yaml", "model.onnx", "sweep.csv", ".submitit", RECORD,
+    "wandb", "error.log", "config.yaml", "model.onnx", "sweep.csv", ".submitit", "circuit.txt",
+    "prior.json", RECORD,
 )  # fmt: skip
 _PACKAGES = (
     "eisdl", "hydra-core", "lightning", "numpy", "optuna", "pandas", "safetensors", "scikit-learn",
@@ -102,12 +103,14 @@ def claim(folder: Path, *, resume: bool) -> Iterator[None]:
         for scratch in [*folder.glob(".partial-*"), *folder.glob("checkpoints/**/.partial-*")]:
             shutil.rmtree(scratch) if scratch.is_dir() else scratch.unlink()
         if resume or earlier is None:
-            yield
+            with _recording(folder):
+                yield
             return
         shelf = _shelve(folder)
         log.warning("The run that was in %s is now in %s.", folder, shelf)
         try:
-            yield
+            with _recording(folder):
+                yield
         except EisdlError as error:
             if earlier["status"] != "finished":
                 raise
@@ -117,6 +120,20 @@ def claim(folder: Path, *, resume: bool) -> Iterator[None]:
             raise EisdlError(
                 f"{error}\nThe earlier run is back in {folder}, and this one is in {failed}."
             ) from error
+
+
+@contextmanager
+def _recording(folder: Path) -> Iterator[None]:
+    """List in the record whatever else the run writes, so that the next run finds none of it."""
+    before = {path.name for path in folder.iterdir()} | {*_ENTRIES}
+    try:
+        yield
+    finally:
+        with suppress(EisdlError, OSError):
+            new = [path for path in folder.iterdir() if path.name not in before]
+            names = [path.name for path in new if not (path / RECORD).exists()]
+            if names and (record := read_record(folder)):
+                update_record(folder, written=sorted({*record.get("written", []), *names}))
 
 
 @contextmanager
@@ -148,9 +165,13 @@ def _writable(folder: Path) -> Iterator[None]:
 
 
 def _entries(folder: Path) -> list[Path]:
-    is_sweep = (read_record(folder) or {}).get("multirun")
-    jobs = {job.relative_to(folder).parts[0] for job in job_records(folder)} if is_sweep else ()
-    return [folder / name for name in (*jobs, *_ENTRIES) if (folder / name).exists()]
+    """All that belongs to the run in this folder. The record comes last, and so moves last."""
+    record = read_record(folder) or {}
+    jobs = job_records(folder) if record.get("multirun") else {}
+    names = {*_ENTRIES, *record.get("written", [])}
+    names |= {job.relative_to(folder).parts[0] for job in jobs}
+    own = [path for path in folder.iterdir() if path.name in names]
+    return sorted(own, key=lambda path: (path.name == RECORD, path.name))
 
 
 def _shelve(folder: Path) -> Path:

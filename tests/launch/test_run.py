@@ -84,6 +84,15 @@ def test_reusing_a_folder_keeps_the_earlier_run_apart(train_toy, metrics):
     load_model("run")
 
 
+def test_whatever_a_task_writes_moves_with_its_run(train_toy, toy, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(toy, "on_epoch", lambda module: Path("run/state.txt").write_text("first"))
+        train_toy("hydra.run.dir=run")
+    train_toy("hydra.run.dir=run")
+    assert not Path("run/state.txt").exists()
+    assert Path("run/previous/1/state.txt").read_text() == "first"
+
+
 def test_a_run_never_replaces_the_users_files(train_toy):
     Path("predictions.csv").write_text("mine")
     with pytest.raises(EisdlError, match=r"already has predictions\.csv"):
