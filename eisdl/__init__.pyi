@@ -2,6 +2,7 @@ from .analysis.drt.peaks import drt_peaks as drt_peaks
 from .circuits.circuit import Circuit as Circuit
 from .circuits.elements import register_element as register_element
 from .circuits.layer import ImpedanceLayer as ImpedanceLayer
+from .circuits.physics_loss import PhysicsLoss as PhysicsLoss
 from .comparison.compare import compare as compare
 from .datasets.catalog import load_dataset as load_dataset
 from .datasets.download import download_dataset as download_dataset

@@ -42,6 +42,11 @@ def require_choice(option: str, value: object, choices: Collection[str]) -> None
         raise EisdlError(f"{option} is {value}, but must be one of {', '.join(choices)}.")
 
 
+def in_a_line(error: BaseException) -> str:
+    """Another library's error, to quote in a message."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}"
+
+
 def unknown_choice(kind: str, name: str, choices: Sequence[str]) -> EisdlError:
     close = difflib.get_close_matches(name, choices, n=1, cutoff=0.7)
     hint = f" Did you mean {close[0]}?" if close else ""

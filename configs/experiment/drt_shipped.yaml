@@ -10,6 +10,8 @@ task:
 
 model:
   start: null
+
+optimizer:
   lr: 0.005
 
 trainer:

@@ -2,9 +2,10 @@
 # The network and recipe of Electronics 12, 5038. Add model=ecm_supervised for its baseline.
 defaults:
   - override /augment: uniform
+  - override /optimizer: adam
+  - override /scheduler: constant
 
 task:
-  batch_size: 100
   references: ${oc.select:data.published.references,null}
   ranges: ${oc.select:data.published.ranges,null}
 
@@ -12,9 +13,10 @@ model:
   architecture: paper
   hidden: [100, 10, 10, 10]
   loss: mse
-  optimizer: adam
+  batch_size: 100
+
+optimizer:
   lr: 0.001
-  schedule: constant
 
 trainer:
   max_epochs: 60

@@ -18,8 +18,10 @@ model:
   find_lr: true
   freeze_epochs: 1
   lr_ratio: 100.0
-  weight_decay: 0.01
   validation_fraction: 0.2
+
+optimizer:
+  weight_decay: 0.01
 
 trainer:
   max_epochs: 50

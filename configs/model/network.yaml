@@ -13,10 +13,8 @@ task:
 
 model:
   _target_: eisdl.models.network.learner.NetworkLearner
-  _recursive_: false # the learner builds the next three, once it knows the sizes
+  _recursive_: false # the learner builds the network, once it knows the sizes
   network: ${network}
-  optimizer: ${optimizer}
-  scheduler: ${scheduler}
   inputs: [] # labels to read beside the spectrum and the temperature, such as [soc]
   use_temperature: true # read temperature_c, if most spectra have it and it spans 2 °C or more
   points: 16 # a longer sweep is averaged into this many bands
@@ -27,6 +25,9 @@ model:
   epoch_size: 1024 # the spectra that each network sees in an epoch, whatever the size of the data
   patience: 10 # stop after this many bad epochs, and keep the last good one; null never stops
   tolerance: 1.0 # an epoch is bad if val_loss is over its lowest by this share of it
+  # Earlier names of the two groups:
+  optimizer: ${optimizer}
+  scheduler: ${scheduler}
 
 trainer:
   max_epochs: 20

@@ -1,8 +1,11 @@
 # @package _global_
+# `resnet18`: any label from Nyquist images.
 defaults:
   - /task: soc
   - override /data: liion_sim
   - override /augment: cell_variation
+  - override /optimizer: adamw
+  - override /scheduler: one_cycle
 
 model:
   _target_: eisdl.models.resnet.learner.ResnetLearner
@@ -12,10 +15,8 @@ model:
   axes: zoomed # or fixed, or normalised
   batch_size: 64
   epoch_size: 1280 # a smaller training set is repeated to about this many spectra
-  lr: 0.003
-  find_lr: false # true replaces lr with the result of a range test
+  find_lr: false # true replaces optimizer.lr with the result of a range test
   lr_ratio: 1.0 # the head's rate over the first layers'
-  weight_decay: 0.05
   label_smoothing: 0.0
   pretrain_epochs: 0 # on simulated spectra, before the labelled ones
   freeze_epochs: 0 # with the backbone frozen, before trainer.max_epochs with it free
@@ -23,6 +24,12 @@ model:
   bfloat16: null # null uses it on a CPU that has it in hardware
   circuit: ${circuit} # for augmentation and pretraining; null is two_arc
   augment: ${augment}
+  # Earlier names of optimizer.lr and optimizer.weight_decay:
+  lr: ${oc.select:optimizer.lr,null}
+  weight_decay: ${oc.select:optimizer.weight_decay,null}
+
+optimizer:
+  lr: 0.003
 
 trainer:
   max_epochs: 20

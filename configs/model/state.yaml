@@ -4,6 +4,8 @@
 defaults:
   - /task: soc
   - override /data: liion_sim
+  - override /optimizer: adamw
+  - override /scheduler: warm_cosine
 
 task:
   refit: true
@@ -16,12 +18,13 @@ model:
   max_spectra: 8000 # more are thinned to this many, evenly over the cells
   trees: 64 # in each of the two forests
   kernel_points: 1500 # the kernel regression learns from at most this many spectra, at a cubic cost
-  # The next five, and the epochs, belong to the member soc_physics.
+  # The next three, the optimiser and the epochs belong to the member `discriminant`.
   variation: 1.0 # the size of simulated differences between cells and fixtures; 0 turns them off
   hidden: 64 # the width of its network's two hidden layers
-  lr: 1.0e-2
-  weight_decay: 0.05
   batch_size: 128
+  # Earlier names of optimizer.lr and optimizer.weight_decay:
+  lr: ${oc.select:optimizer.lr,null}
+  weight_decay: ${oc.select:optimizer.weight_decay,null}
   noise: 0.3 # has no effect; commands written for earlier releases may set it
 
 trainer:

@@ -4,6 +4,8 @@
 defaults:
   - /task: soc
   - override /data: liion_sim
+  - override /optimizer: adamw
+  - override /scheduler: warm_cosine
 
 task:
   refit: true
@@ -21,9 +23,10 @@ model:
   inner_folds: 5 # at most this many groups of training cells choose, and set the interval
   variation: 1.0 # how far the taught variants lie from measured spectra; 0 turns them off
   hidden: 32 # the width of the two hidden layers
-  lr: 1.0e-2
-  weight_decay: 0.05
   batch_size: 128
+  # Earlier names of optimizer.lr and optimizer.weight_decay:
+  lr: ${oc.select:optimizer.lr,null}
+  weight_decay: ${oc.select:optimizer.weight_decay,null}
 
 trainer:
   max_epochs: 16

@@ -2,4 +2,4 @@ _target_: torch.optim.AdamW
 _partial_: true
 lr: 1.0e-2
 weight_decay: 0.05
-foreach: true # one call for all the weights, which is faster on a CPU too
+foreach: null # null takes one fused step for all the weights, where the device has it

@@ -1,4 +1,4 @@
-# A scheduler steps once an epoch.
 _target_: torch.optim.lr_scheduler.CosineAnnealingLR
 _partial_: true
-T_max: ${trainer.max_epochs}
+interval: epoch # or step, for each batch
+T_max: null # null is the length of the fit

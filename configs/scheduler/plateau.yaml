@@ -1,5 +1,4 @@
-# It watches val_loss.
 _target_: torch.optim.lr_scheduler.ReduceLROnPlateau
 _partial_: true
 factor: 0.3
-patience: 2
+patience: 2 # in validations

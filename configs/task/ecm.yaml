@@ -1,7 +1,7 @@
 # @package _global_
 task:
   _target_: eisdl.models.ecm.task.train_ecm
-  batch_size: 256
+  batch_size: ${model.batch_size}
   max_references: 200 # training spectra that are fitted, to draw synthetic ones around
   references: null # instead of those fits: a list of {R0: 0.08, R1: 0.02, ...}
   ranges: null # bounds on fits, draws and answers: "task.ranges={R1:[0.01,0.1]}"
@@ -10,9 +10,11 @@ task:
 model:
   architecture: whitened # or staged, or paper
   hidden: [64, 64, 64]
-  optimizer: soap # or adam
-  lr: 0.01
-  schedule: triangle # a short rise, then a straight fall to zero; or constant
+  batch_size: 256
+  # Earlier names of optimizer.lr, optimizer= and scheduler=:
+  lr: ${oc.select:optimizer.lr,0.01}
+  optimizer: null
+  schedule: null
 
 trainer:
   max_epochs: 40

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from eisdl.circuits.elements import UNITS
 from eisdl.circuits.parser import positions, series_parts
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import EXPONENT_RANGE, to_coordinates, to_parameters
+from eisdl.options import Between, Size
 from eisdl.spectra import Complexes, Floats, residual_pct
 
 MIN_ACCEPTANCE = 0.005
-MAX_COUNT = 2_000_000
+Draws = Annotated[int, Between(1, 2_000_000)]
 _BLOCK = 4096
 
 
@@ -37,20 +38,12 @@ class Samples(NamedTuple):
 class Generator(ABC):
     """Keeps candidates whose mean |Z − Z_ref| / |Z_ref| is under the limit, then adds noise."""
 
-    train: int = 20_000
-    validation: int = 2_500
-    test: int = 500
-    max_difference_pct: float = 30.0
-    noise_pct: float = 0.0
-    noise_ohm: float = 0.0
-
-    def __post_init__(self) -> None:
-        for name in ("train", "validation", "test"):
-            if not 1 <= getattr(self, name) <= MAX_COUNT:
-                raise EisdlError(f"augment.{name} must be between 1 and {MAX_COUNT:,}.")
-        for name, value in vars(self).items():
-            if not value >= 0:
-                raise EisdlError(f"augment.{name} is {value}, but cannot be negative.")
+    train: Draws = 20_000
+    validation: Draws = 2_500
+    test: Draws = 500
+    max_difference_pct: Size = 30.0
+    noise_pct: Size = 0.0
+    noise_ohm: Size = 0.0
 
     @abstractmethod
     def propose(self, references: References, near: np.ndarray, rng: np.random.Generator) -> Floats:
@@ -111,9 +104,9 @@ class JointGenerator(Generator):
     references, so that the network also learns to fit spectra that no circuit gives exactly.
     """
 
-    spread: float = 0.5
-    widening: float = 0.1
-    misfit: float = 1.0
+    spread: Size = 0.5
+    widening: Size = 0.1
+    misfit: Size = 1.0
 
     def propose(self, references: References, near: np.ndarray, rng: np.random.Generator) -> Floats:
         circuit, count = references.circuit, len(near)
@@ -154,7 +147,7 @@ class JointGenerator(Generator):
 class ReferencesOnly(Generator):
     """No augmentation: the reference spectra themselves, repeated."""
 
-    max_difference_pct: float = np.inf
+    max_difference_pct: Size = np.inf
 
     def propose(self, references: References, near: np.ndarray, rng: np.random.Generator) -> Floats:
         return references.parameters[near]

@@ -1,6 +1,7 @@
 """Plausible variants of measured spectra that keep their label."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -8,29 +9,23 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.circuits.layer import ImpedanceLayer, full_precision
-from eisdl.errors import EisdlError
 from eisdl.fitting.batch import fit_all
 from eisdl.fitting.problem import Limits
+from eisdl.options import Between
 from eisdl.spectra import Complexes, Floats, Spectra
+
+Strength = Annotated[float, Between(0, 1e12)]
 
 
 @dataclass(frozen=True)
 class Augmentation:
     """The `augment` config. Each strength is a standard deviation, and 0 turns its part off."""
 
-    noise_ohm: float = 0.0
-    noise_relative: float = 0.0
-    circuit_spread: float = 0.0
-    observed_spread: float = 0.0
-    copies: int | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("noise_ohm", "noise_relative", "circuit_spread", "observed_spread"):
-            value = getattr(self, name)
-            if not isinstance(value, int | float) or not 0 <= value < np.inf:
-                raise EisdlError(f"augment.{name} is {value}, but must be a number from 0 up.")
-        if self.copies is not None and (type(self.copies) is not int or not 0 < self.copies < 1001):
-            raise EisdlError(f"augment.copies is {self.copies}, but must be 1 to 1000, or null.")
+    noise_ohm: Strength = 0.0
+    noise_relative: Strength = 0.0
+    circuit_spread: Strength = 0.0
+    observed_spread: Strength = 0.0
+    copies: Annotated[int, Between(1, 1000)] | None = None
 
 
 class Variation(nn.Module):

@@ -18,7 +18,7 @@ from eisdl.estimators.learning import compose, learn
 from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import override_lines, written
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.target import MOST_CLASSES, Target, is_text
+from eisdl.supervised.target import MOST_CLASSES, is_text
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ class _LabelEstimator(TakesSpectra):
         require_type(f"{group}_options", options, Mapping, optional=True)
         return dict(options or {})
 
-    def _config(self, spectra: Spectra) -> DictConfig:
+    def _config(self, spectra: Spectra) -> tuple[DictConfig, set[str]]:
         if not isinstance(self.model, str):
             raise EisdlError(
                 'model must be a name, such as "state". Give a module\'s class as network=Net.'
@@ -99,7 +99,7 @@ class _LabelEstimator(TakesSpectra):
         self, spectra: Spectra, y: Any, values: NDArray[Any], groups: ArrayLike | None
     ) -> None:
         """`values` are y as the model is to learn it."""
-        cfg, labels = self._config(spectra), spectra.labels
+        (cfg, chosen), labels = self._config(spectra), spectra.labels
         given, classify = one_each("y", y, spectra), is_classifier(self)
         copies = copies_of(given, getattr(y, "name", None), labels)
         inputs = cfg.model.get("inputs") or []
@@ -118,8 +118,7 @@ class _LabelEstimator(TakesSpectra):
         if groups is not None:
             labels["cell"] = one_each("groups", groups, spectra).astype(str)
         spectra = Spectra(spectra.frequency_hz, spectra.z_ohm, labels)
-        discrete = True if classify else cfg.task.discrete
-        self.model_ = learn(cfg, spectra, Target.learn(spectra, name, discrete=discrete))
+        self.model_ = learn(cfg, chosen, spectra, name, classify=classify)
 
     def _answers(self, given: Spectra) -> pd.DataFrame:
         """The model's own columns, without the target's name: `pred`, `low` and so on."""

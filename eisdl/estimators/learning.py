@@ -8,34 +8,37 @@ from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import torch
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError, require_choice
+from eisdl.launch.checks import check_config, chosen_keys
 from eisdl.launch.config import Configs, plain_errors
-from eisdl.launch.job import check_config
+from eisdl.launch.moved import upgrade
+from eisdl.launch.overrides import parse
 from eisdl.runtime.plugins import load_plugins
 from eisdl.spectra import Spectra
-from eisdl.supervised.learner import Learner
 from eisdl.supervised.model import LabelModel
 from eisdl.supervised.protocols import Protocols
 from eisdl.supervised.target import Target
 from eisdl.training.run import Run
+from eisdl.training.settings import build, note_unread
 
 # Hydra and the random generators belong to the whole process, so its threads take turns.
 _ONE_AT_A_TIME = threading.RLock()
 
 
-def compose(overrides: Sequence[str]) -> DictConfig:
-    """The checked config of a model of a label."""
+def compose(overrides: Sequence[str]) -> tuple[DictConfig, set[str]]:
+    """The checked config of a model of a label, and the keys in it that the user chose."""
     whole = _composed(("logger=csv", "trainer.enable_progress_bar=false", *overrides))
     model = whole.hydra.runtime.choices.model
     cfg = OmegaConf.masked_copy(deepcopy(whole), [str(key) for key in whole if key != "hydra"])
     with plain_errors():
+        typed = [o.key_or_group for o in map(parse, overrides) if not o.is_delete()]
+        chosen = chosen_keys(cfg, upgrade(cfg, typed))
         OmegaConf.resolve(cfg)
     check_config(cfg)
     if "protocol" not in cfg.task:
@@ -43,13 +46,14 @@ def compose(overrides: Sequence[str]) -> DictConfig:
             f"The model {model} predicts no label. Choose one that "
             "does, such as state. For a circuit's parameters, use CircuitFeatures."
         )
+    build(cfg, "task")
     require_choice("An estimator's task.protocol", cfg.task.protocol, ("holdout", "ensemble"))
     if cfg.get("network") and "network" not in cfg.model:
         raise EisdlError(
             f"The model {model} takes no network. Leave out one of the two. To compare them, "
             f"search over [{{'model': ['{model}']}}, {{'network': [Net]}}]."
         )
-    return cfg
+    return cfg, chosen
 
 
 @lru_cache(maxsize=64)
@@ -59,7 +63,9 @@ def _composed(overrides: tuple[str, ...]) -> DictConfig:
         return configs.compose(overrides)
 
 
-def learn(cfg: DictConfig, spectra: Spectra, target: Target) -> LabelModel:
+def learn(
+    cfg: DictConfig, chosen: set[str], spectra: Spectra, name: str, *, classify: bool
+) -> LabelModel:
     """A model of all the spectra, as a run with `task.refit=true` saves."""
     with (
         _ONE_AT_A_TIME,
@@ -68,17 +74,16 @@ def learn(cfg: DictConfig, spectra: Spectra, target: Target) -> LabelModel:
         Run(cfg, Path(folder)) as run,
     ):
         load_plugins(cfg.plugins or ())
-        shuffle, group_by = cfg.task.shuffle_labels, cfg.split.group_by
-        protocols = Protocols(_learner(cfg), target, run.seed, shuffle, run.stage, group_by)
-        ensemble = cfg.task.protocol == "ensemble"
-        return protocols.refit(spectra, ensemble=ensemble, most=cfg.split.folds)
-
-
-def _learner(cfg: DictConfig) -> Learner:
-    try:
-        return instantiate(cfg.model, _convert_="all")
-    except InstantiationException as error:
-        raise EisdlError(str(error.__cause__ or error)) from error
+        task, split = run.cfg.task, run.cfg.split
+        target = Target.learn(spectra, name, discrete=classify or task.discrete)
+        learner, ensemble = build(run.cfg, "model")(), task.protocol == "ensemble"
+        protocols = Protocols(
+            learner, target, run.seed, task.shuffle_labels, run.stage, split.group_by
+        )
+        model = protocols.refit(spectra, ensemble=ensemble, most=split.folds if ensemble else None)
+    config: Any = OmegaConf.to_container(cfg)
+    note_unread(config, chosen, run.reads)
+    return model
 
 
 @contextmanager

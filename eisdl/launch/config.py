@@ -9,28 +9,23 @@ from typing import Any, Self
 
 import yaml
 from hydra import initialize_config_dir
-from hydra._internal.callbacks import Callbacks
-from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
-from hydra.core.utils import run_job
 from hydra.errors import ConfigCompositionException, HydraException
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.launch import overrides as checks
-from eisdl.launch.moved import LATER_GROUPS, without_groups
+from eisdl.launch.moved import BUILT_IN, LATER_GROUPS, primary_with
 from eisdl.runtime.terminal import shell_line
+from eisdl.training.internals import run_alone, search_first
 from eisdl.writing.atomic import PathLike
 
 NAME = "train"
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel has the configs inside the package, and a checkout beside it.
-BUILT_IN = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
 
 
@@ -64,10 +59,7 @@ class Configs:
         assert shared.hydra is not None
         self.hydra = shared.hydra
         if self.config_dir:
-            loader = self.hydra.config_loader
-            search_path = loader.get_search_path()
-            search_path.prepend("user", f"file://{self.config_dir}", SearchPathQuery("main"))
-            self.hydra.config_loader = type(loader)(search_path)  # type: ignore[call-arg]
+            search_first(self.hydra, self.config_dir)
         return self
 
     def __exit__(self, *details: object) -> None:
@@ -119,26 +111,11 @@ class Configs:
         return self._compose([str(override.input_line) for override in parsed])
 
     def run(self, job: Callable[[DictConfig], None], cfg: DictConfig, folder: Path) -> None:
-        """Call `job` in `folder`. These are the steps of Hydra 1.3's `Hydra.run`, which would
-        also compose the config again.
-        """
+        """Call `job` in `folder`."""
         cfg.hydra.mode = RunMode.RUN
         cfg.hydra.run.dir = str(folder)
-        callbacks = Callbacks(cfg)
-        callbacks.on_run_start(config=cfg, config_name=NAME)
-        context = HydraContext(self.hydra.config_loader, callbacks)
         with plain_errors():
-            ended = run_job(
-                task_function=job,
-                config=cfg,
-                job_dir_key="hydra.run.dir",
-                job_subdir_key=None,
-                hydra_context=context,
-                configure_logging=False,
-            )
-        callbacks.on_run_end(config=cfg, config_name=NAME, job_return=ended)
-        # Hydra holds back what the job raised until its value is read.
-        _ = ended.return_value
+            run_alone(self.hydra, job, cfg)
 
     def show(self, overrides: Sequence[str], part: str, *, resolve: bool) -> str:
         cfg = self.compose(overrides)
@@ -157,8 +134,11 @@ class Configs:
 
     def _compose(self, overrides: list[str]) -> DictConfig:
         own = self._own_groups
-        primary = without_groups(BUILT_IN / f"{NAME}.yaml", own) if own else NAME
+        copied = self.config_dir / f"{NAME}.yaml" if self.config_dir else None
+        path = copied if copied and copied.is_file() else BUILT_IN / f"{NAME}.yaml"
+        listed = [group for group in LATER_GROUPS if group not in own]
         with plain_errors():
+            primary = primary_with(path, listed) if own or path == copied else NAME
             try:
                 return self.hydra.compose_config(primary, overrides, RunMode.RUN)
             except ConfigCompositionException as error:

@@ -5,6 +5,7 @@ import json
 import logging
 import platform
 import shutil
+import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -64,6 +65,25 @@ def read_record(folder: Path) -> Record | None:
 
 def update_record(folder: Path, **fields: Any) -> None:
     write_json(folder / RECORD, {**(read_record(folder) or {}), **fields})
+
+
+def began_before_0_4(record: Record) -> bool:
+    """Only later releases note the one that a run began under."""
+    return record.get("began_under", "earlier") == "earlier"
+
+
+def git_commit(folder: str) -> dict[str, Any]:
+    """The commit that is checked out where the user works, if that is a git repository."""
+
+    def git(*words: str) -> str:
+        command = ["git", "--no-optional-locks", "-C", folder, *words]
+        return subprocess.check_output(command, stderr=subprocess.DEVNULL, timeout=10).decode()
+
+    try:
+        changes = git("status", "--porcelain", "--untracked-files=no")
+        return {"git_commit": git("rev-parse", "HEAD").strip(), "git_dirty": bool(changes)}
+    except (OSError, ValueError, subprocess.SubprocessError):
+        return {}
 
 
 def job_records(sweep: Path) -> dict[Path, Record]:

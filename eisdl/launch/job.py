@@ -4,25 +4,37 @@ import logging
 import os
 import time
 import traceback
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override
 from hydra.errors import InstantiationException
-from hydra.utils import get_method, instantiate
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, in_a_line
+from eisdl.launch.checks import check_config, chosen_keys
 from eisdl.launch.config import allow_imports, plain_errors
-from eisdl.launch.folder import claim, read_record, update_record, versions
+from eisdl.launch.folder import (
+    Record,
+    began_before_0_4,
+    claim,
+    git_commit,
+    read_record,
+    update_record,
+    versions,
+)
 from eisdl.launch.memory import InMemory
-from eisdl.launch.moved import update_targets
-from eisdl.launch.overrides import resume_advice
+from eisdl.launch.moved import upgrade
+from eisdl.launch.overrides import parse, resume_advice
 from eisdl.launch.resume import resumed_config
 from eisdl.runtime.plugins import load_plugins
 from eisdl.runtime.terminal import any_letters, short_path, show
+from eisdl.training.settings import build, is_under, leaves, note_unread
 from eisdl.writing.atomic import write_text
 
 if TYPE_CHECKING:
@@ -30,15 +42,23 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# Overrides that say where a run goes, and so have no part in its name.
+_UNNAMED = ("logger", "plugins", "threads", "trainer.enable_progress_bar")
+_LONGEST_NAME = 120
+
 
 @dataclass
 class Job:
-    """Hydra's task function. It records a failure and returns, so that a sweep goes on."""
+    """Hydra's task function. It records a failure and returns, so that a sweep goes on.
+
+    `swept` are the keys in which the jobs of a `sweep` differ.
+    """
 
     config_dir: Path | None
     resume: bool
     memory: InMemory
     sweep: Path | None = None
+    swept: Collection[str] = ()
     error: EisdlError | None = None
 
     @any_letters()
@@ -60,20 +80,22 @@ class Job:
         cells = OmegaConf.select(cfg, "split.test_cells", throw_on_resolution_failure=False)
         if isinstance(cells, str | int | float):
             cfg.split.test_cells = [cells]
-        update_targets(cfg)
+        with plain_errors():
+            typed = upgrade(cfg, [o.key_or_group for o in _overrides() if not o.is_delete()])
+        chosen = chosen_keys(cfg, typed, OmegaConf.to_container(HydraConfig.get()))
         if record and (folder / "config.yaml").is_file():
-            cfg = resumed_config(cfg, folder, record["overrides"], _typed()["task"])
+            cfg = resumed_config(cfg, folder, record, _typed()["task"])
             if record["status"] == "finished":
                 show(f"{short_path(folder)} is already finished.")
                 return
-        self._begin(folder)
+        self._begin(folder, record)
         try:
             with plain_errors():
                 OmegaConf.resolve(cfg)
             write_text(folder / "config.yaml", OmegaConf.to_yaml(cfg))
             objective = dict(cfg.objective) if cfg.get("objective") else None
             update_record(folder, seed=cfg.seed, objective=objective)
-            self._train(cfg, folder)
+            self._train(cfg, folder, chosen)
         except KeyboardInterrupt:
             log.warning(
                 "To continue: %s", resume_advice(self.sweep or folder, self.memory.arguments)
@@ -87,7 +109,7 @@ class Job:
                 update_record(folder, status="failed", error=message)
             raise EisdlError(message) from error
 
-    def _begin(self, folder: Path) -> None:
+    def _begin(self, folder: Path, earlier: Record | None) -> None:
         hydra = HydraConfig.get()
         given = _typed()
         if self.sweep:
@@ -102,12 +124,16 @@ class Job:
             cwd=hydra.runtime.cwd,
             model=hydra.runtime.choices.get("model"),
             versions=versions(),
+            began_under=earlier.get("began_under", "earlier")
+            if earlier
+            else versions().get("eisdl"),
+            git=git_commit(hydra.runtime.cwd),
             error=None,
             **({"job": int(hydra.job.num)} if self.sweep else {}),
         )
         (folder / "error.log").unlink(missing_ok=True)
 
-    def _train(self, cfg: DictConfig, folder: Path) -> None:
+    def _train(self, cfg: DictConfig, folder: Path, chosen: set[str]) -> None:
         began = time.monotonic()
         check_config(cfg)
         load_plugins(cfg.plugins or ())
@@ -130,20 +156,37 @@ class Job:
                 "Restore the data, or start a new run."
             )
         update_record(folder, data=data)
-        options: Any = OmegaConf.to_container(cfg.task)
-        task = get_method(options.pop("_target_"))
         provenance = {
+            "job_name": self._name(),
             "model_name": record.get("model"),
             "data_fingerprint": data["sha256"],
             "versions": record["versions"],
+            "began_before_0_4": began_before_0_4(record),
+            **record["git"],
         }
+        config: Any = OmegaConf.to_container(cfg)
+        if "WANDB_SWEEP_ID" in os.environ:
+            # The agent's own value of a key such as `model` takes the place of that section.
+            groups = {o.key_or_group for o in _overrides()} & config.keys()
+            provenance |= dict(leaves({key: config[key] for key in groups}))
         with Run(cfg, folder, sweep=self.sweep, provenance=provenance) as run:
-            outcome = task(run, spectra, **options)
+            outcome = build(run.cfg, "task")(run, spectra)
             run.finish(outcome)
             update_record(folder, status="finished", seconds=round(time.monotonic() - began, 1))
             run.prune_checkpoints()
+            note_unread(config, chosen, run.reads)
             lines = [*outcome.summary, f"Run folder: {short_path(folder)} (see report.html)"]
             show("\n".join(lines))
+
+    def _name(self) -> str:
+        """The overrides that set this job apart: from its sweep's others, or from the defaults."""
+        own = [o for o in _overrides() if o.key_or_group in self.swept or not self.sweep]
+        lines = [str(o.input_line) for o in own if not is_under(o.key_or_group, _UNNAMED)]
+        return " ".join(lines)[:_LONGEST_NAME]
+
+
+def _overrides() -> list[Override]:
+    return [parse(line) for line in _typed()["task"]]
 
 
 def _typed() -> Any:
@@ -154,28 +197,12 @@ def _typed() -> Any:
 def _load(cfg: DictConfig) -> "Spectra":
     from eisdl.spectra import Spectra
 
-    _require_key(cfg, "data.load._target_")
+    if OmegaConf.select(cfg, "data.load._target_") is None:
+        raise EisdlError("The config has no data.load._target_. Choose a dataset that sets it.")
     spectra = instantiate(cfg.data.load, _convert_="all")
     if not isinstance(spectra, Spectra):
         raise EisdlError(f"{cfg.data.load._target_} must return Spectra: see Spectra.from_arrays.")
     return spectra
-
-
-def _require_key(cfg: DictConfig, key: str) -> None:
-    if OmegaConf.select(cfg, key) is None:
-        raise EisdlError(f"The config has no {key}. Choose a model and a dataset that set it.")
-
-
-def check_config(cfg: DictConfig) -> None:
-    _require_key(cfg, "task._target_")
-    if not 0 <= cfg.seed < 2**32:
-        raise EisdlError(f"seed is {cfg.seed}, but must be from 0 to {2**32 - 1}.")
-    for key in ("trainer.max_epochs", "threads"):
-        value = OmegaConf.select(cfg, key)
-        if value is not None and (type(value) is not int or value < 1):
-            raise EisdlError(f"{key} is {value}, but must be a whole number of at least 1.")
-    for key in sorted(OmegaConf.missing_keys(cfg), key=len):
-        raise EisdlError(f"{key} has no value. Add {key}=...")
 
 
 def _explain(error: BaseException, folder: Path) -> str:
@@ -187,5 +214,4 @@ def _explain(error: BaseException, folder: Path) -> str:
         return str(cause)
     with suppress(EisdlError):
         write_text(folder / "error.log", "".join(traceback.format_exception(error)))
-    first_line = str(cause).strip().partition("\n")[0].rstrip(".")
-    return f"{type(cause).__name__}: {first_line}. Details are in {short_path(folder)}/error.log"
+    return f"{in_a_line(cause)}. Details are in {short_path(folder)}/error.log"

@@ -1,9 +1,11 @@
 """Checks on Hydra overrides, so that a slip gets a short message with the valid choices."""
 
+import ast
 import re
 import shlex
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,9 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from eisdl.errors import EisdlError, unknown_choice
+from eisdl.launch.checks import TYPES
+from eisdl.launch.moved import RENAMED
+from eisdl.options import check
 from eisdl.runtime.terminal import shell_line, short_path
 
 _PATH_KEYS = {
@@ -25,8 +30,6 @@ _PATH_KEYS = {
 # A backslash before a sign of Hydra's, or a doubled one inside a path, is meant as an escape.
 _ESCAPED = re.compile(r"\\[,\s)\]}=:]|[^,\[\s]\\\\|\$\{|^\[?['\"]")
 _WINDOWS_PATH = re.compile(r"(^|[,\[])\s*([A-Za-z]:\\|\\\\[\w?.])")
-_ANY_TYPE = {"split.test_cells", "trainer.devices", "trainer.precision"}
-_NEVER_NULL = {"seed", "split.test_fraction", "trainer.max_epochs", "callbacks.checkpoint_every_s"}
 
 
 def override_lines(overrides: Sequence[str] | str) -> list[str]:
@@ -147,33 +150,30 @@ def check_value(override: Override, defaults: Mapping[str, Any], groups: Iterabl
                 "option", prefix + part, sorted(f"{prefix}{name}" for name in names)
             )
         node = node[part]
-    if key in _ANY_TYPE or override.is_sweep_override():
-        return
     value = override.value()
-    if value is None and key not in _NEVER_NULL:
+    if override.is_sweep_override() or "${" in str(value):
         return
-    wanted = _wanted(node, value)
-    if wanted:
-        raise EisdlError(f"{override.input_line}: {key} must be {wanted}.")
+    name = RENAMED.get(key, key) if "${" in str(node) else key
+    if name in TYPES:
+        check(key, value, TYPES[name])
+    elif value is not None:
+        # Whether it may be null is known only once its section's `_target_` is imported.
+        check(key, value, _type_of(node))
 
 
-def _wanted(default: Any, value: Any) -> str | None:
-    """What `value` should have been, or None if it can stand in for `default`."""
-    if isinstance(value, str) and "${" in value:
-        return None
-    if isinstance(default, bool):
-        return None if isinstance(value, bool) else "true or false"
-    if isinstance(default, int):
-        return None if type(value) is int else f"a whole number, such as {default}"
-    if isinstance(default, float):
-        good = type(value) in (int, float) and value == value
-        return None if good else f"a number, such as {default:g}"
+def _type_of(default: Any) -> Any:
     if isinstance(default, list):
-        if not isinstance(value, list):
-            return f"a list in square brackets, such as [{value}]"
-        numbers = default and all(type(item) in (int, float) for item in default)
-        good = not numbers or all(type(item) in (int, float) for item in value)
-        return None if good else f"a list of numbers, such as [{default[0]}]"
-    if isinstance(default, dict):
-        return None if isinstance(value, dict) else "a mapping, such as {key:value}"
-    return None
+        return list[float] if default and all(type(x) in (int, float) for x in default) else list
+    return type(default) if isinstance(default, bool | int | float | dict) else Any
+
+
+def from_agent(word: str) -> str:
+    """`wandb agent` writes each value as Python prints it, and never gives several."""
+    key, equals, value = word.partition("=")
+    with suppress(ValueError, SyntaxError):
+        if isinstance(literal := ast.literal_eval(value), dict | list | None):
+            return f"{key}={written(literal)}"
+    with suppress(EisdlError):
+        if not equals or not parse(word).is_sweep_override():
+            return word
+    return quoted(key, value) if equals else word

@@ -1,10 +1,10 @@
 """The results of a sweep, read from its job folders and ranked."""
 
 import json
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from statistics import fmean, stdev
 from typing import Any
 
 import pandas as pd
@@ -36,6 +36,11 @@ class Result:
     def settings(self) -> dict[str, str]:
         return dict(line.partition("=")[::2] for line in self.record["overrides"])
 
+    @property
+    def setting(self) -> tuple[str, ...]:
+        """The overrides but for the seed."""
+        return tuple(line for line in self.record["overrides"] if not line.startswith("seed="))
+
     @cached_property
     def task(self) -> dict[str, str | None]:
         """The data's name and the target. A job that failed early has neither."""
@@ -62,24 +67,36 @@ def read_results(sweep: Path) -> dict[int, Result]:
 
 
 def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
-    """A row a job, best first within each dataset, target and objective."""
+    """A row a job, best first within each dataset, target and objective.
 
-    def order(result: Result) -> tuple[bool, tuple[str, ...], float]:
+    Jobs that differ only in their seed are one setting. They share the rank of their mean, which
+    comes after all the others' if a seed has failed.
+    """
+    by_setting: dict[tuple[str, ...], list[Result]] = {}
+    for result in results:
+        by_setting.setdefault(result.setting, []).append(result)
+    values = {key: [r.value for r in own if r.value is not None] for key, own in by_setting.items()}
+
+    def order(result: Result) -> tuple[Any, ...]:
         if result.value is None:
-            return True, (), 0.0
-        maximize = result.record["objective"]["direction"] == "maximize"
-        return False, result.ranking_group, -result.value if maximize else result.value
+            return (True,)
+        own = values[result.setting]
+        sign = -1 if result.record["objective"]["direction"] == "maximize" else 1
+        has_failed = len(own) < len(by_setting[result.setting])
+        mean, value = sign * fmean(own), sign * result.value
+        return False, result.ranking_group, has_failed, mean, result.setting, value
 
     varied = _varied(results)
-    counts: Counter[tuple[str, ...]] = Counter()
+    ranks: dict[tuple[str, ...], dict[tuple[str, ...], int]] = {}
     rows = []
     for result in sorted(results, key=order):
-        counts[result.ranking_group] += 1
+        own, group = values[result.setting], ranks.setdefault(result.ranking_group, {})
+        rank = None if result.value is None else group.setdefault(result.setting, len(group) + 1)
         status = result.record["status"]
         settings = result.task | result.settings
         rows.append(
             {
-                "rank": None if result.value is None else counts[result.ranking_group],
+                "rank": rank,
                 "job": result.folder.relative_to(sweep).as_posix(),
                 "status": "unfinished" if status == "running" else status,
                 **{key: settings.get(key) for key in varied},
@@ -91,6 +108,8 @@ def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
                     result.record["config_dir"],
                     result.record.get("in_memory", ()),
                 ),
+                "objective_mean": fmean(own) if own else None,
+                "objective_sd": stdev(own) if len(own) > 1 else None,
             }
         )
     return pd.DataFrame(rows).astype({"rank": "Int64"})
@@ -99,6 +118,8 @@ def ranked(results: list[Result], sweep: Path) -> pd.DataFrame:
 def describe(table: pd.DataFrame, results: list[Result], sweep: Path) -> list[str]:
     """The closing lines. They leave out test metrics, which must not guide the choice."""
     objectives = [name for name in table["objective"].unique() if name in table]
+    by_mean = "seed" in _varied(results)
+    objectives += ["objective_mean", "objective_sd"] if by_mean else []
     # Every ranking gets its share of the rows.
     rows_each = max(_SHOWN_ROWS // max((table["rank"] == 1).sum(), 1), 1)
     shown = table if len(table) <= _SHOWN_ROWS else table[table["rank"].fillna(0) <= rows_each]
@@ -113,10 +134,16 @@ def describe(table: pd.DataFrame, results: list[Result], sweep: Path) -> list[st
     for row in table[table["error"].notna()].itertuples():
         lines.append(f"Job {row.job} failed: {row.error}")
     task_keys = [key for key in _varied(results) if key.lstrip("+").split(".")[0] in _TASK_KEYS]
-    for row in table[table["rank"] == 1].to_dict("records"):
+    jobs = {result.folder.relative_to(sweep).as_posix(): result for result in results}
+    winners = table[table["rank"] == 1].to_dict("records")
+    for setting in dict.fromkeys(jobs[row["job"]].setting for row in winners):
+        row, *_ = own = [row for row in winners if jobs[row["job"]].setting == setting]
         task = " ".join(f"{key}={row[key]}" for key in task_keys if pd.notna(row[key]))
-        best = f"Job {row['job']} has the best {row['objective']}{f' for {task}' if task else ''}"
-        lines += [f"{best}. To rerun it:", f"  {row['command']}"]
+        who = f"Job {row['job']} has the best"
+        if len(own) > 1:
+            who = f"The setting of jobs {', '.join(one['job'] for one in own)} has the best mean"
+        best = f"{who} {row['objective']}{f' for {task}' if task else ''}"
+        lines += [f"{best}. To rerun {'one' if len(own) > 1 else 'it'}:", f"  {row['command']}"]
     if sum("test_mae" in result.metrics for result in results) > 1:
         compare = ["eisdl", "compare", str(short_path(sweep)), "--report", "compare.html"]
         lines += ["To see whether a lead holds on the test cells:", f"  {shell_line(compare)}"]

@@ -8,8 +8,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError
 from eisdl.launch.config import plain_errors
-from eisdl.launch.moved import update_targets
+from eisdl.launch.folder import Record
+from eisdl.launch.moved import upgrade
 from eisdl.launch.overrides import parse
+from eisdl.training.settings import is_under, leaves
 
 # Settings that may change when a run resumes: they say where it runs, not what it learns.
 _FREE = (
@@ -19,7 +21,7 @@ _FREE = (
 
 
 def resumed_config(
-    cfg: DictConfig, folder: Path, began_with: Sequence[str], overrides: Sequence[str]
+    cfg: DictConfig, folder: Path, record: Record, overrides: Sequence[str]
 ) -> DictConfig:
     """The run's own saved config, with the free settings of `cfg`.
 
@@ -30,18 +32,17 @@ def resumed_config(
         saved = OmegaConf.load(folder / "config.yaml")
         if not isinstance(saved, DictConfig):
             raise EisdlError(f"{folder / 'config.yaml'} is damaged. Start a new run.")
-        update_targets(saved)
-        before = _flatten(OmegaConf.to_container(saved))
-        now = _flatten(OmegaConf.to_container(cfg, resolve=True))
-    changed = {parse(line).key_or_group for line in {*began_with} ^ {*overrides}}
-    changed = {key for key in changed if not _under(key, (*_FREE, "hydra"))}
+        upgrade(saved, before_0_4="began_under" not in record)
+        before, now = _flat(saved), _flat(cfg)
+    changed = {parse(line).key_or_group for line in {*record["overrides"]} ^ {*overrides}}
+    changed = {key for key in changed if not is_under(key, (*_FREE, "hydra"))}
     # A group such as model= can change any setting, but trainer= only its own.
     broad = any(key not in now for key in changed - {"trainer"})
     for key in sorted(before.keys() | now.keys()):
-        if _under(key, _FREE):
+        if is_under(key, _FREE):
             if key in now:
                 OmegaConf.update(saved, key, now[key], force_add=True)
-        elif before.get(key) != now.get(key) and (broad or _under(key, [*changed])):
+        elif before.get(key) != now.get(key) and (broad or is_under(key, [*changed])):
             raise EisdlError(
                 f"{folder} began with {key}={before.get(key)}, so it cannot resume with "
                 f"{now.get(key)}. Give the old value, or start a new run."
@@ -49,13 +50,6 @@ def resumed_config(
     return saved
 
 
-def _under(key: str, names: Sequence[str]) -> bool:
-    return any(key == name or key.startswith(f"{name}.") for name in names)
-
-
-def _flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        name = f"{prefix}{key}"
-        flat |= _flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
-    return flat
+def _flat(cfg: DictConfig) -> dict[str, Any]:
+    tree: Any = OmegaConf.to_container(cfg, resolve=True)
+    return dict(leaves(tree))

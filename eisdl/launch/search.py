@@ -46,8 +46,17 @@ class Search:
             self.asked.append(self._study.ask(self.space).params)
         params = self.asked[self._count]
         self._count += 1
-        # Four digits keep the rerun command readable; the trial itself uses the same ones.
-        return [f"{k}={float(f'{x:.4g}') if type(x) is float else x}" for k, x in params.items()]
+        return [f"{key}={self._shortened(key, value)}" for key, value in params.items()]
+
+    def _shortened(self, key: str, value: Any) -> Any:
+        """Four digits keep the rerun command readable, where the range is wide enough for them."""
+        if type(value) is not float:
+            return value
+        short, drawn = float(f"{value:.4g}"), self.space.get(key)
+        if not isinstance(drawn, FloatDistribution):
+            return short
+        is_near = abs(short - value) <= (drawn.high - drawn.low) / 100
+        return short if is_near and drawn.low <= short <= drawn.high else value
 
     def _replay(self, params: dict[str, Any]) -> None:
         """The space may have changed since, so the study learns only of what still lies in it."""

@@ -4,21 +4,23 @@ import itertools
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import fmean
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.override_parser.types import Override
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from eisdl.errors import EisdlError
+from eisdl.launch.checks import TYPES
 from eisdl.launch.config import Configs
 from eisdl.launch.folder import claim, read_record, update_record, versions
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import parse, quoted, resume_advice
-from eisdl.launch.ranking import describe, ranked, read_results
+from eisdl.launch.ranking import Result, describe, ranked, read_results
+from eisdl.options import check
 from eisdl.runtime.terminal import short_path, show
+from eisdl.training.internals import make_launcher
 from eisdl.training.tracking import sync_command
 from eisdl.writing.tables import write_table
 
@@ -55,12 +57,17 @@ class Sweep:
             )
         self.overrides = list(merged.values())
         self._searchpath = [str(o.input_line) for o in own if o.key_or_group == "hydra.searchpath"]
+        seed = merged.get("seed")
+        self._seeds = _values(seed) if seed and seed.is_sweep_override() else []
         if self.search:
             self._direction = self._check_search()
         else:
             self._grid = _grid(self.overrides)
-            for job in self._grid:
+            # Composing is slow, so one job stands for those that differ only in their seed.
+            for job in {_settings_of(job): job for job in self._grid}.values():
                 self._check(job)
+            for line in self._seeds:
+                check("seed", parse(line).value(), TYPES["seed"])
 
     def run(self, folder: Path, *, resume: bool) -> None:
         self.folder = folder
@@ -79,13 +86,10 @@ class Sweep:
             own = [line for line in self._own if not line.startswith("hydra.sweep.dir=")]
             cfg = self.configs.compose([*own, quoted("hydra.sweep.dir", folder)])
             cfg.hydra.mode = RunMode.MULTIRUN
-            callbacks = Callbacks(cfg)
-            self._launcher = Plugins.instance().instantiate_launcher(
-                hydra_context=HydraContext(self.configs.hydra.config_loader, callbacks),
-                # The folder is this sweep's alone, so a job that Slurm requeues may resume.
-                task_function=Job(config_dir, resume=True, memory=self.memory, sweep=folder),
-                config=cfg,
-            )
+            swept = [o.key_or_group for o in self.overrides if o.is_sweep_override()]
+            # The folder is this sweep's alone, so a job that Slurm requeues may resume.
+            job = Job(config_dir, resume=True, memory=self.memory, sweep=folder, swept=swept)
+            self._launcher, callbacks = make_launcher(self.configs.hydra, job, cfg)
             callbacks.on_multirun_start(config=cfg)
             try:
                 total = self._run_search() if self.search else self._run_grid()
@@ -107,25 +111,26 @@ class Sweep:
         from eisdl.launch.search import Search
 
         assert self.search is not None
-        space = [o for o in self.overrides if o.is_sweep_override()]
-        fixed = [str(o.input_line) for o in self.overrides if o not in space]
         asked = (read_record(self.folder) or {}).get("trials", [])
+        # Each trial runs every seed. A search that an earlier release began drew one instead.
+        seeds = [] if asked and "seed" in asked[0] else self._seeds
+        overrides = [o for o in self.overrides if not (seeds and o.key_or_group == "seed")]
+        space = [o for o in overrides if o.is_sweep_override()]
+        fixed = [str(o.input_line) for o in overrides if o not in space]
         search = Search(space, self._direction, self.search.seed, asked)
+        repeats = [[seed] for seed in seeds] or [[]]
         for first in range(0, self.search.trials, self.search.parallel):
             numbers = range(first, min(first + self.search.parallel, self.search.trials))
-            jobs = [[*fixed, *search.ask()] for _ in numbers]
+            trials = [[*fixed, *search.ask()] for _ in numbers]
             update_record(self.folder, trials=search.asked)
-            self._launch(jobs, first)
+            self._launch(
+                [trial + seed for trial in trials for seed in repeats], first * len(repeats)
+            )
             results = read_results(self.folder)
             for number in numbers:
-                result = results.get(number)
-                if result and result.metrics and result.metric not in result.metrics:
-                    raise EisdlError(
-                        f"The objective {result.metric} is not among the metrics of this model: "
-                        f"{', '.join(key for key in result.metrics if key.startswith('val_'))}."
-                    )
-                search.tell(number, result.value if result else None)
-        return self.search.trials
+                jobs = range(number * len(repeats), (number + 1) * len(repeats))
+                search.tell(number, _mean_objective([results.get(job) for job in jobs]))
+        return self.search.trials * len(repeats)
 
     def _launch(self, jobs: list[list[str]], first: int) -> None:
         try:
@@ -171,8 +176,10 @@ class Sweep:
     def _check_search(self) -> str:
         """Check every end and choice of the space, and return the direction of the search."""
         assert self.search is not None
-        if not any(o.is_sweep_override() for o in self.overrides):
-            raise EisdlError('There is nothing to search. Add a range: "model.lr=interval(0,0.01)"')
+        if not any(o.is_sweep_override() and o.key_or_group != "seed" for o in self.overrides):
+            raise EisdlError(
+                'There is nothing to search. Add a range: "optimizer.lr=interval(0,0.01)"'
+            )
         for key in ("trials", "parallel"):
             if not 1 <= (self.search[key] or 0) <= MAX_JOBS:
                 raise EisdlError(f"sweep.{key} must be from 1 to {MAX_JOBS:,}.")
@@ -188,6 +195,22 @@ class Sweep:
         if not objectives[0] or any(other != objectives[0] for other in objectives):
             raise EisdlError("A search needs one objective: set objective.metric and .direction.")
         return str(objectives[0].direction)
+
+
+def _mean_objective(results: list[Result | None]) -> float | None:
+    """Over a trial's seeds, or None if one of them failed."""
+    for result in results:
+        if result and result.metrics and result.metric not in result.metrics:
+            raise EisdlError(
+                f"The objective {result.metric} is not among the metrics of this model: "
+                f"{', '.join(key for key in result.metrics if key.startswith('val_'))}."
+            )
+    values = [result.value for result in results if result and result.value is not None]
+    return fmean(values) if len(values) == len(results) else None
+
+
+def _settings_of(job: list[str]) -> tuple[str, ...]:
+    return tuple(line for line in job if not line.startswith("seed="))
 
 
 def _root(override: Override) -> str:

@@ -13,7 +13,7 @@ from eisdl.launch.config import Configs, allow_imports, plain_errors
 from eisdl.launch.folder import RECORD, make_folder, read_record
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
-from eisdl.launch.overrides import command, override_lines, parse, quoted
+from eisdl.launch.overrides import command, from_agent, override_lines, parse, quoted
 from eisdl.runtime.terminal import any_letters
 from eisdl.writing.atomic import PathLike
 
@@ -45,6 +45,8 @@ def train(
     """
     require_type("config_dir", config_dir, os.PathLike, optional=True)
     words, memory = override_lines(overrides), InMemory(data, network)
+    if "WANDB_SWEEP_ID" in os.environ and not multirun:
+        words = list(map(from_agent, words))
     if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ["WORLD_SIZE"] == "1":
         return _lead(words, memory, multirun, config_dir)
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, in_a_line
 from eisdl.networks.probe import agree, probe, probe_input
 from eisdl.runtime.plugins import PLUGINS
 
@@ -134,7 +134,7 @@ class Architecture:
             network = self.kind(**sizes, **self.options)
         except Exception as error:
             raise EisdlError(
-                f"{self.kind.__name__}({arguments}) failed with {_in_a_line(error)}. A network is "
+                f"{self.kind.__name__}({arguments}) failed with {in_a_line(error)}. A network is "
                 f"built as {_CALL}, with the options in its YAML."
             ) from error
         for batch in (3, 1):
@@ -169,7 +169,7 @@ class Architecture:
                 advice = " Batch norm needs a larger batch_size." if batch == 1 else ""
                 raise EisdlError(
                     f"{name} works in evaluation mode, but a training step on a batch of {batch} "
-                    f"failed with {_in_a_line(error)}.{advice}"
+                    f"failed with {in_a_line(error)}.{advice}"
                 ) from error
         if all(weights.grad is None for weights in network.parameters()):
             raise EisdlError(
@@ -217,7 +217,7 @@ class Architecture:
                 answer = network.eval()(torch.zeros(taken))
         except Exception as error:
             raise EisdlError(
-                f"{expected}, but it failed with {_in_a_line(error)}.{advice}"
+                f"{expected}, but it failed with {in_a_line(error)}.{advice}"
             ) from error
         if not isinstance(answer, torch.Tensor):
             raise EisdlError(f"{expected}, but it gave a {type(answer).__name__}.")
@@ -259,7 +259,3 @@ def _takes_the_sizes(kind: Any) -> bool:
     if sys.modules.get(kind.__module__) in PLUGINS or kind.__module__ == "__main__":
         return True
     return {*SIZES} <= inspect.signature(kind.__init__).parameters.keys()
-
-
-def _in_a_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}"

@@ -29,7 +29,7 @@ _MODULES = {
     "label_network": "eisdl.models.network.model",
     "soc_baseline": "eisdl.models.baselines.model",
     "soc_ensemble": "eisdl.supervised.ensemble",
-    "soc_physics": "eisdl.models.physics.model",
+    "soc_physics": "eisdl.models.discriminant.model",
     "soc_resnet": "eisdl.models.resnet.model",
     "state": "eisdl.models.state.model",
     "state_tiny": "eisdl.models.tiny.model",

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from eisdl.errors import EisdlError, require_type, unknown_choice
 from eisdl.spectra.duplicates import duplicate_groups
+from eisdl.spectra.grids import MOST_POINTS, commonest_sweep_hz, log_spaced_grid_hz
 from eisdl.spectra.summary import summary_html
 
 if TYPE_CHECKING:
@@ -183,22 +184,19 @@ class Spectra:
         inside = shared is not None and low <= shared.min() and shared.max() <= high
         return self if inside else self.window(low, high)
 
-    def common_grid_hz(self, max_points: int = 128) -> Floats:
-        """An ascending grid for a network: the band that at least 90% of the spectra cover.
+    def common_grid_hz(self, max_points: int = MOST_POINTS) -> Floats:
+        """The ascending frequencies of the commonest sweep, in the band that 90% of them cover.
 
-        Spectra that share their frequencies keep them; otherwise the grid is log-spaced.
+        If those are too many, the grid is log-spaced.
         """
         if self.shared_grid_hz is not None and self.z_ohm.shape[1] <= max_points:
             return np.unique(self.shared_grid_hz)
-        low = np.quantile(np.nanmin(self.frequency_hz, axis=1), 0.95, method="higher")
-        high = np.quantile(np.nanmax(self.frequency_hz, axis=1), 0.05, method="lower")
-        if low >= high:
-            raise EisdlError(
-                "These spectra share no frequency band, and a network needs one. "
-                "Train on spectra from one kind of sweep."
-            )
-        inside = ((self.frequency_hz >= low) & (self.frequency_hz <= high)).sum(axis=1)
-        return np.geomspace(low, high, int(np.clip(np.median(inside), 2, max_points)))
+        even = log_spaced_grid_hz(self.frequency_hz, max_points)
+        sweeps = self.frequency_hz[self.covers(even)]
+        if self.shared_grid_hz is not None or not len(sweeps):
+            return even
+        grid_hz = np.unique(commonest_sweep_hz(sweeps).clip(even[0], even[-1]))
+        return grid_hz if len(grid_hz) <= max_points else even
 
     def covers(self, grid_hz: Floats) -> NDArray[np.bool_]:
         """(N,), true where a spectrum spans the whole grid."""

@@ -1,4 +1,4 @@
-"""Which frequencies a model reads, and which of them a spectrum has."""
+"""Which of a model's frequencies a spectrum has."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,22 +8,6 @@ from eisdl.spectra import GRID_TOLERANCE, Floats, Spectra
 # In decades. A line between points further apart says little, except close to one of them.
 HOLE = 1.05
 CLOSE = 0.1
-MOST_POINTS = 128
-
-
-def usual_grid_hz(spectra: Spectra) -> Floats:
-    """The ascending frequencies of the commonest sweep, in the band that most spectra cover.
-
-    A few spectra that lack a point would move `common_grid_hz` off the measured frequencies.
-    """
-    common = spectra.common_grid_hz(MOST_POINTS)
-    sweeps = spectra.frequency_hz[spectra.covers(common)]
-    if spectra.shared_grid_hz is not None or not len(sweeps):
-        return common
-    distinct, counts = np.unique(np.nan_to_num(sweeps), axis=0, return_counts=True)
-    usual = distinct[counts.argmax()]
-    grid = np.unique(usual[usual > 0].clip(common[0], common[-1]))
-    return grid if len(grid) <= MOST_POINTS else common
 
 
 def measured(spectra: Spectra, grid_hz: Floats) -> NDArray[np.bool_]:

@@ -9,6 +9,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor
 
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.inputs import temperatures_of
 from eisdl.supervised.metrics import compare
 from eisdl.supervised.model import Scope
 from eisdl.supervised.target import Estimate, Target
@@ -72,9 +73,7 @@ def _estimate(method: Any, x: Floats, values: Floats, target: Target) -> Estimat
 
 def _temperature(spectra: Spectra, trained: int) -> Floats:
     """(N, 1), with the training rows' median where it is missing; (N, 0) if they have none."""
-    column = spectra.labels.get("temperature_c", pd.Series(np.nan, index=spectra.labels.index))
-    column = pd.to_numeric(column, errors="coerce").astype(float)
-    column = column.where(np.isfinite(column))
+    column = pd.Series(temperatures_of(spectra))
     if column[:trained].nunique() < 2:
         return np.empty((len(spectra), 0))
     return column.fillna(column[:trained].median()).to_numpy()[:, None]

@@ -14,6 +14,9 @@ from eisdl.supervised.target import Target
 
 log = logging.getLogger(__name__)
 
+# The share of a new cell's departure to take away. The rest belongs to that one discharge.
+LASTING = 0.5
+
 
 def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> LabelModel:
     """A copy of `model`, adapted to labelled spectra of a new cell, such as one discharge."""

@@ -3,16 +3,18 @@
 import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
+from eisdl.options import Between
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
+from eisdl.supervised.inputs import known_temperatures
 from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.novelty import Novelty
@@ -20,6 +22,10 @@ from eisdl.supervised.target import Estimate, Target
 from eisdl.training.splits import Split
 
 log = logging.getLogger(__name__)
+
+InnerFolds = Annotated[int, Between(2, 50)]
+# No state of a cell changes its smaller impedances this much; a wrong unit or lost contact does.
+OUTLIER_RATIO = 100.0
 
 
 @dataclass(frozen=True)
@@ -51,11 +57,15 @@ class Lesson:
         least_share: float | None = None,
     ) -> "Lesson":
         """Learn the grid, the levels and the anomaly threshold from these labelled spectra."""
-        grid_hz = spectra.common_grid_hz() if grid_hz is None else grid_hz
+        if grid_hz is None:
+            # Only models with no `least_share` had another grid in earlier releases.
+            run = getattr(stage, "run", None) if least_share is None else None
+            grid_hz = run.grid_hz(spectra) if run else spectra.common_grid_hz()
         scope = Scope(target, grid_hz, _novelty(spectra, grid_hz), least_share)
         spectra = answerable(spectra, scope, "trained on")
         values = target.values(spectra)
-        scope = replace(scope, target=target.narrowed(values))
+        known = known_temperatures(scope.blind(spectra))
+        scope = replace(scope, target=target.narrowed(values), temperatures=known)
         if (strange := scope.novelty.score(scope.z_ohm(spectra)) > 1).any():
             log.warning(
                 "%d training spectra, such as %s, are far from all the others. Check them for a "
@@ -70,7 +80,8 @@ class Lesson:
 
     def narrowed(self, grid_hz: Floats) -> "Lesson":
         """For a model that needs each of these few ascending frequencies, and no others."""
-        scope = Scope(self.scope.target, grid_hz, _novelty(self.spectra, grid_hz), 1.0)
+        novelty = _novelty(self.spectra, grid_hz)
+        scope = replace(self.scope, grid_hz=grid_hz, novelty=novelty, least_share=1.0)
         return replace(self, scope=scope)[scope.answers(self.spectra)]
 
     def splits(self, most: int) -> list[Split]:
@@ -104,9 +115,12 @@ class Learned:
 class Learner(ABC):
     """The object that a model YAML's `model` section builds."""
 
+    # With a share, the model infers missing points, and takes a spectrum that has that much.
+    _least_share: ClassVar[float | None] = None
+
     def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
         """What `learn` gets from labelled training spectra. Override it to choose the grid."""
-        return Lesson.of(spectra, target, seed, stage)
+        return Lesson.of(spectra, target, seed, stage, least_share=self._least_share)
 
     @abstractmethod
     def learn(self, lesson: Lesson) -> Learned:
@@ -116,13 +130,20 @@ class Learner(ABC):
         """Add to the report, given a model from `learn` and spectra that it never saw."""
 
 
-def require_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
-    """Check a learner's option."""
-    if type(value) not in ((int,) if whole else (int, float)) or not low <= value <= high:
-        raise EisdlError(
-            f"model.{name} is {value}, but must be a {'whole ' * whole}number from "
-            f"{low:g} to {high:g}."
-        )
+def drop_outliers(lesson: Lesson) -> Lesson:
+    """Leave out, with a note, the odd spectrum of quite another size: it would spoil its level."""
+    size_ohm = np.quantile(np.abs(lesson.scope.z_ohm(lesson.spectra)), 0.25, axis=1)
+    usual_ohm = np.median(size_ohm)
+    outlier = (size_ohm > usual_ohm * OUTLIER_RATIO) | (size_ohm < usual_ohm / OUTLIER_RATIO)
+    if not 0 < outlier.mean() <= 0.1:
+        return lesson
+    row = int(np.argmax(outlier))
+    log.warning(
+        "Spectrum %s is about %.3g Ω where most are %.3g Ω, and is not trained on (%d of %d "
+        "spectra). Check its unit and its contacts.",
+        *(lesson.spectra.name(row), size_ohm[row], usual_ohm, outlier.sum(), len(outlier)),
+    )
+    return lesson[~outlier]
 
 
 def answerable(spectra: Spectra, scope: Scope, use: str) -> Spectra:

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from eisdl.analysis.whitening import whitener
 from eisdl.spectra import Complexes, Floats
 
 # Below this share of the usual |Z|, the sign of a part says little.
@@ -83,9 +84,8 @@ class MistakeTest:
     def _gaussian(cls, z_ohm: Complexes) -> Self:
         knee_ohm = np.array(KNEE * np.median(np.abs(z_ohm)))
         logs = _signed_logs(z_ohm, knee_ohm)
-        variances, axes = np.linalg.eigh(np.cov(logs, rowvar=False, bias=True))
-        whitener = axes / np.sqrt(variances.clip(0) + FLOOR**2)
-        return cls(knee_ohm, logs.mean(axis=0), whitener, np.ones(len(MISTAKES)))
+        whitening = whitener(np.cov(logs, rowvar=False, bias=True), FLOOR**2)
+        return cls(knee_ohm, logs.mean(axis=0), whitening, np.ones(len(MISTAKES)))
 
     def suspected(self, z_ohm: Complexes) -> NDArray[np.bool_]:
         """(N, MISTAKES), true for at most one a row: the likeliest."""

@@ -11,9 +11,10 @@ import torch
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.saving.model import Graph, Model, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
+from eisdl.supervised.inputs import TEMPERATURE, Input
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.stretch import Stretch
 from eisdl.supervised.target import Estimate, Target
@@ -28,6 +29,7 @@ class Scope:
     With no `least_share`, a spectrum must span the grid without a wide gap. With one, it must
     have that share of the grid's frequencies, and needs nothing between them.
     `stretches` is false for a model saved by an earlier release, whose intervals stay as they were.
+    `temperatures` are those that it was trained at, whether or not it reads them.
     """
 
     target: Target
@@ -35,6 +37,7 @@ class Scope:
     novelty: Novelty
     least_share: float | None = None
     stretches: bool = True
+    temperatures: Input | None = None
 
     def z_ohm(self, spectra: Spectra) -> Complexes:
         """(N, F) on the grid. Missing points are inferred, or without `least_share` held level."""
@@ -63,17 +66,14 @@ class Scope:
         log_modulus, phase = np.split(self.novelty.mean, 2)
         return np.exp(log_modulus + 1j * phase)
 
+    @property
+    def stretch(self) -> Stretch | None:
+        return Stretch(self.novelty, self.target) if self.stretches else None
+
     def stretched(self, estimate: Estimate, z_ohm: Complexes) -> Estimate:
         """With wider intervals where the spectra (N, F) are unlike the training ones."""
-        if not self.stretches or self.target.names:
-            return estimate
-        return Stretch(self.novelty, self.target).of_estimate(estimate, z_ohm)
-
-    def stretched_graph(self, graph: Graph) -> Graph:
-        """The same for an export."""
-        if not self.stretches or self.target.names:
-            return graph
-        return Stretch(self.novelty, self.target).of_graph(graph)
+        stretch = None if self.target.names else self.stretch
+        return stretch.of_estimate(estimate, z_ohm) if stretch else estimate
 
     def blind(self, spectra: Spectra) -> Spectra:
         """Without the target's column, so that no model can read its answer."""
@@ -124,7 +124,7 @@ class LabelModel(Model):
     def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
         """The labels, then the answer in columns named after the target."""
         target, name = self.scope.target, self.scope.target.name
-        doubted = self._incomplete(spectra) | self.out_of_range(self.scope.blind(spectra))
+        doubted = self._incomplete(spectra) | self._unfamiliar(self.scope.blind(spectra))
         answer: dict[str, Any] = {f"{name}_pred": estimate.value}
         if len(target.classes):
             answer[f"{name}_class"] = target.shown(target.ranking(estimate)[:, 0])
@@ -139,6 +139,14 @@ class LabelModel(Model):
             for label, column in zip(shown, estimate.probabilities.T, strict=True):
                 answer[f"{name}_prob_{label if target.names else format(label, '.12g')}"] = column
         return spectra.with_results(answer)
+
+    def _unfamiliar(self, spectra: Spectra) -> NDArray[np.bool_]:
+        flagged, known = self.out_of_range(spectra), self.scope.temperatures
+        if known is None:
+            return flagged
+        # A model that reads the temperature has given its own note.
+        known.note_outside(spectra[~flagged])
+        return flagged | known.outside(spectra)
 
     def _incomplete(self, spectra: Spectra) -> NDArray[np.bool_]:
         if self.scope.least_share is None:
@@ -194,6 +202,8 @@ class LabelModel(Model):
             settings["least_share"] = self.scope.least_share
         if self.scope.stretches:
             settings["stretches"] = True
+        if known := self.scope.temperatures:
+            settings["temperatures_c"] = [known.low, known.high]
         tensors = {
             "novelty.mean": torch.tensor(novelty.mean),
             "novelty.whitener": torch.tensor(novelty.whitener).contiguous(),
@@ -210,7 +220,9 @@ class LabelModel(Model):
         grid_hz = np.array(settings["grid_hz"], dtype=float)
         target = Target.from_settings(settings["target"])
         stretches = bool(settings.get("stretches"))
-        scope = Scope(target, grid_hz, novelty, settings.get("least_share"), stretches)
+        ends = settings.get("temperatures_c")
+        known = Input(TEMPERATURE, float(ends[0]), float(ends[1])) if ends else None
+        scope = Scope(target, grid_hz, novelty, settings.get("least_share"), stretches, known)
         return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))
 
 

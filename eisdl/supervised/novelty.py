@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from eisdl.analysis.whitening import whitener
 from eisdl.spectra import Complexes, Floats
 
 # Differences below about 0.5% of |Z| are within the repeatability of a measurement.
@@ -56,8 +57,8 @@ class Novelty:
     @classmethod
     def _gaussian(cls, z_ohm: Complexes) -> Self:
         features = _features(z_ohm)
-        variances, axes = np.linalg.eigh(np.cov(features, rowvar=False, bias=True))
-        return cls(features.mean(axis=0), axes / np.sqrt(variances.clip(0) + FLOOR**2), 1.0)
+        covariance = np.cov(features, rowvar=False, bias=True)
+        return cls(features.mean(axis=0), whitener(covariance, FLOOR**2), 1.0)
 
     def score(self, z_ohm: Complexes) -> Floats:
         """(N,) for impedances on the model's grid; above 1 is an anomaly."""

@@ -22,7 +22,7 @@ FOLDS = 5
 class Plan:
     """`labelled` is every spectrum with a label, and `later` is `split.new_measurement`.
 
-    A crossed protocol has `splits` of `training`, and `test` is then its first fold.
+    A crossed protocol has `splits` of `training`, and tests on them all.
     """
 
     labelled: Spectra
@@ -47,8 +47,7 @@ class Plan:
                     "Leave split.test_cells, split.test_only and split.score_copies unset."
                 )
             splits = folds(spectra, most=most, seed=seed, by=by)
-            training = spectra
-            test = spectra[next(iter(splits.values())).held] if splits else spectra
+            training = test = spectra
             by_cell = all(split.by_cell for split in splits.values())
             parts = "cells" if most is None else "groups of cells"
             parts = f"groups by {by}" if by != "cell" else parts if by_cell else "parts of the data"
@@ -87,12 +86,8 @@ def _grouping(
         raise EisdlError(f"split.group_by is {by}, which is the target. Name another label.")
     if by != "cell" and len(groups_of(spectra, by)[0]) < 2:
         raise EisdlError(f"split.group_by is {by}, but all the spectra have the same {by}.")
-    if not isinstance(copies, bool):
-        raise EisdlError(f"split.score_copies is {copies}, but must be true or false.")
     if most is None:
         return by, FOLDS if protocol == "k_fold" else None, copies
-    if type(most) is not int or most < 2:
-        raise EisdlError(f"split.folds is {most}, but must be a whole number of at least 2.")
     if protocol not in ("k_fold", "ensemble"):
         raise EisdlError(
             f"split.folds has no effect with task.protocol={protocol}. Set task.protocol=k_fold."

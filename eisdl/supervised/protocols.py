@@ -53,14 +53,14 @@ class Scored:
 
 @dataclass
 class Result:
-    """A protocol's model, its first trained part, scores by set and fold, and folds' scopes."""
+    """A protocol's model, its first trained part, and the scores of each set and scored fold."""
 
     model: LabelModel
     first: Learned
     validation: pd.DataFrame | None
     tests: dict[str, Scored] = field(default_factory=dict)
     folds: dict[str, dict[str, float]] = field(default_factory=dict)
-    scopes: list[Scope] = field(default_factory=list)
+    scopes: dict[str, Scope] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Protocols:
                 next(iter(splits.values())).description,
             )
         prefix = "test_" if testing else "val_"
-        members, scored, by_fold = [], [], {}
+        members, scored, by_fold = {}, [], {}
         for index, (name, split) in enumerate(splits.items()):
             kept, held = spectra[split.kept], spectra[split.held]
             with self.stage(f"fold-{name}") as stage:
@@ -141,20 +141,29 @@ class Protocols:
                     # Members that start from different weights make different mistakes.
                     seed = int(np.random.default_rng([self.seed, index]).integers(2**31))
                     lesson = self._lesson(kept, seed, stage)
-                    held = answerable(held, lesson.scope, "scored")
-                    spare = lesson.scope.blind(held), self.target.values(held)
-                    lesson = replace(lesson, spare=spare)
-                members.append(self.learner.learn(lesson))
-                scored.append(Scored.of(members[-1].model, held))
+                    if len(spare := held[lesson.scope.answers(held)]):
+                        labelled = lesson.scope.blind(spare), self.target.values(spare)
+                        lesson = replace(lesson, spare=labelled)
+                learned = self.learner.learn(lesson)
+                if not learned.model.scope.answers(held).any():
+                    log.warning(
+                        "Fold %s is left out, as none of its spectra span %s, which the others do.",
+                        *(name, learned.model.scope.need),
+                    )
+                    continue
+                members[name] = learned
+                scored.append(Scored.of(learned.model, held).marked("fold", name))
                 by_fold[name] = score(scored[-1].table)
                 if stage is not None:
                     stage.log(score(scored[-1].table, prefix))
-            scored[-1] = scored[-1].marked("fold", name)
-        model = Ensemble(self._lesson(spectra, 0, None).scope, [m.model for m in members])
-        inner = [table for member in members if (table := _validation(member)) is not None]
+        if not members:
+            raise EisdlError("No fold can be scored. Use spectra from one kind of sweep.")
+        trained = list(members.values())
+        model = Ensemble(self._lesson(spectra, 0, None).scope, [m.model for m in trained])
+        inner = [table for member in trained if (table := _validation(member)) is not None]
         validation = pd.concat(inner, ignore_index=True) if inner else None
-        scopes = [member.model.scope for member in members]
-        return Result(model, members[0], validation, {}, by_fold, scopes), Scored.pooled(scored)
+        scopes = {name: member.model.scope for name, member in members.items()}
+        return Result(model, trained[0], validation, {}, by_fold, scopes), Scored.pooled(scored)
 
     def _lesson(self, spectra: Spectra, seed: int, stage: Any) -> Lesson:
         lesson = self.learner.lesson(spectra, self.target, seed, stage)

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eisdl.saving.model import Graph
 from eisdl.spectra import Complexes
 from eisdl.supervised.novelty import MARGIN, Novelty
 from eisdl.supervised.target import Estimate, Target
@@ -53,21 +52,3 @@ class Stretch(nn.Module):
         parts = z_ohm.real, z_ohm.imag, estimate.value, estimate.low, estimate.high
         low, high = self(*(torch.tensor(np.array(part)) for part in parts))
         return replace(estimate, low=low.numpy(), high=high.numpy())
-
-    def of_graph(self, graph: Graph) -> Graph:
-        """Its outputs must start with the estimate, the low end and the high end."""
-        return replace(graph, module=_Stretched(graph.module, self))
-
-
-class _Stretched(nn.Module):
-    def __init__(self, model: nn.Module, stretch: Stretch) -> None:
-        super().__init__()
-        self.model, self.stretch = model, stretch
-
-    def forward(
-        self, real: Tensor, imag: Tensor, label: Tensor | None = None, more: Tensor | None = None
-    ) -> tuple[Tensor, ...]:
-        # The exporter cannot follow *inputs.
-        inputs = [given for given in (real, imag, label, more) if given is not None]
-        value, low, high, *rest = self.model(*inputs)
-        return (value, *self.stretch(real, imag, value, low, high), *rest)

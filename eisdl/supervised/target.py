@@ -57,9 +57,7 @@ class Target:
         names: tuple[str, ...] = ()
         if name != "soc" and is_text(column):
             names, discrete = tuple(sorted(set(column.astype(str)))), True
-        if class_width is not None and (
-            names or not isinstance(class_width, int | float) or not 0 < class_width < np.inf
-        ):
+        if class_width is not None and (names or not 0 < class_width < np.inf):
             raise EisdlError(
                 f"class_width is {class_width}, but must be a positive number, and {name} numeric."
             )

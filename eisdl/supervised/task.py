@@ -2,47 +2,39 @@
 
 import logging
 from dataclasses import replace
+from typing import Literal
 
 import pandas as pd
-from hydra.utils import instantiate
 
-from eisdl.errors import EisdlError, require_choice
 from eisdl.spectra import Spectra
 from eisdl.supervised.baselines import baseline_errors
 from eisdl.supervised.comparison import Tables, add_comparison, baseline_metrics, verdict
 from eisdl.supervised.learner import Learner
 from eisdl.supervised.metrics import score
 from eisdl.supervised.model import Scope
-from eisdl.supervised.plan import CROSSED, Plan
+from eisdl.supervised.plan import Plan
 from eisdl.supervised.protocols import Protocols, Result, Scored
 from eisdl.supervised.report import add_history, add_predictions, training_page, training_summary
 from eisdl.supervised.target import Target
 from eisdl.training.run import Outcome, Run
+from eisdl.training.settings import build
 from eisdl.training.splits import cells_of
 
 log = logging.getLogger(__name__)
-
-PROTOCOLS = ("holdout", "ensemble", *CROSSED)
 
 
 def train_supervised(
     run: Run,
     spectra: Spectra,
     *,
-    protocol: str = "holdout",
+    protocol: Literal["holdout", "ensemble", "k_fold", "leave_one_cell_out"] = "holdout",
     refit: bool = False,
     class_width: float | None = None,
     discrete: bool | None = None,
     shuffle_labels: bool = False,
 ) -> Outcome:
     """Train the learner in `cfg.model` to predict the label `cfg.target`."""
-    require_choice("task.protocol", protocol, PROTOCOLS)
-    if not isinstance(refit, bool):
-        raise EisdlError(f"task.refit is {refit}, but must be true or false.")
-    learner: Learner = instantiate(run.cfg.model, _convert_="all")
-    for key in ("circuit", "augment", "network", "optimizer", "scheduler"):
-        if run.cfg.get(key) and key not in run.cfg.model:
-            log.warning("This model takes no %s, so that setting has no effect.", key)
+    learner: Learner = build(run.cfg, "model")()
     name = str(run.cfg.target)
     plan = Plan.of(spectra, name, protocol, run.cfg.split, run.seed)
 
@@ -50,6 +42,8 @@ def train_supervised(
     protocols = Protocols(learner, target, run.seed, shuffle_labels, run.stage, plan.group_by)
     if plan.splits is not None:
         result = protocols.leave_one_out(plan.training, plan.splits)
+        # The report explains the first fold's model, on spectra that it never saw.
+        plan = replace(plan, test=plan.training[plan.splits[next(iter(result.folds))].held])
     else:
         if protocol == "ensemble":
             result = protocols.ensemble(plan.training, plan.most_folds)
@@ -60,6 +54,8 @@ def train_supervised(
         result.tests["new_measurement"] = Scored.of(result.model, plan.later)
 
     notes = [*plan.notes, *_saved_notes(plan, result, refit)]
+    if lost := [name for name in plan.splits or () if name not in result.folds]:
+        notes.append(f"Not scored, as their sweeps are too short: {', '.join(lost)}.")
     notes += _interval_notes(result, refit)
     if shuffle_labels:
         notes.append("The training labels are shuffled: this is a control, and should fail.")
@@ -106,7 +102,8 @@ def _baselines(protocols: Protocols, plan: Plan, result: Result) -> Tables:
         return scored(result.model.scope, plan.training, plan.test)
     tables = [
         scored(scope, plan.training[split.kept], plan.training[split.held])
-        for scope, split in zip(result.scopes, plan.splits.values(), strict=True)
+        for name, split in plan.splits.items()
+        if (scope := result.scopes.get(name))
     ]
     names = [name for name in tables[0] if all(name in fold for fold in tables)]
     return {name: pd.concat([fold[name] for fold in tables], ignore_index=True) for name in names}

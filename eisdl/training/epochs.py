@@ -13,6 +13,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from tqdm import tqdm
 
 from eisdl.errors import EisdlError
+from eisdl.training.internals import mark_between_epochs
 from eisdl.training.seeds import seed_everything
 
 Row = dict[str, Any]
@@ -29,21 +30,26 @@ class EpochSettings:
 
 
 class Epochs(Checkpoint):
-    """Seeds each epoch, records its metrics, stops on divergence, and saves checkpoints."""
+    """Seeds each epoch, records its metrics, stops on divergence, and saves checkpoints.
+
+    `extras` is where a logger keeps further values for the epoch's row.
+    """
 
     def __init__(
         self,
         settings: EpochSettings,
         history: list[Row],
+        extras: Row,
         on_epoch: Callable[[Row], None] = lambda row: None,
         on_checkpoint: Callable[[], None] = lambda: None,
     ) -> None:
         self.settings = settings
-        self.history = history
+        self.history, self.extras = history, extras
         self.on_epoch = on_epoch
         self.on_checkpoint = on_checkpoint
         self._saved_epochs = len(history)
-        self._next_save = 0.0
+        self._next_save = 0.0 if math.isfinite(settings.checkpoint_every_s) else math.inf
+        self._saving = False
         self._validated = False
         self._lr: float | None = None
 
@@ -52,7 +58,9 @@ class Epochs(Checkpoint):
         due = len(self.history) > self._saved_epochs and time.monotonic() >= self._next_save
         if trainer.strategy.broadcast(due):
             began = time.monotonic()
+            self._saving = True
             trainer.save_checkpoint(self.settings.path, weights_only=False)
+            self._saving = False
             self.on_checkpoint()
             cost = time.monotonic() - began
             self._next_save = time.monotonic() + max(self.settings.checkpoint_every_s, 20 * cost)
@@ -65,7 +73,8 @@ class Epochs(Checkpoint):
         self._validated = True
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        row: Row = {"epoch": trainer.current_epoch + 1, "lr": self._lr}
+        row: Row = {"epoch": trainer.current_epoch + 1, "lr": self._lr} | self.extras
+        self.extras.clear()
         for key, value in sorted(trainer.callback_metrics.items()):
             if self._validated or not key.startswith("val_"):
                 mean = trainer.strategy.reduce(value.to(module.device).clone(), reduce_op="mean")
@@ -83,13 +92,10 @@ class Epochs(Checkpoint):
         self.on_epoch(row)
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, saved: Row) -> None:
-        saved["history"] = self.history
-        # Mark it as lying between epochs, or Lightning would take the new one for finished.
-        loop = saved["loops"]["fit_loop"]
-        for counts in loop["epoch_progress"].values():
-            counts["ready"] = counts["completed"]
-        batches = loop["epoch_loop.batch_progress"]
-        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+        # A user's own `ModelCheckpoint` comes here too.
+        if self._saving:
+            saved["history"] = self.history
+            mark_between_epochs(saved)
 
 
 class Progress(tqdm):

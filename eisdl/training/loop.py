@@ -1,73 +1,71 @@
 """One Lightning fit that can be killed at any point and resumed with the same result."""
 
-import inspect
 import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import torch
-from hydra.utils import instantiate
-from lightning import LightningDataModule, LightningModule, Trainer
+from lightning import LightningDataModule, LightningModule
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from eisdl.errors import EisdlError, unknown_choice
+from eisdl.errors import EisdlError
 from eisdl.runtime.plugins import load_plugins
 from eisdl.training.epochs import Epochs, EpochSettings, Progress, Row
+from eisdl.training.loggers import EpochLogger
+from eisdl.training.module import TrainingModule
+from eisdl.training.optimisation import Optimisation
 from eisdl.training.parallel import Team, local_team
 from eisdl.training.signals import KeepSigterm, plain_interrupts
+from eisdl.training.trainer import Options, new_trainer, quiet, suited_to, trainer_options
 from eisdl.writing.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 
-
-_FIXED = {
-    "logger": False,
-    "enable_model_summary": False,
-    "enable_progress_bar": False,
-    "enable_checkpointing": True,
-}
+CHECKPOINT_EVERY_S = 2.0
 
 
 @dataclass(frozen=True)
 class Fit(EpochSettings):
     """How to train. `options` are the Trainer's arguments."""
 
-    options: dict[str, Any]
+    options: Options
     logs: Path
     plugins: tuple[str, ...]
 
     @classmethod
-    def from_config(
-        cls, cfg: DictConfig, overrides: dict[str, Any], path: Path, seed: int, label: str
+    def of(
+        cls,
+        module: LightningModule,
+        cfg: DictConfig,
+        overrides: Options,
+        path: Path,
+        seed: int,
+        label: str,
     ) -> Self:
-        configured: Any = OmegaConf.to_container(cfg.trainer)
-        options = {"num_sanity_val_steps": 0, **configured, **overrides}
-        known = sorted(set(inspect.signature(Trainer).parameters) - {"logger"})
-        for key in options.keys() - set(known):
-            raise unknown_choice("trainer option", key, known)
-        extra = [node for node in cfg.callbacks.values() if isinstance(node, DictConfig)]
-        options["callbacks"] = [*overrides.get("callbacks", []), *map(instantiate, extra)]
-        return cls(
-            path,
-            seed,
-            label,
-            cfg.callbacks.checkpoint_every_s,
-            options,
-            path.parents[2] / "logs",
-            tuple(cfg.plugins or ()),
-        )
+        options = trainer_options(cfg, overrides, path.with_suffix(""))
+        if isinstance(module, TrainingModule):
+            module.optimisation = Optimisation.from_config(cfg)
+            options = suited_to(module, options)
+        every_s = (cfg.get("callbacks") or {}).get("checkpoint_every_s", CHECKPOINT_EVERY_S)
+        every_s = math.inf if options.get("enable_checkpointing") is False else every_s
+        logs, plugins = path.parents[2] / "logs", tuple(cfg.plugins or ())
+        return cls(path, seed, label, every_s, options, logs, plugins)
 
     def run(
         self,
         module: LightningModule,
         data: LightningDataModule,
+        loggers: list[Logger],
         on_epoch: Callable[[Row], None],
         on_checkpoint: Callable[[], None],
         cleanup: ExitStack,
@@ -82,19 +80,22 @@ class Fit(EpochSettings):
         if saved:
             log.info("Resuming %s after epoch %d.", self.label, len(history))
         del saved
-        shown = self.options.get("enable_progress_bar", True)
+        shown = self.options.get("enable_progress_bar", True) and not self._has_own_bar
         with Progress(self.label, self.options["max_epochs"], len(history), shown) as progress:
 
             def report(row: Row) -> None:
                 on_epoch(row)
                 progress.advance(row)
 
-            epochs = Epochs(self, list(history), report, on_checkpoint)
+            extras = EpochLogger()
+            epochs = Epochs(self, list(history), extras.latest, report, on_checkpoint)
             team = Team.current or self._start_team(cleanup)
             if team:
                 team.send(lambda _: load_plugins(self.plugins))
-                team.send(partial(self.train, module, data, Epochs(self, history)))
-            self.train(module, data, epochs, team)
+                team.send(
+                    partial(self.train, module, data, Epochs(self, history, {}), [DummyLogger()])
+                )
+            self.train(module, data, epochs, [*loggers, extras], team)
         final = {"finished": True, "history": epochs.history, "state_dict": module.state_dict()}
         _AtomicIO().save_checkpoint(final, self.path)
         return epochs.history
@@ -104,17 +105,31 @@ class Fit(EpochSettings):
         module: LightningModule,
         data: LightningDataModule,
         epochs: Epochs,
+        loggers: list[Logger],
         team: Team | None,
     ) -> None:
         placement = team.placement(self.options) if team else _alone()
-        options: dict[str, Any] = self.options | _FIXED | placement
-        options["callbacks"] = [KeepSigterm(), *options["callbacks"], epochs]
-        options["plugins"] = [*options.get("plugins", []), _AtomicIO()]
-        options["default_root_dir"] = self.path.parent
+        options = self.options | placement
+        options |= {
+            "logger": loggers,
+            "callbacks": [KeepSigterm(), *self.options["callbacks"], epochs],
+            "plugins": [*self.options["plugins"], *placement.get("plugins", []), _AtomicIO()],
+            "enable_checkpointing": True,
+            "enable_progress_bar": self._has_own_bar,
+        }
         checkpoint = self.path if epochs.history else None
-        with _quiet(), plain_interrupts():
-            _trainer(options).fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+        with quiet(), plain_interrupts():
+            new_trainer(options).fit(
+                module, datamodule=data, ckpt_path=checkpoint, weights_only=True
+            )
         data.trainer = None
+        if isinstance(module, TrainingModule):
+            # Whatever the precision was, a model is saved and scored in float32.
+            module.cpu().float().zero_grad()
+
+    @property
+    def _has_own_bar(self) -> bool:
+        return any(isinstance(callback, ProgressBar) for callback in self.options["callbacks"])
 
     def _start_team(self, cleanup: ExitStack) -> Team | None:
         if self.options.get("num_nodes", 1) != 1:
@@ -122,8 +137,8 @@ class Fit(EpochSettings):
         devices = {key: self.options.get(key, "auto") for key in ("accelerator", "devices")}
         if devices["devices"] == 1:
             return None
-        with _quiet():
-            size = _trainer(devices | _alone() | {"logger": False}).num_devices
+        with quiet():
+            size = new_trainer(devices | _alone() | {"logger": False}).num_devices
         return cleanup.enter_context(local_team(size, self.logs)) if size > 1 else None
 
     def _load(self) -> dict[str, Any] | None:
@@ -143,32 +158,10 @@ def _alone() -> dict[str, Any]:
     return {"strategy": "auto", "plugins": [LightningEnvironment()]}
 
 
-def _trainer(options: dict[str, Any]) -> Trainer:
-    try:
-        return Trainer(**options)
-    except Exception as error:
-        raise EisdlError(f"The trainer settings cannot be used: {error}") from error
-
-
 class _AtomicIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: Row, path: Any, storage_options: Any = None) -> None:
-
         # The scratch file is not named .ckpt, so that nothing takes it for a checkpoint.
         written = Path(path).with_suffix(".new")
         with atomic_path(written) as scratch, scratch.open("wb") as file:
             torch.save(checkpoint, file)
         written.replace(path)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Lightning's notices and tips concern choices that eisdl has made on purpose."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    with ExitStack() as stack:
-        for logger in loggers:
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", module=r"lightning\.")
-        warnings.filterwarnings("ignore", message="Grad strides do not match")
-        yield

@@ -58,8 +58,6 @@ class Team:
     def placement(self, options: dict[str, Any]) -> dict[str, Any]:
         """The Trainer arguments for this process."""
         name = options.get("strategy", "auto")
-        if name != "auto" and not str(name).startswith("ddp"):
-            raise EisdlError(f"trainer.strategy is {name}, but several devices need ddp.")
         on_gpus = options.get("accelerator") != "cpu" and torch.cuda.is_available()
         strategy = DDPStrategy(
             process_group=self._nccl if on_gpus and dist.is_nccl_available() else None,

@@ -18,7 +18,7 @@ _LONGEST_SIDE = 512
 
 
 class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

@@ -139,6 +139,12 @@ def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int 
     return split_from_mask(spectra, np.isin(groups, drawn), description)
 
 
+def validation_split(spectra: Spectra, least_cells: int, fraction: float, seed: int) -> Split:
+    """Whole cells if there are enough to spare some, and else a part of each."""
+    by_cell = len(cells_of(spectra)) >= least_cells
+    return (hold_out if by_cell else hold_out_within_cells)(spectra, fraction=fraction, seed=seed)
+
+
 def split_from_mask(
     spectra: Spectra,
     held: NDArray[np.bool_],

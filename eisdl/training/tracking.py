@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from eisdl.errors import unknown_choice
 from eisdl.runtime.terminal import shell_line, short_path
@@ -19,19 +19,21 @@ log = logging.getLogger(__name__)
 
 _MODES = ("auto", "online", "offline", "disabled")
 _MAX_TABLE_ROWS = 10_000
+_TIMEOUT_S = 15.0
 
 
 class Tracker:
-    """The W&B runs of one job, by stage name."""
+    """The W&B runs of one job, by stage name. `options` are the config's `logger`.
+
+    `config` is recorded with each run. Its `job_name` holds the overrides that set the job apart.
+    """
 
     def __init__(
-        self, cfg: DictConfig, folder: Path, sweep: Path | None, provenance: Mapping[str, Any]
+        self, options: DictConfig, config: Mapping[str, Any], folder: Path, sweep: Path | None
     ) -> None:
-        self.cfg = cfg
-        self.provenance = provenance
-        self.folder = folder
-        self.sweep = sweep
-        self.mode = cfg.logger.mode
+        self.options, self.config, self.folder, self.sweep = options, config, folder, sweep
+        # A YAML that only names Lightning loggers has no mode.
+        self.mode: Any = "disabled" if "_target_" in options else options.get("mode", "disabled")
         if self.mode not in _MODES:
             raise unknown_choice("logger.mode", str(self.mode), _MODES)
         self._runs: dict[str | None, Any] = {}
@@ -45,14 +47,18 @@ class Tracker:
         self._done = done.read_text(encoding="utf-8").splitlines() if done.is_file() else []
         self._sent_before = set(self._done)
 
-    def log(self, stage: str | None, row: dict[str, Any] | None = None) -> None:
-        """Open the stage's run if need be, and add `row` to it."""
+    def open_run(self, stage: str | None) -> Any:
+        """The stage's run, or None if it has none."""
         # A resumed job replays its finished folds, which W&B has already.
         if self.mode != "disabled" and ascii(stage) not in self._sent_before:
             with self._harmless():
-                run = self._run(stage)
-                if row:
-                    run.log(row)
+                return self._run(stage)
+        return None
+
+    def log(self, stage: str | None, row: dict[str, Any] | None = None) -> None:
+        if (run := self.open_run(stage)) and row:
+            with self._harmless():
+                run.log(row)
 
     def publish(self, predictions: pd.DataFrame) -> None:
         """Send the figures, the prediction table and, when online, the model."""
@@ -121,32 +127,37 @@ class Tracker:
     def _init(self, stage: str | None) -> Any:
         import wandb
 
-        options = self.cfg.logger
-        job = f"{self.sweep.name}/{self.folder.name}" if self.sweep else self.folder.name
-        config: Any = OmegaConf.to_container(self.cfg)
-        config |= {**self.provenance, "stage": stage}
+        options, timeout_s = self.options, self.options.get("timeout_s", _TIMEOUT_S)
+        job = self.config.get("job_name")
+        if given := options.get("name") or os.environ.get("WANDB_NAME"):
+            # The jobs of a sweep must still differ.
+            job = f"{given} {job}" if self.sweep and job else given
+        job = job or (f"{self.sweep.name}/{self.folder.name}" if self.sweep else self.folder.name)
+        group = options.get("group") or os.environ.get("WANDB_RUN_GROUP")
+        tags = [*map(str, options.get("tags") or []), *os.environ.get("WANDB_TAGS", "").split(",")]
         settings = wandb.Settings(
             console="off",
             disable_git=True,
+            git_commit=self.config.get("git_commit"),
             disable_job_creation=True,
             save_code=False,
             x_save_requirements=False,
-            init_timeout=options.timeout_s,
-            login_timeout=options.timeout_s,
-            finish_timeout=0 if self.mode == "offline" else 4 * options.timeout_s,
+            init_timeout=timeout_s,
+            login_timeout=timeout_s,
+            finish_timeout=0 if self.mode == "offline" else 4 * timeout_s,
             finish_timeout_raises=True,
         )
         return wandb.init(
             id=os.urandom(6).hex(),
             mode=self.mode,
             dir=self.folder,
-            project=options.project,
-            entity=options.entity,
-            group=options.group or (self.sweep or self.folder).name[:128],
+            project=options.get("project") or os.environ.get("WANDB_PROJECT", "eisdl"),
+            entity=options.get("entity"),
+            group=group or (self.sweep or self.folder).name[:128],
             name=job if stage is None else f"{job}/{stage}",
             job_type="train" if stage is None else "fold",
-            tags=[str(tag) for tag in options.tags],
-            config=config,
+            tags=list(dict.fromkeys(filter(None, map(str.strip, tags)))),
+            config={**self.config, "stage": stage},
             reinit="create_new",
             settings=settings,
         )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from eisdl.datasets.catalog import load_dataset
 from eisdl.errors import EisdlError
-from eisdl.models.tiny.examples import Noise
+from eisdl.models.tiny.teacher import Noise
 from eisdl.models.tiny.learner import CHOICES
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra

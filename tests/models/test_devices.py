@@ -30,7 +30,7 @@ RUNS = {
     "SupervisedEcm": [f"model=ecm_supervised {ECM}"],
     "NetworkModule": [f"model=network network={x} {FEW}" for x in ("mlp", "lstm", "transformer")],
     "TinyModule": [f"model=state_tiny model.frequencies=[1,10] {FEW}"],
-    "PhysicsModule": [f"model=soc_physics {FEW}"],
+    "PerceptronModule": [f"model=soc_physics {FEW}"],
     "Classifier": [RESNET],
     "RateFinder": [f"{RESNET} model.find_lr=true"],
     "Pretrainer": [f"{RESNET} model.pretrain_epochs=1"],

@@ -3,7 +3,7 @@
 import itertools
 import logging
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,14 @@ from eisdl.errors import EisdlError
 from eisdl.fitting.selection import choose
 from eisdl.fitting.stepwise import SearchSpace
 from eisdl.models.baselines.estimators import Indices
-from eisdl.models.baselines.model import Rescaling, SocBaseline, joined, rescaled, temperatures_of
+from eisdl.models.baselines.model import BaselineModel, Rescaling, joined, rescaled
 from eisdl.models.baselines.recipe import Recipe
 from eisdl.models.baselines.report import add_search, add_selection
+from eisdl.options import Between
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
+from eisdl.supervised.inputs import temperatures_of
 from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.target import Estimate, Target
@@ -31,6 +33,7 @@ log = logging.getLogger(__name__)
 _TEMPERATURE_GAP_C = 2.5
 _FEWEST_AT_A_TEMPERATURE = 3
 _MOST_SEARCHED = 1000
+Share = Annotated[float, Between(0, 1)]
 
 
 @dataclass
@@ -45,11 +48,11 @@ class Baseline(Learner):
     method: str
     features: str | list[str] = "real_imag"
     normalise: str | list[str] = "zscore"
-    threshold: float | list[float] = 0.0
+    threshold: Share | list[Share] = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
     by_temperature: bool = False
-    inner_folds: int = 3
-    max_spectra: int | None = None
+    inner_folds: Annotated[int, Between(2)] | None = 3
+    max_spectra: Annotated[int, Between(2)] | None = None
     circuit: str | None = None
     weighting: str = "modulus"
     bounds: dict[str, Any] = field(default_factory=dict)
@@ -59,10 +62,6 @@ class Baseline(Learner):
         self.named = one_circuit(self.circuit or CircuitFit.circuit)
         text = (self.circuit if self.named else None) or CircuitFit.circuit
         self.fit = CircuitFit(text, self.weighting, self.bounds if self.named else {})
-        for name in ("inner_folds", "max_spectra"):
-            value = getattr(self, name)
-            if value is not None and (type(value) is not int or value < 2):
-                raise EisdlError(f"model.{name} is {value}, but must be a whole number from 2.")
         self._rankings: dict[int, pd.DataFrame] = {}
 
     def learn(self, lesson: Lesson) -> Learned:
@@ -98,7 +97,7 @@ class Baseline(Learner):
         x = table[recipe.features]
         parts = [group == index for index in range(len(temperatures_c))] + [group >= 0]
         pipelines = [recipe.fit(x[own], values[own], scope.target, lesson.seed) for own in parts]
-        model = SocBaseline(scope, recipe.features, fit, pipelines, temperatures_c, rescaling)
+        model = BaselineModel(scope, recipe.features, fit, pipelines, temperatures_c, rescaling)
         self._rankings[id(model)] = ranking
         chosen = ", ".join(f"{name}={value}" for name, value in recipe.choices().items())
         notes = [f"The baseline is {self.method}, with {chosen}."]
@@ -124,8 +123,6 @@ class Baseline(Learner):
         return CircuitFit(choose(spectra, space).circuit.text, self.weighting, self.bounds)
 
     def _grid(self) -> list[Recipe]:
-        if not isinstance(self.settings, dict):
-            raise EisdlError(f"model.settings is {self.settings}, but must map names to values.")
         axes: list[Any] = [self.features, self.normalise, self.threshold, *self.settings.values()]
         recipes = {}
         for point in itertools.product(*(a if isinstance(a, list) else [a] for a in axes)):

@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 
 from eisdl.analysis.features import FEATURE_SETS, CircuitFit, Features
@@ -14,6 +13,7 @@ from eisdl.errors import EisdlError
 from eisdl.models.baselines.estimators import ANSWERS, ESTIMATORS, Estimator, Indices
 from eisdl.saving.model import Graph, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.inputs import temperatures_of
 from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.target import Estimate, Target
 
@@ -62,7 +62,7 @@ def rescaled(estimate: Estimate, floor: float, conformal_quantile: float | Float
     return replace(estimate, low=estimate.value - side, high=estimate.value + side)
 
 
-class SocBaseline(LabelModel):
+class BaselineModel(LabelModel):
     """A pipeline for each of `temperatures_c`, if any, then one learned from all the spectra.
 
     A spectrum takes the nearest temperature's, or the last if its temperature is unknown.
@@ -156,17 +156,8 @@ class SocBaseline(LabelModel):
     def graph(self) -> Graph:
         raise EisdlError(
             "A scikit-learn baseline has no ONNX form. Run it with `eisdl predict`, or train "
-            "model=soc_physics, which can be exported."
+            "model=state, which can be exported."
         )
-
-
-def temperatures_of(spectra: Spectra) -> Floats:
-    """(N,), NaN where unknown."""
-    if "temperature_c" not in spectra.labels:
-        return np.full(len(spectra), np.nan)
-    values = pd.to_numeric(spectra.labels["temperature_c"], errors="coerce")
-    values = values.to_numpy(dtype=float, na_value=np.nan)
-    return np.where(np.isfinite(values), values, np.nan)
 
 
 def joined(parts: Sequence[Estimate], order: Indices | slice = slice(None)) -> Estimate:

@@ -30,8 +30,6 @@ class Recipe:
         require_choice("model.method", self.method, METHODS)
         require_choice("model.features", self.features, FEATURE_SETS)
         require_choice("model.normalise", self.normalise, NORMALISATIONS)
-        if not isinstance(self.threshold, int | float) or not 0 <= self.threshold <= 1:
-            raise EisdlError(f"model.threshold is {self.threshold}, but must be from 0 to 1.")
         known = list(inspect.signature(METHODS[self.method].fit).parameters)[3:]
         if unknown := [name for name in self.settings if name not in known]:
             raise EisdlError(
@@ -74,7 +72,7 @@ class Recipe:
         if learns == "values" and target.names:
             raise EisdlError(
                 f"{self.method} is a regression, and {target.name} is text. "
-                "Choose a classifier, such as model=soc_lda."
+                "Choose a classifier, such as model=lda."
             )
         if self.regresses(target):
             return values, np.empty(0)

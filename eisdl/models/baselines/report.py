@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from eisdl.models.baselines.model import SocBaseline
+from eisdl.models.baselines.model import BaselineModel
 from eisdl.reports.page import Page
 
 
@@ -14,7 +14,7 @@ def add_search(page: Page, ranking: pd.DataFrame) -> None:
         page.table(ranking, max_rows=20)
 
 
-def add_selection(page: Page, model: SocBaseline, features: Sequence[str]) -> None:
+def add_selection(page: Page, model: BaselineModel, features: Sequence[str]) -> None:
     page.heading("Selected features")
     places = [*(f"At {value:.3g} °C" for value in model.temperatures_c), "On all spectra"]
     for where, pipeline in zip(places, model.pipelines, strict=True):

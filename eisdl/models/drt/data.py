@@ -17,7 +17,7 @@ from eisdl.models.drt.network import inputs_of
 from eisdl.spectra import Spectra
 from eisdl.training.data import Batch
 
-Examples = dict[str, Any]
+Inputs = dict[str, Any]
 
 _SPECTRA_A_GRID = 24
 _HIDDEN_SHARE = 0.25
@@ -30,7 +30,7 @@ def simulated_sets(count: int, rng: Generator, *, one_zarc: bool = False) -> Ite
         yield simulate(min(_SPECTRA_A_GRID, count - first), rng, one_zarc=one_zarc)
 
 
-def labelled(simulated: Simulated) -> Examples:
+def labelled(simulated: Simulated) -> Inputs:
     """With the true γ, and the weight of an error at each node."""
     sweeps = Sweeps.of(simulated.spectra)
     least = np.where(simulated.open_ends, _OPEN_END, _PAST_BAND).T[:, :, None]
@@ -42,7 +42,7 @@ def labelled(simulated: Simulated) -> Examples:
     }
 
 
-def thinned(spectra: Spectra, rng: Generator) -> Iterator[Examples]:
+def thinned(spectra: Spectra, rng: Generator) -> Iterator[Inputs]:
     """Inputs that lack a random part of each spectrum's points, and the χ² of those points."""
     for rows in batches(spectra, np.arange(len(spectra))):
         whole = Sweeps.of(spectra[rows])
@@ -58,9 +58,9 @@ def thinned(spectra: Spectra, rng: Generator) -> Iterator[Examples]:
         yield inputs_of(seen, solution) | held
 
 
-def grouped(parts: Iterable[Examples]) -> list[Batch]:
+def grouped(parts: Iterable[Inputs]) -> list[Batch]:
     """One set of tensors for each length of grid."""
-    groups: dict[int, list[Examples]] = defaultdict(list)
+    groups: dict[int, list[Inputs]] = defaultdict(list)
     for part in parts:
         groups[part["gamma"].shape[1]].append({k: np.float32(x) for k, x in part.items()})
     return [

@@ -1,10 +1,9 @@
 """The Lightning module that trains the DRT network, through the conditioning on each spectrum."""
 
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
 from eisdl.analysis.drt.grid import Basis, basis_of
@@ -12,10 +11,10 @@ from eisdl.analysis.drt.problem import Problem, condition, signal_covariance, ti
 from eisdl.errors import EisdlError
 from eisdl.models.drt.model import MOST_ROUNDS, DrtModel, drt_model
 from eisdl.models.drt.network import Answer, Backend, forward, layer_shapes
+from eisdl.options import Between, Size
 from eisdl.training.data import Batch
-from eisdl.training.soap import Soap
+from eisdl.training.module import TrainingModule
 
-_WARM_UP = 0.03
 # The weights of the earlier rounds' error, the band and the misfit, beside the last round's error.
 _DRAFTS, _BAND, _MISFIT = 0.1, 1.5, 0.05
 
@@ -55,23 +54,26 @@ TORCH = Backend(
 )
 
 
-class DrtModule(LightningModule):
+class DrtModule(TrainingModule):
     """Simulated spectra are scored on γ, and measured ones on the points that were hidden.
 
     `start` is `shipped`, a run folder, or None for random weights of this `width` and `rounds`.
     """
 
+    # The systems that it solves are too badly conditioned for float32.
+    needs_float64 = True
+
     def __init__(
-        self, start: str | None, width: int, rounds: int, lr: float, physics: float
+        self,
+        start: str | int | None,
+        width: Annotated[int, Between(2)],
+        rounds: Annotated[int, Between(1, MOST_ROUNDS)],
+        physics: Size,
     ) -> None:
         super().__init__()
-        if not (lr > 0 and physics >= 0):
-            raise EisdlError("model.lr must be positive, and model.physics cannot be negative.")
-        if width < 2 or width % 2 or not 1 <= rounds <= MOST_ROUNDS:
-            raise EisdlError(
-                f"model.width must be even and positive, and model.rounds from 1 to {MOST_ROUNDS}."
-            )
-        self.width, self.rounds, self.lr, self.physics = width, rounds, lr, physics
+        if width % 2:
+            raise EisdlError(f"model.width is {width}, but must be even.")
+        self.width, self.rounds, self.physics = width, rounds, physics
         self.weights = nn.ParameterDict()
         for name, (outputs, inputs) in layer_shapes(width, rounds).items():
             gain = 0.05 if name.startswith(("prior", "band")) else 1.0
@@ -92,29 +94,17 @@ class DrtModule(LightningModule):
         return DrtModel(self.width, self.rounds, weights)
 
     def answer(self, batch: Batch) -> Answer:
-        return forward(TORCH, dict(self.weights), self.rounds, self._basis(batch), batch)
+        weights = {name: x.float() for name, x in self.weights.items()}
+        return forward(TORCH, weights, self.rounds, self._basis(batch), batch)
 
-    def training_step(self, batch: Batch) -> Tensor:
-        return self._loss("train", batch)
-
-    def validation_step(self, batch: Batch) -> Tensor:
-        return self._loss("val", batch)
+    def validation_scores(self, batch: Batch) -> dict[str, Tensor]:
+        return {"loss": self.training_loss(batch)}
 
     def hidden_misfit(self, batch: Batch, gamma: Tensor) -> Tensor:
         """The physics loss: ln(1 + χ² a value) of the rebuilt spectrum at the hidden points."""
         fitted = times(batch["hidden_factor"], gamma @ self._basis(batch).to_poles)
         squares = (batch["hidden_data"] - fitted).square().sum(dim=1) + batch["rest"]
         return (squares / batch["values"]).log1p()
-
-    def configure_optimizers(self) -> Any:
-        optimizer = Soap(self.parameters(), lr=self.lr)
-        steps = self.trainer.estimated_stepping_batches
-
-        def triangle(step: int) -> float:
-            return max(0.0, min((step + 1) / (_WARM_UP * steps + 1), 1 - step / steps))
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, triangle)
-        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def _basis(self, batch: Batch) -> Basis:
         key = batch["gamma"].shape[1], batch["gamma"].device
@@ -124,7 +114,7 @@ class DrtModule(LightningModule):
                 self._bases[key] = Basis(*tensors)
         return self._bases[key]
 
-    def _loss(self, stage: str, batch: Batch) -> Tensor:
+    def training_loss(self, batch: Batch) -> Tensor:
         batch = {name: x.double() for name, x in batch.items()}
         answer = self.answer(batch)
         *drafts, (gamma, _, misfit) = answer.rounds
@@ -135,7 +125,6 @@ class DrtModule(LightningModule):
         else:
             # DDP wants a gradient for every weight, and the band has no part in this loss.
             loss = self.physics * self.hidden_misfit(batch, gamma) + 0 * answer.below[:, 0]
-        self.log(f"{stage}_loss", loss.mean(), on_step=False, on_epoch=True, batch_size=len(loss))
         return loss.mean()
 
 

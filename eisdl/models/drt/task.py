@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 import torch
-from hydra.utils import instantiate
 
 from eisdl.analysis.drt.solver import solver_estimate
 from eisdl.analysis.drt.table import statuses
@@ -14,9 +13,11 @@ from eisdl.models.drt.data import GroupedBatches, grouped, labelled, simulated_s
 from eisdl.models.drt.module import DrtModule
 from eisdl.models.drt.report import training_page, training_summary
 from eisdl.models.drt.scores import calibrated, simulated_scores
+from eisdl.options import Count, Whole
 from eisdl.spectra import Spectra
 from eisdl.training.data import Batch
 from eisdl.training.run import Outcome, Run
+from eisdl.training.settings import build
 from eisdl.training.splits import hold_out
 
 log = logging.getLogger(__name__)
@@ -27,14 +28,15 @@ _SCORED_DRAWS = 1000
 
 
 def train_drt(
-    run: Run, spectra: Spectra, *, simulated: int, measured: int, validation: int, batch_size: int
+    run: Run,
+    spectra: Spectra,
+    *,
+    simulated: Whole,
+    measured: Whole,
+    validation: Count,
+    batch_size: Count,
 ) -> Outcome:
     cfg = run.cfg
-    counts = {"simulated": simulated, "measured": measured, "validation": validation}
-    for name, count in (counts | {"batch_size": batch_size}).items():
-        least = 0 if name in ("simulated", "measured") else 1
-        if type(count) is not int or count < least:
-            raise EisdlError(f"task.{name} is {count}, but must be a whole number from {least} up.")
     if not simulated + measured:
         raise EisdlError("There is nothing to train on. Raise task.simulated or task.measured.")
     *first, zarc_stream = np.random.default_rng(run.seed).spawn(6)
@@ -45,7 +47,7 @@ def train_drt(
     valid_sets, test_sets = list(valid), list(test)
 
     with run.stage() as stage:
-        module = instantiate(cfg.model, _convert_="all")
+        module = build(cfg, "model")()
         shown, split_text, train, hidden = spectra, None, [], []
         if measured:
             split = hold_out(

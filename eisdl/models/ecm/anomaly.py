@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from eisdl.analysis.whitening import whitener
 from eisdl.fitting.results import HOPELESS_RESIDUAL_PCT
 from eisdl.spectra import Complexes, Floats, Spectra
 
@@ -64,9 +65,9 @@ class Alarm:
     @classmethod
     def _around(cls, parts: Floats) -> Self:
         mean = parts.mean(axis=0)
-        variances, axes = np.linalg.eigh((parts - mean).T @ (parts - mean) / len(parts))
+        covariance = (parts - mean).T @ (parts - mean) / len(parts)
         floor = max(_SHRINKAGE * np.mean(parts**2), (_LEAST_ERROR / 2) ** 2)
-        return cls(np.inf, np.inf, mean, axes / np.sqrt(variances.clip(0) + floor))
+        return cls(np.inf, np.inf, mean, whitener(covariance, floor))
 
     def score(self, errors: Spectra, grid_hz: Floats) -> Floats:
         """(N,), the larger of the two tests over its limit: above 1 is an anomaly."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
+from eisdl.circuits.points import Array, Points
 from eisdl.models.ecm.forward import COSINES, FAMILIES, FORWARD
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.models.ecm.sweeps import Array, Sweeps
 from eisdl.saving import c_vectors
 from eisdl.saving.c_vectors import Vector, dense, given, routine, write_function
 
@@ -65,6 +65,6 @@ class CBackend:
         code = f"pick_row({{0}}, {{1}}, {FAMILIES}, {size}, {{out}});"
         return routine(size, code, outputs, family)
 
-    def errors(self, parameters: Vector, sweeps: Sweeps) -> Vector:
+    def errors(self, parameters: Vector, sweeps: Points) -> Vector:
         code = "misfit({0}, {1}, {2}, {out});"
         return routine(2 * sweeps.real.size, code, parameters, sweeps.real, sweeps.imag)

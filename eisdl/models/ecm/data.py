@@ -6,8 +6,8 @@ import torch
 from eisdl.augment.references import References
 from eisdl.augment.resample import as_measured
 from eisdl.augment.synthetic import Generator, Samples
-from eisdl.models.ecm.prior_factor import prior_arrays
-from eisdl.models.ecm.sweeps import Sweeps
+from eisdl.circuits.points import Points
+from eisdl.fitting.problem import Penalty, Problem
 from eisdl.spectra import Spectra
 from eisdl.training.data import Batch, TensorBatches
 
@@ -32,9 +32,16 @@ class SyntheticSpectra(TensorBatches):
         super().__init__(train, valid, batch_size, seed)
 
 
-def sweeps_of(batch: Batch) -> Sweeps | None:
-    keys = [f"sweep_{name}" for name in Sweeps._fields]
-    return Sweeps(*(batch[key] for key in keys)) if keys[0] in batch else None
+def sweeps_of(batch: Batch) -> Points | None:
+    keys = [f"sweep_{name}" for name in Points._fields]
+    return Points(*(batch[key] for key in keys)) if keys[0] in batch else None
+
+
+def prior_penalty(references: References, spectra: Spectra) -> Penalty | None:
+    if references.prior is None:
+        return None
+    problem = Problem.of(references.circuit, spectra, references.limits, "modulus")
+    return references.prior.on(problem).penalty
 
 
 def _batch(references: References, samples: Samples, rng: np.random.Generator) -> Batch:
@@ -44,8 +51,9 @@ def _batch(references: References, samples: Samples, rng: np.random.Generator) -
     else:
         measured = as_measured(references, samples, rng)
         z = measured.on_grid(references.grid_hz)
-        for name, array in Sweeps.of(measured)._asdict().items():
+        for name, array in Points.of(measured)._asdict().items():
             batch[f"sweep_{name}"] = torch.from_numpy(array)
     arrays = {"real": z.real, "imag": z.imag, "parameters": samples.parameters}
-    arrays |= prior_arrays(references, measured)
+    if (penalty := prior_penalty(references, measured)) is not None:
+        arrays |= {"prior_targets": penalty.targets, "prior_power": penalty.power}
     return batch | {name: torch.tensor(x, dtype=torch.float32) for name, x in arrays.items()}

@@ -13,8 +13,8 @@ import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.elements import UNITS
+from eisdl.circuits.points import Array, Points
 from eisdl.fitting.problem import EXPONENT_RANGE
-from eisdl.models.ecm.sweeps import Array, Sweeps
 
 # The architecture of a network whose body is any plain module. It alone needs torch.
 PLAIN = "plain"
@@ -66,7 +66,7 @@ class Backend(Protocol):
     def of_family(self, outputs: Array, family: Array) -> Array:
         """The P of the (batch, FAMILIES × P) outputs that belong to the one-hot `family`."""
 
-    def errors(self, parameters: Array, sweeps: Sweeps) -> Array:
+    def errors(self, parameters: Array, sweeps: Points) -> Array:
         """The real and imaginary parts of (Z_fit − Z) / Z, as curves."""
 
 
@@ -128,7 +128,7 @@ def whitened(
     return from_coordinates(net, net.bounded(x, net.array("lower"), net.array("upper")))
 
 
-def staged(net: Backend, real: Array, imag: Array, sweeps: Sweeps | None = None) -> Array:
+def staged(net: Backend, real: Array, imag: Array, sweeps: Points | None = None) -> Array:
     """Read a spectrum's shape, pick a family of solutions, answer, and correct the answer.
 
     - It works on Z over its geometric mean, and gives that scale back to the parameters.
@@ -150,7 +150,7 @@ class Encoded(NamedTuple):
     features: Array
     hidden: Array
     log_scale: Array  # (batch, 1): ln of the geometric mean of |Z|
-    sweeps: Sweeps  # the points at which an answer's error is taken
+    sweeps: Points  # the points at which an answer's error is taken
     basis: Array  # the cosines at those points
 
 
@@ -161,8 +161,8 @@ class Answer(NamedTuple):
     drafts: list[tuple[Array, Array]]
 
 
-def encode(net: Backend, real: Array, imag: Array, sweeps: Sweeps | None) -> Encoded:
-    grid = Sweeps.on_grid(net.array("grid_hz"), real, imag)
+def encode(net: Backend, real: Array, imag: Array, sweeps: Points | None) -> Encoded:
+    grid = Points.on_grid(net.array("grid_hz"), real, imag)
     grid_basis = cosine_basis(net, grid)
     shape, log_scale = shape_and_scale(net, grid, grid_basis)
     features = ((shape - net.array("mean")) @ net.array("whitening")).clip(-CLIP, CLIP)
@@ -181,7 +181,7 @@ def encode(net: Backend, real: Array, imag: Array, sweeps: Sweeps | None) -> Enc
     return Encoded(features, hidden, log_scale, sweeps, basis)
 
 
-def cosine_basis(net: Backend, sweeps: Sweeps) -> Array:
+def cosine_basis(net: Backend, sweeps: Points) -> Array:
     """([batch,] F, COSINES) cosines over ln f, each times its point's share of a mean."""
     low, high = net.xp.log(net.array("band_hz"))
     place = (net.xp.log(sweeps.frequency_hz) - low) / (high - low).clip(1e-6, None)
@@ -189,7 +189,7 @@ def cosine_basis(net: Backend, sweeps: Sweeps) -> Array:
     return net.xp.cos(angle[..., None] * net.array("harmonics")) * sweeps.share[..., None]
 
 
-def shape_and_scale(net: Backend, grid: Sweeps, basis: Array) -> tuple[Array, Array]:
+def shape_and_scale(net: Backend, grid: Points, basis: Array) -> tuple[Array, Array]:
     """The cosine coefficients of ln |Z / scale| and of the phase, and ln scale."""
     log_modulus, phase = polar(net.xp, grid.real, grid.imag)
     log_scale = log_modulus.mean(axis=-1, keepdims=True)

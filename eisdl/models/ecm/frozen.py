@@ -8,11 +8,11 @@ import numpy as np
 
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
+from eisdl.circuits.points import Array, Points
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Limits
 from eisdl.models.ecm.forward import CORRECTIONS, COSINES, FORWARD, PLAIN, constants, staged
 from eisdl.models.ecm.numpy_backend import NumpyBackend, parts
-from eisdl.models.ecm.sweeps import Array, Sweeps
 from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class FrozenNetwork:
 
     def errors_on_grid(self, parameters: Floats, z: Complexes) -> Array:
         """(2 F, N): the real parts of (Z_fit − Z) / Z above the imaginary ones."""
-        grid = Sweeps.on_grid(self.grid_hz.astype(np.float32), *parts(z))
+        grid = Points.on_grid(self.grid_hz.astype(np.float32), *parts(z))
         return self.in_numpy.errors(parameters, grid).T
 
     def __call__(self, spectra: Spectra) -> Floats:
@@ -118,9 +118,9 @@ class FrozenNetwork:
                     parameters[rows] = FORWARD[self.architecture](self.in_numpy, real, imag)
             return order_arcs(self.limits.twins(self.circuit), np, parameters)
 
-    def _sweeps(self, spectra: Spectra) -> Sweeps:
-        frequency_hz, real, imag, share = Sweeps.of(spectra, *self.weights["band_hz"])
+    def _sweeps(self, spectra: Spectra) -> Points:
+        frequency_hz, real, imag, share = Points.of(spectra, *self.weights["band_hz"])
         if (frequency_hz == frequency_hz[0]).all() and (share == share[0]).all():
             # One set of cosines then serves them all, which is several times faster.
             frequency_hz, share = frequency_hz[0], share[0]
-        return Sweeps(*map(np.asfortranarray, (frequency_hz, real, imag, share)))
+        return Points(*map(np.asfortranarray, (frequency_hz, real, imag, share)))

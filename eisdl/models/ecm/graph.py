@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from eisdl.circuits.points import Points
 from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.fallback import LEAST_OVERLAP, Fallback
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.saving.model import Graph
 
 
@@ -66,7 +66,7 @@ class _Exported(nn.Module):
 
     def _errors(self, parameters: Tensor, real: Tensor, imag: Tensor) -> tuple[Tensor, Tensor]:
         """The real parts of (Z_fit − Z) / Z beside the imaginary ones, and `residual_pct`."""
-        parts = self.network.errors(parameters, Sweeps.on_grid(self.grid_hz, real, imag))
+        parts = self.network.errors(parameters, Points.on_grid(self.grid_hz, real, imag))
         return parts, 100 * (2 * parts.square().mean(dim=1)).sqrt()
 
     def _resized(self, real: Tensor, imag: Tensor) -> Tensor:

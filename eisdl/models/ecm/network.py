@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from eisdl.analysis.whitening import whitener
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
+from eisdl.circuits.points import Points
 from eisdl.fitting.problem import EXPONENT_RANGE, Limits, to_coordinates
 from eisdl.models.ecm import forward
-from eisdl.models.ecm.sweeps import Sweeps
 from eisdl.models.ecm.torch_backend import TorchBackend
 from eisdl.networks.architecture import Architecture
 
@@ -62,7 +63,7 @@ class EcmNetwork(TorchBackend, ABC):
         self,
         real: Tensor,
         imag: Tensor,
-        sweeps: Sweeps | None = None,
+        sweeps: Points | None = None,
         reference: Tensor | None = None,
     ) -> Attempt:
         """`sweeps` are the spectra's own points. In training, each was drawn near a `reference`."""
@@ -139,10 +140,9 @@ class WhitenedNetwork(EcmNetwork):
     def adapt(self, references: References, samples: Samples) -> None:
         z = torch.tensor(samples.z_ohm[:20_000])
         features = torch.cat(forward.polar(torch, z.real, z.imag), dim=1)
-        variances, axes = torch.linalg.eigh(features.T.cov(correction=0))
         floor = self.FLOOR**2 * z.shape[1] / 14
-        whitening = (axes / (variances + floor).sqrt())[:, -self.whitening.shape[1] :]
-        self._fill(mean=features.mean(dim=0), whitening=whitening)
+        whitening = whitener(features.T.cov(correction=0), floor, torch)
+        self._fill(mean=features.mean(dim=0), whitening=whitening[:, -self.whitening.shape[1] :])
 
         x, exponent = to_coordinates(self.circuit, samples.parameters), self.circuit.is_exponent
         low, centre, high = np.quantile(x, [0.16, 0.5, 0.84], axis=0)

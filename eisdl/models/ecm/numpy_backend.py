@@ -11,8 +11,8 @@ import numpy as np
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.evaluate import evaluate
+from eisdl.circuits.points import Array, Points
 from eisdl.models.ecm.forward import FAMILIES
-from eisdl.models.ecm.sweeps import Array, Sweeps
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class NumpyBackend:
         by_family = outputs.T.reshape(FAMILIES, -1, len(outputs))
         return np.einsum("fpn,fn->pn", by_family, np.ascontiguousarray(family.T)).T
 
-    def errors(self, parameters: Array, sweeps: Sweeps) -> Array:
+    def errors(self, parameters: Array, sweeps: Points) -> Array:
         # Frequencies run down the columns (F, 1 or batch), and parameters along the rows.
         omega = 2 * np.pi * np.atleast_2d(sweeps.frequency_hz).T
         columns = np.ascontiguousarray(parameters.T, dtype=np.float32)

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from eisdl.circuits.physics_loss import OFF, ArcShares
+from eisdl.circuits.points import Points
 from eisdl.fitting.batch import fit_all
 from eisdl.models.ecm.model import EcmModel
-from eisdl.models.ecm.sparsity import OFF, ArcShares
 from eisdl.spectra import Floats, Spectra, residual_pct
 
 # The multi-start fit that the network is compared with runs on no more spectra than this.
@@ -62,8 +63,9 @@ def arc_shares(model: EcmModel, spectra: Spectra) -> pd.DataFrame:
     shares = np.zeros(0)
     if measure.names:
         some = spectra[:: -(-len(spectra) // _MOST_FITTED)]
-        arrays = model.parameters(some), model.grid_hz, np.abs(some.on_grid(model.grid_hz)) ** 2
-        shares = np.median(measure(*map(torch.tensor, arrays)).numpy(), axis=0)
+        z = torch.tensor(some.on_grid(model.grid_hz))
+        points = Points.on_grid(torch.tensor(model.grid_hz), z.real, z.imag)
+        shares = np.median(measure(torch.tensor(model.parameters(some)), points).numpy(), axis=0)
     return pd.DataFrame(
         {"part": measure.names, "share of |Z|, %": 100 * shares, "in use": shares > OFF}
     )

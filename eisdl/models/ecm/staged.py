@@ -5,13 +5,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, one_hot
 
+from eisdl.analysis.whitening import whitener
 from eisdl.augment.references import References, is_sound
 from eisdl.augment.synthetic import Samples
+from eisdl.circuits.points import Points
 from eisdl.fitting.problem import EXPONENT_RANGE, to_coordinates
 from eisdl.models.ecm import forward
 from eisdl.models.ecm.forward import COSINES, FAMILIES, Encoded
 from eisdl.models.ecm.network import Attempt, EcmNetwork, perceptron
-from eisdl.models.ecm.sweeps import Sweeps
 
 _GATES = 64
 # A component of ln Z smaller than this is not amplified any further.
@@ -69,10 +70,9 @@ class StagedNetwork(EcmNetwork):
         rows = np.flatnonzero(is_sound(floors_pct))
         z, reference = samples.z_ohm[rows], samples.reference[rows]
         real, imag = torch.tensor(z.real).float(), torch.tensor(z.imag).float()
-        grid = Sweeps.on_grid(self.grid_hz, real, imag)
+        grid = Points.on_grid(self.grid_hz, real, imag)
         features, log_scale = forward.shape_and_scale(self, grid, forward.cosine_basis(self, grid))
-        variances, axes = torch.linalg.eigh(features.double().T.cov(correction=0))
-        whitening = axes / (variances + _LEAST_COMPONENT**2).sqrt()
+        whitening = whitener(features.double().T.cov(correction=0), _LEAST_COMPONENT**2, torch)
         self._fill(mean=features.mean(dim=0), whitening=whitening)
         # Beyond this range the answer stops following, so that a wrong unit is still an anomaly.
         self._fill(log_scale_range=torch.stack([log_scale.min() - 0.5, log_scale.max() + 0.5]))
@@ -100,7 +100,7 @@ class StagedNetwork(EcmNetwork):
         self,
         real: Tensor,
         imag: Tensor,
-        sweeps: Sweeps | None = None,
+        sweeps: Points | None = None,
         reference: Tensor | None = None,
     ) -> Attempt:
         encoded = forward.encode(self, real, imag, sweeps)

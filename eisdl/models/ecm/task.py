@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import Generator, JointGenerator, ReferencesOnly
 from eisdl.errors import EisdlError
-from eisdl.fitting.problem import Bounds, Limits
+from eisdl.fitting.problem import Limits
 from eisdl.fitting.tally import Tally
 from eisdl.models.ecm import architectures
 from eisdl.models.ecm.choice import chosen_circuit, circuit_advice, pooled_prior
@@ -22,10 +22,12 @@ from eisdl.models.ecm.plain import body_sizes
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
 from eisdl.networks.architecture import Architecture, smallest_batch
+from eisdl.options import Count
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.circuit import one_circuit
 from eisdl.training.run import Outcome, Run
-from eisdl.training.splits import cells_of, hold_out, hold_out_within_cells
+from eisdl.training.settings import build
+from eisdl.training.splits import hold_out, validation_split
 
 log = logging.getLogger(__name__)
 
@@ -43,9 +45,9 @@ def train_ecm(
     spectra: Spectra,
     *,
     batch_size: int,
-    max_references: int,
+    max_references: Count,
     references: Any,
-    ranges: Bounds | None,
+    ranges: Any,
     pool: bool = False,
 ) -> Outcome:
     cfg = run.cfg
@@ -53,17 +55,12 @@ def train_ecm(
     if named is None and references:
         raise EisdlError("task.references give one circuit's parameters. Name it in place of best.")
     plain = _plain_network(cfg)
-    generator = _generator(cfg.augment if "augment" in cfg else None)
+    generator = _generator(cfg)
     if plain is not None and isinstance(generator, JointGenerator):
         generator = replace(generator, widening=_PLAIN_WIDENING * generator.widening)
-    _warn_of_unused_options(cfg)
-    if max_references < 1:
-        raise EisdlError(f"task.max_references is {max_references}, but must be at least 1.")
-    if not isinstance(pool, bool):
-        raise EisdlError(f"task.pool is {pool}, but must be true or false.")
 
     split = hold_out(spectra, cfg.split.test_cells, fraction=cfg.split.test_fraction, seed=run.seed)
-    grid_hz = spectra[split.kept].common_grid_hz()
+    grid_hz = run.grid_hz(spectra[split.kept])
     known, test = _covering(spectra[split.kept], grid_hz), _covering(spectra[split.held], grid_hz)
     train, valid = _spare_validation(known, run.seed)
     if named is None:
@@ -85,19 +82,21 @@ def train_ecm(
     if plain is not None:
         plain.require_trainable(sizes, smallest_batch(len(data.training_set.z_ohm), batch_size))
     with run.stage() as stage:
-        build = instantiate(cfg.model, _partial_=True, _convert_="all")
-        # A user's own module from an earlier release takes no such argument.
-        module = build(anchors, data.training_set, **({"plain": plain} if plain else {}))
+        if plain is None:
+            module = build(cfg, "model", without=["batch_size"])(anchors, data.training_set)
+        else:
+            kind = build(cfg, "model", without=["batch_size", "architecture", "hidden"])
+            module = kind(anchors, data.training_set, plain=plain)
         untrained = module.validation_loss(data)
         history = stage.fit(module, data)
     # The network's outputs are bounded, so a diverged loss need not be infinite.
     if not (trained := module.validation_loss(data)) <= 2 * untrained + 0.1:
         raise EisdlError(
             f"The loss diverged, from {untrained:.3g} before training to {trained:.3g} after it. "
-            f"Lower the learning rate (model.lr is {module.lr:g})."
+            f"Lower optimizer.lr (it is {cfg.optimizer.get('lr')})."
         )
     if plain is not None:
-        plain.require_savable(module.network.body.cpu().float(), sizes)
+        plain.require_savable(module.network.body, sizes)
 
     valid = valid or Spectra.from_arrays(grid_hz, data.validation_set.z_ohm)
     network = FrozenNetwork.of(module.network, grid_hz).pruned(valid[:: 1 + len(valid) // 2000])
@@ -130,25 +129,6 @@ def train_ecm(
     return Outcome(model, metrics, page, table, summary)
 
 
-def _warn_of_unused_options(cfg: Any) -> None:
-    if cfg.target != "soc":
-        model = "network" if cfg.get("network") else "state"
-        log.warning(
-            "This trains an ECM model, which learns no label, so target has no effect. To learn "
-            "%s, add model=%s.",
-            cfg.target,
-            model,
-        )
-    for group in ("optimizer", "scheduler"):
-        # A user's own model may take the group, as model=network does.
-        if cfg.get(group) and cfg[group] not in cfg.model.values():
-            log.warning(
-                "%s= has no effect on an ECM model. Set model.optimizer, model.lr and "
-                "model.schedule instead.",
-                group,
-            )
-
-
 def _plain_network(cfg: Any) -> Architecture | None:
     """The architecture that `network=` names, if it does."""
     if not cfg.get("network"):
@@ -165,8 +145,10 @@ def _medians(metrics: dict[str, float]) -> str:
     )
 
 
-def _generator(config: Any) -> Generator:
-    generator = instantiate(config) if config else ReferencesOnly()
+def _generator(cfg: Any) -> Generator:
+    if not cfg.get("augment"):
+        return ReferencesOnly()
+    generator = build(cfg, "augment")() if "_target_" in cfg.augment else None
     if not isinstance(generator, Generator):
         raise EisdlError("An ECM model takes augment=joint, uniform or none.")
     return generator
@@ -200,6 +182,5 @@ def _spare_validation(spectra: Spectra, seed: int) -> tuple[Spectra, Spectra | N
     if spectra.duplicate_groups().max() + 1 < _SPECTRA_TO_SPARE_SOME:
         log.warning("There are too few spectra to spare some, so validation uses simulated ones.")
         return spectra, None
-    by_cell = len(cells_of(spectra)) >= _CELLS_TO_SPARE_ONE
-    split = (hold_out if by_cell else hold_out_within_cells)(spectra, seed=seed)
+    split = validation_split(spectra, _CELLS_TO_SPARE_ONE, 0.2, seed)
     return spectra[split.kept], spectra[split.held]

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.layer import ImpedanceLayer
+from eisdl.circuits.points import Points
 from eisdl.models.ecm.forward import CORRECTIONS, FAMILIES, constants
-from eisdl.models.ecm.sweeps import Sweeps
 
 
 class TorchBackend(nn.Module):
@@ -58,5 +58,5 @@ class TorchBackend(nn.Module):
     def of_family(self, outputs: Tensor, family: Tensor) -> Tensor:
         return (outputs.unflatten(-1, (FAMILIES, -1)) * family[..., None]).sum(dim=-2)
 
-    def errors(self, parameters: Tensor, sweeps: Sweeps) -> Tensor:
+    def errors(self, parameters: Tensor, sweeps: Points) -> Tensor:
         return sweeps.errors(torch, *self.layer(parameters, sweeps.frequency_hz))

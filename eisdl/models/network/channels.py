@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from eisdl.models.state.features import TINY, Features
+from eisdl.supervised.encoder import TINY, Encoder
 
 
-class Channels(Features):
+class Channels(Encoder):
     """Z′ and Z″ (N, F) and inputs (N, L) to (N, channels, points), at ascending frequencies.
 
     The first six channels are Z′, Z″, the step of each to the next point, and that step's log

@@ -1,101 +1,74 @@
 """The learner behind `model=network`."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from eisdl.errors import EisdlError
 from eisdl.models.network.channels import Channels
 from eisdl.models.network.model import NetworkModel
-from eisdl.models.network.module import Examples, NetworkModule
-from eisdl.models.network.network import Committee, Head
-from eisdl.models.network.optimisation import Factory, Optimisation
-from eisdl.models.physics.examples import drop_outliers
-from eisdl.models.physics.model import CHUNK, TEMPERATURE
-from eisdl.models.state.blend_fitting import HeldAnswers, fit_blend, held_cells, lasting_share
-from eisdl.models.state.blended_model import Errors, as_tensors
-from eisdl.models.state.inputs import Input, input_names, input_values, learn_thermometer
-from eisdl.models.state.learner import LEAST_SHARE
-from eisdl.models.state.report import add_frequencies
+from eisdl.models.network.module import NetworkModule, TrainingSpectra
+from eisdl.models.network.network import Committee
 from eisdl.networks.architecture import Architecture, smallest_batch
-from eisdl.networks.mlp import Mlp
+from eisdl.options import Between, Count, Size
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
-from eisdl.supervised.band import MOST_POINTS, usual_grid_hz
-from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
-from eisdl.supervised.target import Target
+from eisdl.spectra.grids import MOST_POINTS
+from eisdl.supervised.blending.fitting import HeldAnswers, fit_blend, held_cells, lasting_share
+from eisdl.supervised.blending.model import Errors
+from eisdl.supervised.head import LabelHead, LabelLoss
+from eisdl.supervised.importance import add_frequencies
+from eisdl.supervised.inputs import TEMPERATURE, input_values, learn_inputs, learn_thermometer
+from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
+from eisdl.supervised.torch_model import CHUNK, as_tensors
 from eisdl.training.data import TensorBatches
 from eisdl.training.splits import Rows, Split
 
 # Each network is validated on at most this many spectra after an epoch, and on all in the end.
 VALIDATION_ROWS = 256
+_DEFAULT_NETWORK = "eisdl.networks.mlp.Mlp"
 
 
 @dataclass(frozen=True)
 class NetworkLearner(Learner):
-    """The options are described in configs/model/network.yaml.
+    """The options are described in configs/model/network.yaml."""
 
-    `network` is an `Architecture`, a class, or the contents of a network's YAML.
-    """
+    _least_share = 0.5
 
-    network: Architecture | type[nn.Module] | Mapping[str, Any] = Mlp
-    optimizer: Factory | None = None
-    scheduler: Factory | None = None
+    network: Mapping[str, Any] = field(default_factory=lambda: {"_target_": _DEFAULT_NETWORK})
     inputs: list[str] | str = field(default_factory=list)
     use_temperature: bool = True
-    points: int = 16
-    inner_folds: int = 5
-    variation: float = 1.0
-    noise: float = 0.3
-    batch_size: int = 64
-    epoch_size: int = 1024
-    patience: int | None = 10
-    tolerance: float = 1.0
-
-    def __post_init__(self) -> None:
-        require_number("points", self.points, 1, MOST_POINTS, whole=True)
-        require_number("inner_folds", self.inner_folds, 2, 50, whole=True)
-        require_number("variation", self.variation, 0, 20)
-        require_number("noise", self.noise, 0, 10)
-        require_number("batch_size", self.batch_size, 1, math.inf, whole=True)
-        require_number("epoch_size", self.epoch_size, 2, 10**7, whole=True)
-        require_number("tolerance", self.tolerance, 0, math.inf)
-        if self.patience is not None:
-            require_number("patience", self.patience, 1, math.inf, whole=True)
-        if not isinstance(self.use_temperature, bool):
-            raise EisdlError(
-                f"model.use_temperature is {self.use_temperature}, but must be true or false."
-            )
-        input_names(self.inputs)
-        self.architecture()
+    points: Annotated[int, Between(1, MOST_POINTS)] = 16
+    inner_folds: InnerFolds = 5
+    variation: Annotated[float, Between(0, 20)] = 1.0
+    noise: Annotated[float, Between(0, 10)] = 0.3
+    batch_size: Count = 64
+    epoch_size: Annotated[int, Between(2, 10**7)] = 1024
+    patience: Count | None = 10
+    tolerance: Size = 1.0
 
     def architecture(self) -> Architecture:
-        if isinstance(self.network, Architecture):
-            return self.network
-        if isinstance(self.network, Mapping):
-            return Architecture.from_config(self.network)
-        return Architecture.of(self.network)
-
-    def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
-        grid_hz = usual_grid_hz(spectra)
-        return Lesson.of(spectra, target, seed, stage, grid_hz=grid_hz, least_share=LEAST_SHARE)
+        return Architecture.from_config(self.network)
 
     def learn(self, lesson: Lesson) -> Learned:
         lesson = drop_outliers(lesson)
         scope, target = lesson.scope, lesson.scope.target
-        inputs, splits = self._inputs(lesson), lesson.splits(self.inner_folds)
+        thermometer = learn_thermometer(lesson.spectra) if self.use_temperature else None
+        inputs = learn_inputs(lesson.spectra, self.inputs, target.name, thermometer)
+        inputs.sort(key=lambda one: one.name != TEMPERATURE)
+        splits = lesson.splits(self.inner_folds)
         z_ohm, labels = scope.z_ohm(lesson.spectra), input_values(inputs, lesson.spectra)
         real, imag, given = (tensor.double() for tensor in as_tensors(z_ohm, labels))
         channels = Channels.learn(real, imag, given, inputs, bands=(self.points, self.points))
         head, wanted = _head(lesson)
         grid_hz = torch.tensor(scope.grid_hz)
-        examples = Examples(grid_hz=grid_hz, real=real, imag=imag, labels=given, truth=wanted)
+        examples = TrainingSpectra(
+            grid_hz=grid_hz, real=real, imag=imag, labels=given, truth=wanted
+        )
         members, history = self._train(lesson, splits, channels, examples)
 
         x = channels(real, imag, given).float()
@@ -117,17 +90,8 @@ class NetworkLearner(Learner):
     def explain(self, page: Page, model: NetworkModel, spectra: Spectra) -> None:
         add_frequencies(page, model, spectra)
 
-    def _inputs(self, lesson: Lesson) -> list[Input]:
-        """Any temperature comes first."""
-        names = input_names(self.inputs, lesson.scope.target.name)
-        warm = learn_thermometer(lesson.spectra) if self.use_temperature else None
-        if warm is None and TEMPERATURE in names:
-            warm = Input.learn(lesson.spectra, TEMPERATURE)
-        named = [Input.learn(lesson.spectra, name) for name in names if name != TEMPERATURE]
-        return [warm, *named] if warm else named
-
     def _train(
-        self, lesson: Lesson, splits: list[Split], channels: Channels, examples: Examples
+        self, lesson: Lesson, splits: list[Split], channels: Channels, examples: TrainingSpectra
     ) -> tuple[nn.ModuleList, pd.DataFrame]:
         """A network for each split, and the learning curve."""
         torch.manual_seed(lesson.seed)
@@ -138,7 +102,7 @@ class NetworkLearner(Learner):
             nn.ModuleList(architecture.build(*sizes) for _ in splits),
             channels,
             examples,
-            Optimisation(self.optimizer, self.scheduler),
+            LabelLoss(lesson.scope.target, sd=float(lesson.values.std(ddof=1))),
             variation=self.variation,
             noise=self.noise,
             patience=self.patience,
@@ -151,16 +115,16 @@ class NetworkLearner(Learner):
         data = TensorBatches(train, valid, self.batch_size, lesson.seed, self.epoch_size)
         history = lesson.stage.fit(module, data)
         # Not the kept copies, which have already lost whatever saving would lose.
-        for member in module.members.cpu().float():
+        for member in module.members:
             architecture.require_savable(member, sizes)
-        return module.cpu().kept().float().eval().requires_grad_(False), history
+        return module.kept().eval().requires_grad_(False), history
 
 
-def _head(lesson: Lesson) -> tuple[Head, Tensor]:
+def _head(lesson: Lesson) -> tuple[LabelHead, Tensor]:
     """The head, and (N, outputs) what the networks should give it."""
     target, values = lesson.scope.target, torch.tensor(lesson.values)
     levels = torch.tensor(target.levels if target.discrete else np.empty(0))
-    head = Head(levels=levels, mean=values.mean(), sd=values.std().clamp(min=1e-300))
+    head = LabelHead(levels=levels, mean=values.mean(), sd=values.std().clamp(min=1e-300))
     if target.discrete:
         return head, torch.tensor(target.weights(lesson.values))
     return head, (values[:, None] - head.mean) / head.sd

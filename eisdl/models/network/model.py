@@ -8,25 +8,22 @@ import torch
 from torch import nn
 
 from eisdl.models.network.channels import Channels
-from eisdl.models.network.network import Committee, Head
-from eisdl.models.physics.model import LASTING, TEMPERATURE
-from eisdl.models.state.blend import Blend
-from eisdl.models.state.blended_model import BLEND_NAMES, BlendedModel, as_tensors
-from eisdl.models.state.inputs import input_values
+from eisdl.models.network.network import Committee
 from eisdl.networks.architecture import Architecture
 from eisdl.networks.probe import probe
 from eisdl.saving.model import Settings, Tensors, under_prefix
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.blending.blend import Blend
+from eisdl.supervised.blending.model import BLEND_NAMES, BlendedModel
+from eisdl.supervised.calibration import LASTING
+from eisdl.supervised.head import LabelHead
 from eisdl.supervised.model import Scope
+from eisdl.supervised.torch_model import as_tensors
 
 
 class NetworkModel(BlendedModel):
     kind = "label_network"
     network: Committee
-
-    @property
-    def reads_temperature(self) -> bool:
-        return bool(self.inputs) and self.inputs[0].name == TEMPERATURE
 
     def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "NetworkModel":
         """Take away the part of the cell's departure that should last.
@@ -34,7 +31,7 @@ class NetworkModel(BlendedModel):
         With set levels that is its channels' departure from the usual ones, and else its error.
         """
         network, target = copy.deepcopy(self.network), self.scope.target
-        x = network.read(*as_tensors(self.scope.z_ohm(spectra), input_values(self.inputs, spectra)))
+        x = network.read(*as_tensors(self.scope.z_ohm(spectra), self.input_values(spectra)))
         if target.discrete:
             weights = torch.tensor(target.weights(values)).float()
             departure = (x - torch.tensordot(weights, network.templates, dims=1)).mean(dim=0)
@@ -61,7 +58,7 @@ class NetworkModel(BlendedModel):
         tensors = BLEND_NAMES.from_stored(tensors)
         architecture = Architecture.from_settings(settings["network"])
         channels = Channels(**under_prefix("channels.", tensors))
-        head = Head(**under_prefix("head.", tensors))
+        head = LabelHead(**under_prefix("head.", tensors))
         sizes = channels.count, channels.points, len(head.levels) or 1
         members = nn.ModuleList()
         for index in range(settings["members"]):

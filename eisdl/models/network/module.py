@@ -5,15 +5,14 @@ import math
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, smooth_l1_loss
 
 from eisdl.circuits.layer import ImpedanceLayer, full_precision
 from eisdl.models.network.channels import Channels
-from eisdl.models.network.optimisation import Optimisation
-from eisdl.models.state.features import Fitted
+from eisdl.models.network.side_by_side import at_once, can_run_at_once, in_turn
+from eisdl.supervised.head import Fitted, LabelLoss
 from eisdl.training.data import Batch
+from eisdl.training.module import TrainingModule
 
 # At variation 1, another fixture differs by these shares: of the least |Z| in its resistance, and
 # of |Z| at the top frequency in its leads' reactance.
@@ -26,7 +25,7 @@ def fixture_spread(grid_hz: Tensor, modulus_ohm: Tensor) -> Tensor:
     return torch.stack([CONTACTS * modulus_ohm.min(), inductance])
 
 
-class Examples(Fitted):
+class TrainingSpectra(Fitted):
     """Z′ and Z″ (N, F) on `grid_hz`, the inputs (N, L), and what to learn from them.
 
     `truth` is a standardised label (N, 1), or probabilities (N, levels).
@@ -45,7 +44,7 @@ class Examples(Fitted):
             self.register_buffer(name, tensor.float(), persistent=False)
 
 
-class NetworkModule(LightningModule):
+class NetworkModule(TrainingModule):
     """`batch["rows"]` is (batch, members): each member's own rows of `examples`.
 
     Every batch is measured afresh in simulation: the impedance layer adds other contacts and leads
@@ -62,8 +61,8 @@ class NetworkModule(LightningModule):
         self,
         members: nn.ModuleList,
         channels: Channels,
-        examples: Examples,
-        optimisation: Optimisation,
+        examples: TrainingSpectra,
+        loss: LabelLoss,
         *,
         variation: float,
         noise: float,
@@ -78,22 +77,26 @@ class NetworkModule(LightningModule):
         self.register_buffer("fixture", variation * fixture_spread(examples.grid_hz, modulus_ohm))
         self.register_buffer("best_loss", torch.tensor(math.inf))
         self.register_buffer("stale", torch.tensor(0))
-        self.optimisation, self.noise = optimisation, noise
+        self.loss, self.noise = loss, noise
+        together = can_run_at_once(members, channels.count, channels.points)
+        self._run_members = at_once if together else in_turn
         self.patience, self.tolerance = patience, tolerance
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
+    def training_loss(self, batch: Batch) -> Tensor:
         rows = batch["rows"].T
         draws = torch.randn(rows.numel(), 2, device=rows.device) * self.fixture
         x = self._read(rows, *self.layer(draws, self.examples.grid_hz))
-        loss = self._loss(x + self.noise * torch.randn_like(x), rows)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=rows.shape[1])
-        # Each member then has the gradient that it would have alone.
-        return loss * len(self.members)
+        outputs = self._run_members(self.members, x + self.noise * torch.randn_like(x))
+        return self.loss(outputs, self.examples.truth[rows])
 
-    def validation_step(self, batch: Batch, index: int) -> None:
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        """The loss is the members' mean. Each gets the gradient that it would have alone."""
+        super().backward(loss * len(self.members), *arguments, **options)
+
+    def validation_scores(self, batch: Batch) -> dict[str, Tensor]:
         rows = batch["rows"].T
-        loss = self._loss(self._read(rows, 0.0, 0.0), rows)
-        self.log("val_loss", loss, batch_size=rows.shape[1])
+        outputs = self._run_members(self.members, self._read(rows, 0.0, 0.0))
+        return self.loss.scores(outputs, self.examples.truth[rows])
 
     def on_validation_end(self) -> None:
         if self.trainer.sanity_checking:
@@ -108,9 +111,6 @@ class NetworkModule(LightningModule):
             self.stale += 1
             self.trainer.should_stop |= int(self.stale) >= self.patience
 
-    def configure_optimizers(self) -> Any:
-        return self.optimisation.configure(self.members.parameters(), self.trainer.max_epochs or 1)
-
     def kept(self) -> nn.ModuleList:
         """The best members, or the last ones if the trainer never validated."""
         return self.best if self.best_loss.isfinite() else self.members
@@ -122,11 +122,3 @@ class NetworkModule(LightningModule):
         # The steps are small differences of large terms, which half precision would lose.
         with full_precision(self.device):
             return self.channels(real, imag, examples.labels[flat]).unflatten(0, rows.shape)
-
-    def _loss(self, x: Tensor, rows: Tensor) -> Tensor:
-        pairs = zip(self.members, x, strict=True)
-        outputs = torch.cat([member(own.clone()) for member, own in pairs]).float()
-        truth = self.examples.truth[rows.flatten()]
-        if truth.shape[1] == 1:
-            return smooth_l1_loss(outputs, truth, beta=0.1)
-        return cross_entropy(outputs, truth)

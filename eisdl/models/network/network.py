@@ -4,27 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.models.network.channels import Channels
-from eisdl.models.state.blend import Blend
-from eisdl.models.state.features import Fitted
 from eisdl.networks.architecture import Architecture
-
-
-class Head(Fitted):
-    """The networks' outputs (M, N, outputs) to (N, 1) answers and (N, outputs) probabilities.
-
-    An output is a logit for each of `levels`. With none, it is the label less `mean`, over `sd`.
-    """
-
-    levels: Tensor
-    mean: Tensor
-    sd: Tensor
-
-    def forward(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        outputs = outputs.double()
-        probabilities = outputs.softmax(dim=2).mean(dim=0)
-        if len(self.levels):
-            return probabilities @ self.levels[:, None], probabilities
-        return self.mean + self.sd * outputs.mean(dim=0), probabilities
+from eisdl.supervised.blending.blend import Blend
+from eisdl.supervised.head import LabelHead
 
 
 class Committee(nn.Module):
@@ -42,7 +24,7 @@ class Committee(nn.Module):
         architecture: Architecture,
         channels: Channels,
         members: nn.ModuleList,
-        head: Head,
+        head: LabelHead,
         blend: Blend,
         templates: Tensor,
     ) -> None:

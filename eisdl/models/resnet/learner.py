@@ -1,9 +1,9 @@
-"""The learner behind `model=soc_resnet18`."""
+"""The learner behind `model=resnet18`."""
 
 import copy
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +13,21 @@ from torch import Tensor
 from eisdl.augment.variation import Augmentation, Variation, observed_directions
 from eisdl.errors import EisdlError
 from eisdl.fitting.selection import choose
-from eisdl.models.resnet.model import Memory, SocResnet, as_tensors
-from eisdl.models.resnet.module import Classifier, Pretrainer, RateFinder, Schedule
+from eisdl.models.resnet.model import Memory, ResnetModel
+from eisdl.models.resnet.module import Pretrainer, RateFinder, Recipe, ResnetModule
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
+from eisdl.models.resnet.nyquist import Axes, ImageSize
 from eisdl.models.resnet.report import add_activation_maps
+from eisdl.options import Between, Whole, check_arguments
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.head import LabelLoss
+from eisdl.supervised.inputs import temperatures_of
 from eisdl.supervised.learner import Learned, Learner, Lesson
+from eisdl.supervised.torch_model import as_tensors
 from eisdl.training.circuit import one_circuit
 from eisdl.training.data import Batch, TensorBatches
-from eisdl.training.splits import Split, cells_of, hold_out, hold_out_within_cells
+from eisdl.training.splits import Split, hold_out_within_cells, validation_split
 
 Labelled = tuple[Spectra, Floats]
 
@@ -37,45 +42,30 @@ class ResnetLearner(Learner):
 
     backbone: str = "resnet18"
     weights: str | None = None
-    image_size: int = 32
-    axes: str = "zoomed"
-    batch_size: int = 64
-    epoch_size: int = 1280
-    lr: float = 3e-3
+    image_size: ImageSize = 32
+    axes: Axes = "zoomed"
+    batch_size: Annotated[int, Between(4, 10**5)] = 64
+    epoch_size: Annotated[int, Between(0, 10**7)] = 1280
     find_lr: bool = False
-    lr_ratio: float = 1.0
-    weight_decay: float = 0.05
-    label_smoothing: float = 0.0
-    pretrain_epochs: int = 0
-    freeze_epochs: int = 0
-    validation_fraction: float = 0.1
+    lr_ratio: Annotated[float, Between(1, 1e6)] = 1.0
+    label_smoothing: Annotated[float, Between(0, 0.9)] = 0.0
+    pretrain_epochs: Whole = 0
+    freeze_epochs: Whole = 0
+    validation_fraction: Annotated[float, Between(0, 0.9)] = 0.1
     bfloat16: bool | None = None
     circuit: str | None = None
-    augment: dict[str, Any] = field(default_factory=dict)
+    augment: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        limits = {
-            "batch_size": (4, 1e5),
-            "epoch_size": (0, 1e7),
-            "lr": (1e-12, 1e6),
-            "lr_ratio": (1, 1e6),
-            "weight_decay": (0, 1e3),
-            "label_smoothing": (0, 0.9),
-            "pretrain_epochs": (0, 1e6),
-            "freeze_epochs": (0, 1e6),
-            "validation_fraction": (0, 0.9),
-        }
-        for name, (low, high) in limits.items():
-            if not low <= (value := getattr(self, name)) <= high:
-                raise EisdlError(f"model.{name} is {value}, but must be from {low:g} to {high:g}.")
-        if unknown := set(self.augment) - set(vars(Augmentation())):
+        if unknown := set(self.augment or ()) - set(vars(Augmentation())):
             raise EisdlError(
                 f"augment.{min(unknown)} is not for SOC models. "
                 "Choose augment=cell_variation, paper_noise or none."
             )
+        check_arguments("augment.", Augmentation, self.augment or {})
 
     def learn(self, lesson: Lesson) -> Learned:
-        scope, settings = lesson.scope, Augmentation(**self.augment)
+        scope, settings = lesson.scope, Augmentation(**self.augment or {})
         training, validation, note = self._split(lesson)
         z, data = scope.z_ohm(training[0]), _tensors(lesson, training)
         directions = observed_directions(z, _conditions(training[0], data["weights"]))
@@ -93,7 +83,7 @@ class ResnetLearner(Learner):
 
         valid = None if validation is None else _tensors(lesson, validation)
         history, notes = self._train(lesson, network, variation, data, valid)
-        model = SocResnet(scope, network, memory)
+        model = ResnetModel(scope, network, memory)
         if validation is None or valid is None:
             return Learned(model, None, history, (note, *notes))
         model.temperature = fit_temperature(model.logits(validation[0]), valid["weights"])
@@ -101,7 +91,7 @@ class ResnetLearner(Learner):
         estimates = validation[1], model.estimate(validation[0])
         return Learned(model, estimates, history, (note, *notes))
 
-    def explain(self, page: Page, model: SocResnet, spectra: Spectra) -> None:
+    def explain(self, page: Page, model: ResnetModel, spectra: Spectra) -> None:
         add_activation_maps(page, model, spectra)
 
     def _split(self, lesson: Lesson) -> tuple[Labelled, Labelled | None, str]:
@@ -135,30 +125,29 @@ class ResnetLearner(Learner):
         batches = TensorBatches(train, valid, self.batch_size, lesson.seed)
         unvalidated = TensorBatches(train, None, self.batch_size, lesson.seed)
         bfloat16 = has_fast_bfloat16() if self.bfloat16 is None else bool(self.bfloat16)
-        schedule = Schedule(self.lr, self.weight_decay, self.label_smoothing, bfloat16)
+        recipe = Recipe(LabelLoss(lesson.scope.target, smoothing=self.label_smoothing), bfloat16)
         # No phase outlasts the main one, so that trainer.max_epochs=1 makes any run short.
         epochs = stage.run.cfg.trainer.max_epochs
 
         if self.pretrain_epochs:
             network.head.requires_grad_(False)
-            module = Pretrainer(network, variation, schedule, data["parameters"])
+            module = Pretrainer(network, variation, recipe, data["parameters"])
             stage.fit(module, unvalidated, max_epochs=min(self.pretrain_epochs, epochs))
             network.head.requires_grad_(True)
         if self.freeze_epochs:
             _freeze(network)
         if self.find_lr:
             steps = math.ceil(len(rows) / self.batch_size)
-            finder = RateFinder(copy.deepcopy(network), fresh, replace(schedule, lr=0.1), steps)
+            finder = RateFinder(copy.deepcopy(network), fresh, recipe, steps)
             stage.fit(finder, unvalidated, max_epochs=1)
-            schedule = replace(schedule, lr=finder.suggestion())
-            notes.append(f"The learning-rate finder chose {schedule.lr:.2g}.")
+            recipe = replace(recipe, lr=finder.suggestion())
+            notes.append(f"The learning-rate finder chose {recipe.lr:.2g}.")
         if self.freeze_epochs:
-            frozen = Classifier(network, fresh, schedule)
+            frozen = ResnetModule(network, fresh, recipe)
             stage.fit(frozen, batches, max_epochs=min(self.freeze_epochs, epochs))
             network.requires_grad_(True)
-        schedule = replace(schedule, lr_ratio=self.lr_ratio)
-        history = stage.fit(Classifier(network, fresh, schedule), batches)
-        network.zero_grad()
+        recipe = replace(recipe, lr_ratio=self.lr_ratio)
+        history = stage.fit(ResnetModule(network, fresh, recipe), batches)
         return history, notes
 
 
@@ -174,10 +163,8 @@ def fit_temperature(logits: Tensor, weights: Tensor) -> float:
 
 def _validation_split(spectra: Spectra, fraction: float, seed: int) -> Split:
     """Whole cells or whole cycles where that costs little of the data, and else random spectra."""
-    if len(cells_of(spectra)) >= CELLS_TO_SPARE_ONE:
-        return hold_out(spectra, fraction=fraction, seed=seed)
-    split = hold_out_within_cells(spectra, fraction=fraction, seed=seed)
-    if len(split.held) <= (fraction + 0.2) * len(spectra):
+    split = validation_split(spectra, CELLS_TO_SPARE_ONE, fraction, seed)
+    if split.by_cell or len(split.held) <= (fraction + 0.2) * len(spectra):
         return split
     unlabelled = Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels[["spectrum"]])
     return hold_out_within_cells(unlabelled, fraction=fraction, seed=seed)
@@ -191,11 +178,8 @@ def _tensors(lesson: Lesson, labelled: Labelled) -> Batch:
 
 def _conditions(spectra: Spectra, weights: Tensor) -> pd.DataFrame:
     """The level of each spectrum and, where known, its temperature to the nearest 5 °C."""
-    table = pd.DataFrame({"level": weights.argmax(dim=1).numpy()})
-    if "temperature_c" in spectra.labels:
-        celsius = pd.to_numeric(spectra.labels["temperature_c"], errors="coerce")
-        table["temperature"] = (celsius.astype(float) / 5).round()
-    return table
+    level, temperature = weights.argmax(dim=1).numpy(), (temperatures_of(spectra) / 5).round()
+    return pd.DataFrame({"level": level, "temperature": temperature})
 
 
 def _varied(variation: Variation, data: Batch, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,16 +4,15 @@ import copy
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from eisdl.augment.variation import Augmentation, Variation
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
-from eisdl.saving.model import Graph, Settings, Tensors, under_prefix, with_prefix
-from eisdl.spectra import Complexes, Floats, Spectra
-from eisdl.supervised.model import LabelModel, Scope
-from eisdl.supervised.target import Estimate
+from eisdl.saving.model import Settings, Tensors, under_prefix, with_prefix
+from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.model import Scope
+from eisdl.supervised.torch_model import TorchModel, as_tensors
 
 PIXELS_IN_A_BATCH = 2**19
 CALIBRATION_STEPS = 60
@@ -31,36 +30,35 @@ class Memory:
     directions: Tensor
 
 
-class SocResnet(LabelModel):
+class ResnetModel(TorchModel):
     """Probabilities over the target's levels are softmax(logits / temperature)."""
 
     kind = "soc_resnet"
+    has_interval = False
 
     def __init__(
-        self, scope: Scope, network: NyquistNet, memory: Memory, temperature: float = 1.0
+        self, scope: Scope, classifier: NyquistNet, memory: Memory, temperature: float = 1.0
     ) -> None:
-        super().__init__(scope)
-        self.network = network.eval()
-        self.memory = memory
-        self.temperature = temperature
+        super().__init__(scope, _Expectation(classifier, temperature, scope.target.levels))
+        self.classifier, self.memory, self.temperature = classifier, memory, temperature
+        self.rows_at_once = max(1, PIXELS_IN_A_BATCH // classifier.renderer.size**2)
 
+    @property
+    def membership(self) -> Floats:
+        return self.scope.target.membership
+
+    @torch.no_grad()
     def logits(self, spectra: Spectra) -> Tensor:
-        z_real, z_imag = as_tensors(self.scope.z_ohm(spectra))
-        size = max(1, PIXELS_IN_A_BATCH // self.network.renderer.size**2)
-        with torch.no_grad():
-            return torch.cat(list(map(self.network, z_real.split(size), z_imag.split(size))))
+        parts = (part.split(self.rows_at_once) for part in as_tensors(self.scope.z_ohm(spectra)))
+        return torch.cat(list(map(self.classifier, *parts)))
 
-    def estimate(self, spectra: Spectra) -> Estimate:
-        probabilities = (self.logits(spectra).double() / self.temperature).softmax(dim=1)
-        return self.scope.target.estimate(probabilities.numpy())
-
-    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "SocResnet":
+    def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "ResnetModel":
         """Fine-tune on batches that are half new spectra and half remembered ones.
 
         The remembered half keeps the classes that the new spectra leave out. Batch norm keeps its
         statistics, which a few spectra could only spoil.
         """
-        network, memory = copy.deepcopy(self.network), self.memory
+        network, memory = copy.deepcopy(self.classifier), self.memory
         weights = torch.tensor(self.scope.target.weights(values)).float()
         new = (*as_tensors(self.scope.z_ohm(spectra)), weights)
         old = memory.z_real, memory.z_imag, memory.weights
@@ -81,11 +79,11 @@ class SocResnet(LabelModel):
                 nn.functional.cross_entropy(logits, wanted).backward()
                 optimizer.step()
         network.zero_grad()
-        return SocResnet(self.scope, network, memory, self.temperature)
+        return ResnetModel(self.scope, network, memory, self.temperature)
 
     def own_state(self) -> tuple[Settings, Tensors]:
-        tensors = with_prefix("network.", self.network.state_dict())
-        settings = {**self.network.layout, "temperature": self.temperature}
+        tensors = with_prefix("network.", self.classifier.state_dict())
+        settings = {**self.classifier.layout, "temperature": self.temperature}
         return settings, tensors | with_prefix("memory.", vars(self.memory))
 
     @classmethod
@@ -98,36 +96,17 @@ class SocResnet(LabelModel):
         memory = Memory(**under_prefix("memory.", tensors))
         return cls(scope, network, memory, float(settings["temperature"]))
 
-    def graph(self) -> Graph:
-        target = self.scope.target
-        outputs = [f"{target.name}_pred"] * (not target.names)
-        outputs += [f"{target.name}_probabilities"] * bool(len(target.classes))
-        example = {"z_real_ohm": self.memory.z_real[:2], "z_imag_ohm": self.memory.z_imag[:2]}
-        left_out = ("the anomaly flag",)
-        return Graph(_Answer(self).eval(), self.scope.grid_hz, example, tuple(outputs), left_out)
 
+class _Expectation(nn.Module):
+    """The probabilities of the levels, and their mean."""
 
-class _Answer(nn.Module):
     levels: Tensor
-    membership: Tensor
 
-    def __init__(self, model: SocResnet) -> None:
+    def __init__(self, classifier: NyquistNet, temperature: float, levels: Floats) -> None:
         super().__init__()
-        target = model.scope.target
-        self.network, self.temperature, self.is_text = (
-            model.network,
-            model.temperature,
-            target.names,
-        )
-        self.register_buffer("levels", torch.tensor(target.levels).float())
-        self.register_buffer("membership", torch.tensor(target.membership).float())
+        self.classifier, self.temperature = classifier, temperature
+        self.register_buffer("levels", torch.tensor(levels))
 
-    def forward(self, z_real_ohm: Tensor, z_imag_ohm: Tensor) -> tuple[Tensor, ...]:
-        probabilities = (self.network(z_real_ohm, z_imag_ohm) / self.temperature).softmax(dim=1)
-        value = () if self.is_text else ((probabilities * self.levels).sum(dim=1),)
-        return (*value, probabilities @ self.membership) if self.membership.numel() else value
-
-
-def as_tensors(z_ohm: Complexes) -> tuple[Tensor, Tensor]:
-    real, imag = (np.ascontiguousarray(part, dtype=np.float32) for part in (z_ohm.real, z_ohm.imag))
-    return torch.from_numpy(real), torch.from_numpy(imag)
+    def forward(self, real: Tensor, imag: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        probabilities = (self.classifier(real, imag).double() / self.temperature).softmax(dim=1)
+        return probabilities, probabilities @ self.levels[:, None]

@@ -1,110 +1,97 @@
 """Lightning modules that train a `NyquistNet`."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from eisdl.augment.variation import Variation
 from eisdl.models.resnet.network import NyquistNet
+from eisdl.supervised.head import LabelLoss
 from eisdl.training.data import Batch
+from eisdl.training.module import TrainingModule
 
-WARM_UP = 0.15
+HIGHEST_RATE = 0.1
 SIMULATED_SPREAD = 0.15
 
 
 @dataclass(frozen=True)
-class Schedule:
-    """One cycle of AdamW. The head learns at `lr`, and the first layers at `lr / lr_ratio`."""
+class Recipe:
+    """The head learns at `lr`, or with None at the optimiser's own rate.
 
-    lr: float
-    weight_decay: float
-    label_smoothing: float
+    The first layers learn `lr_ratio` times more slowly.
+    """
+
+    loss: LabelLoss
     bfloat16: bool
+    lr: float | None = None
     lr_ratio: float = 1.0
 
 
-class Classifier(LightningModule):
+class ResnetModule(TrainingModule):
     """Batches hold `z_real`, `z_imag`, `weights` over the levels, and any circuit `parameters`."""
 
-    def __init__(
-        self, network: NyquistNet, variation: Variation | None, schedule: Schedule
-    ) -> None:
+    def __init__(self, network: NyquistNet, variation: Variation | None, recipe: Recipe) -> None:
         super().__init__()
-        self.network, self.variation, self.schedule = network.train(), variation, schedule
+        self.network, self.variation, self.recipe = network.train(), variation, recipe
+        self.loss = recipe.loss.train()
 
-    def training_step(self, batch: Batch) -> Tensor:
-        loss = self.loss(batch)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(batch["z_real"]))
-        return loss
-
-    def loss(self, batch: Batch) -> Tensor:
+    def training_loss(self, batch: Batch) -> Tensor:
         z = batch["z_real"], batch["z_imag"]
         if self.variation is not None:
             z = self.variation(*z, batch.get("parameters"))
-        logits = self.network.head(self.network.features(*z, bfloat16=self.schedule.bfloat16))
-        smoothing = self.schedule.label_smoothing
-        return nn.functional.cross_entropy(logits, batch["weights"], label_smoothing=smoothing)
+        logits = self.network.head(self.network.features(*z, bfloat16=self.recipe.bfloat16))
+        return self.loss(logits, batch["weights"])
 
-    def validation_step(self, batch: Batch) -> None:
+    def validation_scores(self, batch: Batch) -> dict[str, Tensor]:
         features = self.network.features(batch["z_real"], batch["z_imag"])
-        loss = nn.functional.cross_entropy(self.network.head(features), batch["weights"])
-        self.log("val_loss", loss, on_step=False, on_epoch=True, batch_size=len(features))
+        return self.loss.scores(self.network.head(features), batch["weights"])
 
-    def rate(self, progress: float) -> float:
-        """The share of the full rate, as progress goes from 0 to 1."""
-        if progress < WARM_UP:
-            return 0.04 + 0.96 * progress / WARM_UP
-        return (1 + math.cos(math.pi * (progress - WARM_UP) / (1 - WARM_UP))) / 2
-
-    def configure_optimizers(self) -> Any:
-        schedule = self.schedule
-        layers = [w for w in self.network.backbone.parameters() if w.requires_grad]
-        in_backbone = set(self.network.backbone.parameters())
-        head = [w for w in self.parameters() if w.requires_grad and w not in in_backbone]
+    def optimizer_for(self, weights: Iterable[Any]) -> Optimizer:
+        weights, in_backbone = list(weights), set(self.network.backbone.parameters())
+        layers = [w for w in weights if w in in_backbone]
+        head = [w for w in weights if w not in in_backbone]
         parts = [head, layers[len(layers) // 2 :], layers[: len(layers) // 2]]
-        groups = [
-            {"params": part, "lr": schedule.lr / schedule.lr_ratio ** (depth / 2)}
-            for depth, part in enumerate(parts)
-            if part
-        ]
-        # The fused optimiser cannot follow Lightning's gradient clipping under mixed precision.
-        fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        optimizer = torch.optim.AdamW(groups, weight_decay=schedule.weight_decay, fused=fused)
-        steps = self.trainer.estimated_stepping_batches
-        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.rate(step / steps))
-        return [optimizer], [{"scheduler": rates, "interval": "step"}]
+        optimizer = super().optimizer_for([{"params": part} for part in parts if part])
+        depths = [depth for depth, part in enumerate(parts) if part]
+        for depth, group in zip(depths, optimizer.param_groups, strict=True):
+            group["lr"] = (self.recipe.lr or group["lr"]) / self.recipe.lr_ratio ** (depth / 2)
+        return optimizer
 
 
-class RateFinder(Classifier):
-    """Raises the rate ten-thousandfold, up to the schedule's, and records the loss on the way."""
+class RateFinder(ResnetModule):
+    """Raises the rate ten-thousandfold, up to `HIGHEST_RATE`, and records the loss on the way."""
 
     losses: Tensor
 
     def __init__(
-        self, network: NyquistNet, variation: Variation | None, schedule: Schedule, steps: int
+        self, network: NyquistNet, variation: Variation | None, recipe: Recipe, steps: int
     ) -> None:
-        super().__init__(network, variation, schedule)
+        super().__init__(network, variation, replace(recipe, lr=HIGHEST_RATE))
         self.register_buffer("losses", torch.full((steps,), math.inf))
-
-    def rate(self, progress: float) -> float:
-        return 1e-4 ** (1 - progress)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:  # type: ignore[override]
         loss = super().training_step(batch)
         self.losses[index] = loss.detach()
         return loss
 
+    def configure_optimizers(self) -> Any:
+        optimizer = self.optimizer_for(w for w in self.parameters() if w.requires_grad)
+        steps = self.trainer.estimated_stepping_batches
+        rates = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _share(step / steps))
+        return [optimizer], [{"scheduler": rates, "interval": "step"}]
+
     def suggestion(self) -> float:
         """A tenth of the rate at which the smoothed loss was lowest."""
         smooth = nn.functional.avg_pool1d(self.losses[None], 5, 1, 2, count_include_pad=False)
-        return self.schedule.lr * self.rate(int(smooth.argmin()) / len(self.losses)) / 10
+        return HIGHEST_RATE * _share(int(smooth.argmin()) / len(self.losses)) / 10
 
 
-class Pretrainer(Classifier):
+class Pretrainer(ResnetModule):
     """Learns to read circuit parameters from simulated spectra, which needs no labels.
 
     The circuits are the training spectra's fits, with their parameters scaled at random.
@@ -115,21 +102,25 @@ class Pretrainer(Classifier):
     scale: Tensor
 
     def __init__(
-        self, network: NyquistNet, variation: Variation, schedule: Schedule, parameters: Tensor
+        self, network: NyquistNet, variation: Variation, recipe: Recipe, parameters: Tensor
     ) -> None:
-        super().__init__(network, variation, schedule)
+        super().__init__(network, variation, recipe)
         logs = _log(variation.perturb(parameters, SIMULATED_SPREAD))
         centre = logs.median(dim=0).values
         self.register_buffer("centre", centre)
         self.register_buffer("scale", 1.5 * (logs - centre).abs().median(dim=0).values + 0.01)
         self.head = nn.Linear(network.head.in_features, parameters.shape[1])
 
-    def loss(self, batch: Batch) -> Tensor:
+    def training_loss(self, batch: Batch) -> Tensor:
         parameters = self.variation.perturb(batch["parameters"], SIMULATED_SPREAD)
         z = self.variation.impedance(parameters).nan_to_num(0, 0, 0)
-        features = self.network.features(z.real, z.imag, bfloat16=self.schedule.bfloat16)
+        features = self.network.features(z.real, z.imag, bfloat16=self.recipe.bfloat16)
         wanted = ((_log(parameters) - self.centre) / self.scale).clamp(-3, 3)
         return nn.functional.smooth_l1_loss(self.head(features), wanted)
+
+
+def _share(progress: float) -> float:
+    return 1e-4 ** (1 - progress)
 
 
 def _log(parameters: Tensor) -> Tensor:

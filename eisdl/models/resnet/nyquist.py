@@ -1,13 +1,16 @@
 """Drawing Nyquist curves as images, in torch."""
 
 from itertools import pairwise
+from typing import Annotated, Literal
 
 import torch
 from torch import Tensor, nn
 
 from eisdl.errors import EisdlError
+from eisdl.options import Between, check
 
-AXES = ("zoomed", "fixed", "normalised")
+Axes = Literal["zoomed", "fixed", "normalised"]
+ImageSize = Annotated[int, Between(8, 1024)]
 BANDS = 3
 MARGIN = 0.06
 
@@ -34,14 +37,12 @@ class NyquistRenderer(nn.Module):
 
     def __init__(self, points: int, size: int = 32, axes: str = "zoomed") -> None:
         super().__init__()
-        if axes not in AXES:
-            raise EisdlError(f"The axes are {axes!r}, but must be one of {', '.join(AXES)}.")
-        if type(size) is not int or not 8 <= size <= 1024:
-            raise EisdlError(f"The image size is {size}, but must be from 8 to 1024 pixels.")
+        check("axes", axes, Axes)
+        check("image_size", size, ImageSize)
         if points <= BANDS:
             raise EisdlError(
                 f"A Nyquist image needs at least {BANDS + 1} frequencies, but there are {points}. "
-                "Use a model that reads the impedances directly, such as soc_physics."
+                "Use a model that reads the impedances directly, such as state."
             )
         self.size, self.axes = size, axes
         self.width_px = max(1.5, size / 96)

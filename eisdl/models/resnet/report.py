@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from eisdl.models.resnet.model import SocResnet, as_tensors
+from eisdl.models.resnet.model import ResnetModel
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Spectra
 from eisdl.spectra.plots import nyquist, ohm_unit
+from eisdl.supervised.torch_model import as_tensors
 
 EXAMPLES = 4
 
 
-def add_activation_maps(page: Page, model: SocResnet, spectra: Spectra) -> None:
+def add_activation_maps(page: Page, model: ResnetModel, spectra: Spectra) -> None:
     """For labelled spectra from across the target's range: the image, its map, and the curve."""
-    scope, renderer = model.scope, model.network.renderer
+    scope, renderer = model.scope, model.classifier.renderer
     spectra = spectra[spectra.covers(scope.grid_hz)]
     order = np.argsort(scope.target.values(spectra), kind="stable")
     spectra = spectra[order[np.unique(np.linspace(0, len(order) - 1, EXAMPLES).astype(int))]]
     z = scope.z_ohm(spectra)
     inputs, unit = as_tensors(z), ohm_unit(z)
     images = renderer(*inputs).permute(0, 2, 3, 1).numpy()
-    maps = model.network.activation_maps(*inputs).numpy()
+    maps = model.classifier.activation_maps(*inputs).numpy()
     pixels = [band.numpy() for band in renderer.pixels(*inputs)]
     answers = model.predict(spectra)[f"{scope.target.name}_pred"]
 

@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 from sklearn.ensemble import ExtraTreesRegressor
 from torch import Tensor
 
-from eisdl.models.state.features import Features
+from eisdl.models.state.features import StateFeatures
 from eisdl.models.state.members import DEPTH, Forests, Kernel, distances
 from eisdl.models.state.network import Regressions
 from eisdl.spectra import Floats
@@ -35,7 +35,7 @@ NUGGET_POWER = 20
 
 def fit_regressions(
     lesson: Lesson,
-    features: Features,
+    features: StateFeatures,
     x: Tensor,
     splits: list[Split],
     *,

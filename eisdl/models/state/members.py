@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from eisdl.models.state.features import Fitted
+from eisdl.supervised.head import Fitted
 
 DEPTH = 24
 

@@ -7,17 +7,17 @@ from typing import Self
 import numpy as np
 import torch
 
-from eisdl.models.physics.model import SocPhysics
+from eisdl.models.discriminant.model import DiscriminantModel
 from eisdl.models.state import retired_members
-from eisdl.models.state.blend import Blend
-from eisdl.models.state.blended_model import BLEND_NAMES, BlendedModel, as_tensors
-from eisdl.models.state.features import Features
-from eisdl.models.state.inputs import input_values
+from eisdl.models.state.features import StateFeatures
 from eisdl.models.state.members import Forests, Kernel
 from eisdl.models.state.network import Regressions, StateNetwork
 from eisdl.saving.model import Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.blending.blend import Blend
+from eisdl.supervised.blending.model import BLEND_NAMES, BlendedModel
 from eisdl.supervised.model import Scope
+from eisdl.supervised.torch_model import as_tensors
 
 
 class State(BlendedModel):
@@ -26,25 +26,25 @@ class State(BlendedModel):
 
     @property
     def reads_temperature(self) -> bool:
-        return self.network.physics.reads_temperature
+        return self.network.discriminant.reads_temperature
 
     @property
-    def physics(self) -> SocPhysics:
-        return SocPhysics(level_scope(self.scope), self.network.physics)
+    def discriminant(self) -> DiscriminantModel:
+        return DiscriminantModel(level_scope(self.scope), self.network.discriminant)
 
     def calibrated(self, spectra: Spectra, values: Floats, seed: int) -> "State":
-        """Calibrate `soc_physics`, and take from each regression the lasting part of its error."""
+        """Calibrate `discriminant`, and take from each regression the lasting part of its error."""
         regressions = copy.deepcopy(self.network.regressions)
-        tensors = as_tensors(self.scope.z_ohm(spectra), input_values(self.inputs, spectra))
+        tensors = as_tensors(self.scope.z_ohm(spectra), self.input_values(spectra))
         residuals = np.median(values[:, None] - regressions(*tensors).numpy(), axis=0)
         regressions.offsets += self.errors.lasting * torch.from_numpy(residuals)
-        physics = self.physics.calibrated(spectra, values, seed).network
-        network = StateNetwork(regressions, physics, self.network.blend)
+        discriminant = self.discriminant.calibrated(spectra, values, seed).network
+        network = StateNetwork(regressions, discriminant, self.network.blend)
         return State(self.scope, network, self.inputs, self.errors)
 
     def own_state(self) -> tuple[Settings, Tensors]:
-        _, physics = self.physics.own_state()
-        tensors = with_prefix("physics.", physics)
+        _, discriminant = self.discriminant.own_state()
+        tensors = with_prefix("physics.", discriminant)
         tensors |= with_prefix("regressions.", self.network.regressions.state_dict())
         tensors |= with_prefix("blend.", self.network.blend.state_dict())
         return self.shared_settings(), BLEND_NAMES.to_stored(tensors)
@@ -52,20 +52,20 @@ class State(BlendedModel):
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
         tensors = BLEND_NAMES.from_stored(tensors)
-        saved_physics = under_prefix("physics.", tensors)
-        physics = SocPhysics.from_own_state(level_scope(scope), {}, saved_physics).network
+        saved = under_prefix("physics.", tensors)
+        discriminant = DiscriminantModel.from_own_state(level_scope(scope), {}, saved).network
         regressions = _regressions(under_prefix("regressions.", tensors))
         blend = Blend(**under_prefix("blend.", tensors))
-        return cls.restored(scope, StateNetwork(regressions, physics, blend), settings)
+        return cls.restored(scope, StateNetwork(regressions, discriminant, blend), settings)
 
 
 def level_scope(scope: Scope) -> Scope:
-    """That of `soc_physics`, whose probabilities are pooled by level before those make classes."""
+    """That of `discriminant`, whose probabilities are pooled by level before those make classes."""
     return replace(scope, target=replace(scope.target, class_width=None))
 
 
 def _regressions(tensors: Tensors) -> Regressions:
-    features = Features(**under_prefix("features.", tensors))
+    features = StateFeatures(**under_prefix("features.", tensors))
     forests = Forests(**under_prefix("forests.", tensors))
     width, last_node = len(features.centre) + len(features.source), len(forests.number) - 1
     for indices, most in (forests.feature, width), (forests.right, last_node):

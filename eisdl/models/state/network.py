@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from eisdl.models.physics.network import PhysicsNetwork
-from eisdl.models.state.blend import Blend
-from eisdl.models.state.features import Features
+from eisdl.models.discriminant.network import DiscriminantNetwork
+from eisdl.models.state.features import StateFeatures
 from eisdl.models.state.members import Forests, Kernel
+from eisdl.supervised.blending.blend import Blend
 
 
 class Regressions(nn.Module):
@@ -21,7 +21,7 @@ class Regressions(nn.Module):
 
     def __init__(
         self,
-        features: Features,
+        features: StateFeatures,
         forests: Forests,
         kernels: list[Kernel],
         sd: Tensor,
@@ -45,18 +45,18 @@ class Regressions(nn.Module):
 class StateNetwork(nn.Module):
     """Z′ and Z″ (N, F) and inputs (N, L) to `Blend`'s outputs. Any temperature is the first input.
 
-    `physics` is the last member, and also the blend's classifier.
+    `discriminant` is the last member, and also the blend's classifier.
     """
 
-    def __init__(self, regressions: Regressions, physics: PhysicsNetwork, blend: Blend) -> None:
+    def __init__(
+        self, regressions: Regressions, discriminant: DiscriminantNetwork, blend: Blend
+    ) -> None:
         super().__init__()
-        self.regressions, self.physics, self.blend = regressions, physics, blend
+        self.regressions, self.discriminant, self.blend = regressions, discriminant, blend
         self.requires_grad_(False)
 
     def forward(self, real: Tensor, imag: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        ignored = torch.zeros_like(real[:, 0])
-        temperature_c = inputs[:, 0] if self.physics.reads_temperature else ignored
-        probabilities, interval = self.physics(real, imag, temperature_c)
+        probabilities, interval = self.discriminant(real, imag, inputs)
         _, median, _ = interval.split(1, dim=1)
         answers = torch.cat([self.regressions(real, imag, inputs), median], dim=1)
         return self.blend(answers, probabilities)

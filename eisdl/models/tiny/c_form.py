@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from eisdl.models.state.features import KNEE
-from eisdl.models.state.inputs import Input
-from eisdl.models.tiny.network import DOUBTED_SHARE, Features, Head
+from eisdl.models.tiny.network import DOUBTED_SHARE, TinyFeatures, TinyHead
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.encoder import KNEE
+from eisdl.supervised.inputs import Input
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
 from eisdl.supervised.model import Scope
 from eisdl.supervised.novelty import MARGIN
@@ -157,8 +157,8 @@ _COLD_OR_HOT = " || temperature_c < range_c[0] || temperature_c > range_c[1]"
 
 def tiny_form(
     scope: Scope,
-    features: Features,
-    head: Head,
+    features: TinyFeatures,
+    head: TinyHead,
     thermometer: Input | None,
     mistake_test: MistakeTest | None,
     reading: str,

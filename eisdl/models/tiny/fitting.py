@@ -1,6 +1,4 @@
-"""Training the networks, and folding the last one and its linear path into a `Head`."""
-
-from dataclasses import dataclass
+"""Training the networks, and folding the last one and its linear path into a `TinyHead`."""
 
 import numpy as np
 import pandas as pd
@@ -9,11 +7,13 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
-from eisdl.models.tiny.examples import Examples
+from eisdl.analysis.whitening import whitener
 from eisdl.models.tiny.module import TinyModule
-from eisdl.models.tiny.network import Head
+from eisdl.models.tiny.network import TinyHead
 from eisdl.models.tiny.quick import discriminant
+from eisdl.models.tiny.teacher import Teacher
 from eisdl.spectra import Floats
+from eisdl.supervised.head import LabelLoss
 from eisdl.supervised.intervals import ConformalQuantile
 from eisdl.supervised.learner import Lesson
 from eisdl.training.data import TensorBatches
@@ -31,20 +31,12 @@ PRIOR_GAINS = np.array([0.4, 0.4])
 MOST_HALF_WIDTH = 0.499
 
 
-@dataclass(frozen=True)
-class Options:
-    hidden: int = 32
-    lr: float = 1e-2
-    weight_decay: float = 0.05
-    batch_size: int = 128
-
-
 def fit_head(
-    lesson: Lesson, examples: Examples, splits: list[Split], options: Options
-) -> tuple[Head, tuple[Tensor, Tensor], pd.DataFrame]:
+    lesson: Lesson, teacher: Teacher, splits: list[Split], hidden: int, batch_size: int
+) -> tuple[TinyHead, tuple[Tensor, Tensor], pd.DataFrame]:
     """The head, its outputs for each split's held rows, and the learning curve."""
-    study, target, values = examples.study, lesson.scope.target, lesson.values
-    x = examples.features.of(study.z_ohm[:, list(examples.columns)], study.temperature_c)
+    study, target, values = teacher.study, lesson.scope.target, lesson.values
+    x = teacher.features.of(study.z_ohm[:, list(teacher.columns)], study.temperature_c)
     members = [*(split.kept for split in splits), np.arange(len(x))]
     one_hot, eye = target.weights(values), np.eye(x.shape[1])
     if target.discrete:
@@ -54,26 +46,24 @@ def fit_head(
     else:
         floor = (len(eye) / WHITENED_FEATURES) ** 2 * eye
         covariances = [np.cov(x[rows].T, bias=True) + floor for rows in members]
-    variances, axes = np.linalg.eigh(np.stack(covariances))
     module = TinyModule(
-        torch.tensor(axes / np.sqrt(variances[:, None])).float(),
-        options.hidden,
+        torch.tensor(whitener(np.stack(covariances), 0.0)).float(),
+        hidden,
         len(target.levels) if target.discrete else 1,
+        LabelLoss(target, sd=float(values.std())),
         jitter=JITTER * len(eye),
-        lr=options.lr,
-        weight_decay=options.weight_decay,
         seed=lesson.seed,
     )
     held = np.concatenate([split.held for split in splits])
     owner = np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
     valid = {
         "x": torch.tensor(x[held]).float()[:, None].expand(-1, len(members), -1),
-        "y": _coded(lesson, values[held])[:, None].expand(-1, len(members)),
+        "y": _coded(lesson, values[held])[:, None].expand(-1, len(members), -1),
         "held": torch.eye(len(members))[owner],
     }
-    data = TensorBatches(_drawn(lesson, examples, members), valid, options.batch_size, lesson.seed)
+    data = TensorBatches(_drawn(lesson, teacher, members), valid, batch_size, lesson.seed)
     history = lesson.stage.fit(module, data)
-    module.cpu().requires_grad_(False)
+    module.requires_grad_(False)
     answers = module(valid["x"])[owner, np.arange(len(held))].double().numpy()
 
     held_out = lesson.held_out(splits)
@@ -101,35 +91,37 @@ def fit_head(
 
     first, second, last = (weight[-1].double().numpy() for weight in module.weights)
     biases = [one[-1, 0].numpy() for one in module.biases]
-    whitener = module.whitener[-1].double().numpy()
+    whitening = module.whitener[-1].double().numpy()
     arrays = {
-        "first": (whitener @ first).T,
+        "first": (whitening @ first).T,
         "first_bias": biases[0],
         "second": second.T,
         "second_bias": biases[1],
         "last": gain * last.T,
         "last_bias": gain * biases[2] + bias,
-        "shortcut": (gain * whitener @ module.shortcut[-1].numpy() + weights).T,
+        "shortcut": (gain * whitening @ module.shortcut[-1].numpy() + weights).T,
         "levels": target.levels if target.discrete else np.empty(0),
         "limits": limits,
         "conformal_quantile": np.array(quantile.saved),
     }
-    head = Head(**{name: torch.tensor(a).float().contiguous() for name, a in arrays.items()})
+    head = TinyHead(**{name: torch.tensor(a).float().contiguous() for name, a in arrays.items()})
     outputs = head.answer(torch.tensor(answers).float(), torch.tensor(quantile.validation).float())
     return head, outputs, history
 
 
 def _coded(lesson: Lesson, values: Floats) -> Tensor:
+    """(..., outputs) what a network should give for these values."""
     target = lesson.scope.target
     if target.discrete:
-        return torch.tensor(np.searchsorted(target.levels, values)).float()
-    return torch.tensor((values - lesson.values.mean()) / (lesson.values.std() or 1)).float()
+        return torch.eye(len(target.levels))[np.searchsorted(target.levels, values)]
+    standardised = (values - lesson.values.mean()) / (lesson.values.std() or 1)
+    return torch.tensor(standardised[..., None]).float()
 
 
-def _drawn(lesson: Lesson, examples: Examples, members: list[np.ndarray]) -> dict[str, Tensor]:
+def _drawn(lesson: Lesson, teacher: Teacher, members: list[np.ndarray]) -> dict[str, Tensor]:
     rng = np.random.default_rng(lesson.seed)
     drawn = [
-        examples.draw(rows, TREES if rows is members[-1] else FOLD_TREES, rng) for rows in members
+        teacher.draw(rows, TREES if rows is members[-1] else FOLD_TREES, rng) for rows in members
     ]
     x, y = (np.stack(part, axis=1) for part in zip(*drawn, strict=True))
     return {"x": torch.tensor(x).float(), "y": _coded(lesson, y)}

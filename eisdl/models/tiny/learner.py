@@ -1,86 +1,75 @@
 """The learner behind `model=state_tiny`."""
 
 import logging
-import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 
-from eisdl.errors import EisdlError, require_choice
-from eisdl.models.physics.examples import drop_outliers
-from eisdl.models.state.inputs import Input, learn_thermometer
+from eisdl.errors import EisdlError
 from eisdl.models.tiny.choice import Columns, Menu
-from eisdl.models.tiny.examples import Examples, Noise
-from eisdl.models.tiny.fitting import Options, fit_head
+from eisdl.models.tiny.fitting import fit_head
 from eisdl.models.tiny.model import StateTiny, temperatures
-from eisdl.models.tiny.network import Features
+from eisdl.models.tiny.network import TinyFeatures
 from eisdl.models.tiny.quick import Study
 from eisdl.models.tiny.report import add_trade_off
+from eisdl.models.tiny.teacher import Noise, Teacher
+from eisdl.options import Between, Count
 from eisdl.reports.page import Page
 from eisdl.spectra import GRID_TOLERANCE, Complexes, Spectra
-from eisdl.supervised.band import measured, usual_grid_hz
-from eisdl.supervised.learner import Learned, Learner, Lesson, require_number
+from eisdl.supervised.band import measured
+from eisdl.supervised.inputs import Input, learn_thermometer
+from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 
 log = logging.getLogger(__name__)
 
-CHOICES = ("greedy", "log_spaced", "random")
+Choice = Literal["greedy", "log_spaced", "random"]
+CHOICES = get_args(Choice)
+Hertz = Annotated[float, Between(0, 1e12)]
 MOST_FREQUENCIES = 32
 # The user is told of a mistake that raises the flag for a smaller share of the spectra than this.
 LEAST_FLAGGED = 0.99
 
 
 @dataclass(frozen=True)
-class TinyLearner(Options, Learner):
+class TinyLearner(Learner):
     """The options are described in configs/model/state_tiny.yaml."""
 
-    frequencies: int | list[float] | None = None
-    seconds: float | None = None
-    periods: float = 3
-    band_hz: list[float] | None = None
-    choice: str = "greedy"
-    noise_ohm: float = 0.0
-    noise_relative: float = 0.0
+    frequencies: Annotated[int, Between(1, MOST_FREQUENCIES)] | list[Hertz] | None = None
+    seconds: Annotated[float, Between(1e-9, 1e9)] | None = None
+    periods: Annotated[float, Between(0.1, 1e6)] = 3
+    band_hz: list[Hertz] | None = None
+    choice: Choice = "greedy"
+    noise_ohm: Annotated[float, Between(0, 1e9)] = 0.0
+    noise_relative: Annotated[float, Between(0, 1)] = 0.0
     use_temperature: bool = True
-    inner_folds: int = 5
-    variation: float = 1.0
+    inner_folds: InnerFolds = 5
+    variation: Annotated[float, Between(0, 5)] = 1.0
+    hidden: Annotated[int, Between(1, 256)] = 32
+    batch_size: Count = 128
 
     def __post_init__(self) -> None:
-        require_choice("model.choice", self.choice, CHOICES)
-        limits = {"periods": (0.1, 1e6), "noise_ohm": (0, 1e9), "noise_relative": (0, 1)}
-        limits |= {"variation": (0, 5), "lr": (0, math.inf), "weight_decay": (0, math.inf)}
-        for name, (low, high) in limits.items():
-            require_number(name, getattr(self, name), low, high)
-        require_number("hidden", self.hidden, 1, 256, whole=True)
-        require_number("inner_folds", self.inner_folds, 2, 50, whole=True)
-        if self.seconds is not None:
-            require_number("seconds", self.seconds, 1e-9, 1e9)
-        if not isinstance(self.use_temperature, bool):
-            raise EisdlError(
-                f"model.use_temperature is {self.use_temperature}, but must be true or false."
-            )
-        band: Any = self.band_hz
-        if band is not None and not (_are_hertz(band) and len(band) == 2 and band[0] < band[1]):
+        band, given = self.band_hz, self.frequencies
+        if band is not None and not (len(band) == 2 and band[0] < band[1]):
             raise EisdlError(f"model.band_hz is {band}, but must be a low and a high frequency.")
-        if not isinstance(given := self.frequencies, list):
-            if given is not None:
-                require_number("frequencies", given, 1, MOST_FREQUENCIES, whole=True)
-        elif not _are_hertz(given) or not 0 < len(set(given)) == len(given) <= MOST_FREQUENCIES:
+        if not isinstance(given, list):
+            return
+        if not 0 < len(set(given)) == len(given) <= MOST_FREQUENCIES:
             raise EisdlError(
                 f"model.frequencies is {given}, but must be a count, or 1 to {MOST_FREQUENCIES} "
                 "different frequencies in hertz, as in [1,1000]."
             )
-        elif self.seconds or band or self.choice != "greedy":
+        if self.seconds or band or self.choice != "greedy":
             raise EisdlError(
                 "model.frequencies lists the frequencies, so there is nothing to choose. "
                 "Leave model.seconds, model.band_hz and model.choice unset."
             )
 
     def lesson(self, spectra: Spectra, target: Target, seed: int = 0, stage: Any = None) -> Lesson:
-        grid_hz = usual_grid_hz(spectra)
+        grid_hz = spectra.common_grid_hz()
         if isinstance(self.frequencies, list):
             for one in self.frequencies:
                 if (
@@ -109,10 +98,10 @@ class TinyLearner(Options, Learner):
         splits = lesson.splits(self.inner_folds)
         study = self._study(lesson, splits, thermometer, rng)
         own_hz, own_ohm = grid_hz[list(columns)], study.z_ohm[:, list(columns)]
-        features = Features.learn(own_ohm, study.temperature_c)
+        features = TinyFeatures.learn(own_ohm, study.temperature_c)
         clean_ohm = lesson.scope.z_ohm(lesson.spectra)
-        examples = Examples(study, clean_ohm, columns, features, self._noise, self.variation)
-        head, answers, history = fit_head(lesson, examples, splits, self)
+        teacher = Teacher(study, clean_ohm, columns, features, self._noise, self.variation)
+        head, answers, history = fit_head(lesson, teacher, splits, self.hidden, self.batch_size)
 
         # The anomaly flag learns from noisy spectra too, or the chip's own would raise it.
         on_chip = Spectra.from_arrays(own_hz, own_ohm, lesson.spectra.labels)
@@ -201,9 +190,3 @@ def _without_zeros(lesson: Lesson) -> Lesson:
             raise EisdlError(f"{fault}. Remove those points.")
         log.warning("%s, and are not trained on.", fault)
     return lesson[~zero]
-
-
-def _are_hertz(values: object) -> bool:
-    return isinstance(values, list) and all(
-        type(one) in (int, float) and 0 <= one < math.inf for one in values
-    )

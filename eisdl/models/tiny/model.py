@@ -7,15 +7,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
 
-from eisdl.models.physics.model import TEMPERATURE
-from eisdl.models.state.inputs import Input
 from eisdl.models.tiny.c_form import tiny_form
-from eisdl.models.tiny.network import DOUBTED_SHARE, Features, Head, as_tensors
+from eisdl.models.tiny.network import DOUBTED_SHARE, TinyFeatures, TinyHead, TinyNetwork
 from eisdl.saving.model import (
     CForm,
-    Graph,
     Settings,
     StoredNames,
     Tensors,
@@ -23,9 +19,11 @@ from eisdl.saving.model import (
     with_prefix,
 )
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.inputs import TEMPERATURE, Input
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
-from eisdl.supervised.model import LabelModel, Scope
+from eisdl.supervised.model import Scope
 from eisdl.supervised.target import Estimate
+from eisdl.supervised.torch_model import TorchModel
 
 if TYPE_CHECKING:
     from eisdl.models.tiny.quick import Study
@@ -38,26 +36,27 @@ _STORED_NAMES = StoredNames({"head.conformal_quantile": "head.reach"})
 FURTHEST = 0.2
 
 
-class StateTiny(LabelModel):
+class StateTiny(TorchModel):
     """`thermometer` is the range of temperatures that it knows, if it reads any.
 
     A model saved by an earlier release has no `mistake_test`.
     """
 
     kind = "state_tiny"
+    left_out = ("the anomaly flag", "the widening of intervals for suspect spectra")
     # The training spectra, for the report of the run that made the model. They are never saved.
     study: "Study | None" = None
 
     def __init__(
         self,
         scope: Scope,
-        features: Features,
-        head: Head,
+        features: TinyFeatures,
+        head: TinyHead,
         thermometer: Input | None,
         periods: float,
         mistake_test: MistakeTest | None = None,
     ) -> None:
-        super().__init__(scope)
+        super().__init__(scope, TinyNetwork(features, head), [thermometer] if thermometer else [])
         self.features, self.head = features, head
         self.thermometer, self.periods = thermometer, periods
         self.mistake_test = mistake_test
@@ -75,10 +74,11 @@ class StateTiny(LabelModel):
             f"{self.seconds:.3g} s of measuring, at {self.periods:g} periods each."
         )
 
+    def input_values(self, spectra: Spectra) -> Floats:
+        return temperatures(self.thermometer, spectra)
+
     def estimate(self, spectra: Spectra) -> Estimate:
-        z_ohm = self.scope.z_ohm(spectra)
-        given = as_tensors(z_ohm, temperatures(self.thermometer, spectra))
-        estimate = self.scope.stretched(self.as_estimate(*self.head(self.features(*given))), z_ohm)
+        estimate = super().estimate(spectra)
         doubted, levels = np.zeros(len(spectra), dtype=bool), self.scope.target.levels
         for fault, rows in self._faults(spectra).items():
             doubted |= rows
@@ -94,15 +94,8 @@ class StateTiny(LabelModel):
         high = np.where(doubted, estimate.high.clip(min=levels[-1]), estimate.high)
         return replace(estimate, low=low, high=high)
 
-    def as_estimate(self, probabilities: Tensor, interval: Tensor) -> Estimate:
-        """From the head's outputs."""
-        target, (low, value, high) = self.scope.target, interval.double().numpy().T
-        classes = probabilities.numpy() @ target.membership if target.discrete else None
-        return Estimate(value, classes, low, high)
-
     def out_of_range(self, spectra: Spectra) -> NDArray[np.bool_]:
-        flags = [self.thermometer.outside(spectra)] if self.thermometer else []
-        return np.any([*flags, *self._faults(spectra).values()], axis=0)
+        return np.any([super().out_of_range(spectra), *self._faults(spectra).values()], axis=0)
 
     def _faults(self, spectra: Spectra) -> dict[str, NDArray[np.bool_]]:
         """The spectra that get no confident answer, by cause."""
@@ -125,8 +118,7 @@ class StateTiny(LabelModel):
 
     def own_state(self) -> tuple[Settings, Tensors]:
         range_c = [self.thermometer.low, self.thermometer.high] if self.thermometer else None
-        tensors = with_prefix("features.", self.features.state_dict())
-        tensors |= with_prefix("head.", self.head.state_dict())
+        tensors = dict(self.network.state_dict())
         if self.mistake_test:
             arrays = {k: torch.tensor(a).contiguous() for k, a in vars(self.mistake_test).items()}
             tensors |= with_prefix("mistakes.", arrays)
@@ -138,62 +130,31 @@ class StateTiny(LabelModel):
         arrays = {k: tensor.numpy() for k, tensor in under_prefix("mistakes.", tensors).items()}
         model = cls(
             scope,
-            Features(**under_prefix("features.", tensors)),
-            Head(**under_prefix("head.", tensors)),
+            TinyFeatures(**under_prefix("features.", tensors)),
+            TinyHead(**under_prefix("head.", tensors)),
             Input(TEMPERATURE, float(range_c[0]), float(range_c[1])) if range_c else None,
             float(settings["periods"]),
             MistakeTest(**arrays) if arrays else None,
         )
         # Arrays that do not fit together then fail on loading, and not on the user's spectra.
-        graph = model.graph()
-        graph.module(*graph.example.values())
+        model.answer(scope.typical_ohm()[None], np.zeros((1, len(model.inputs))))
         if model.mistake_test:
             model.mistake_test.suspected(scope.typical_ohm()[None])
         return model
-
-    def graph(self) -> Graph:
-        target, z_ohm = self.scope.target, self.scope.typical_ohm() * np.array([[1.0], [1.02]])
-        usual_c = temperatures(self.thermometer, Spectra.from_arrays(self.scope.grid_hz, z_ohm))
-        real, imag, temperature_c = as_tensors(z_ohm, usual_c)
-        example = {"z_real_ohm": real, "z_imag_ohm": imag}
-        if self.thermometer:
-            example[TEMPERATURE] = temperature_c[:, 0]
-        outputs = ["pred", "low", "high", *["probabilities"] * target.discrete]
-        graph = Graph(
-            _Exported(self.features, self.head, torch.tensor(target.membership).float()),
-            self.scope.grid_hz,
-            example,
-            tuple(f"{target.name}_{output}" for output in outputs),
-            ("the anomaly flag", "the widening of intervals for suspect spectra"),
-        )
-        return self.scope.stretched_graph(graph)
 
     def c_form(self) -> CForm:
         parts = self.scope, self.features, self.head, self.thermometer, self.mistake_test
         return tiny_form(*parts, self.reading, self._c_outputs)
 
     def _c_outputs(self, spectra: Spectra) -> Floats:
+        if not self.thermometer:
+            # The chip is then given no temperature to check.
+            spectra = Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels[["spectrum"]])
         target, estimate = self.scope.target, self.estimate(self.scope.blind(spectra))
         columns: list[Any] = [] if target.names else [estimate.value, estimate.low, estimate.high]
         if estimate.probabilities is not None:
             columns += [target.ranking(estimate)[:, 0], estimate.probabilities.max(axis=1)]
         return np.column_stack([*columns, self.table(spectra, estimate)["anomaly"]])
-
-
-class _Exported(nn.Module):
-    membership: Tensor
-
-    def __init__(self, features: Features, head: Head, membership: Tensor) -> None:
-        super().__init__()
-        self.features, self.head = features, head
-        self.register_buffer("membership", membership)
-
-    def forward(self, real: Tensor, imag: Tensor, warm: Tensor | None = None) -> tuple[Tensor, ...]:
-        x = self.features(real, imag, real[:, :0] if warm is None else warm[:, None])
-        probabilities, interval = self.head(x)
-        low, value, high = interval.unbind(dim=1)
-        classes = [probabilities @ self.membership] if len(self.head.levels) else []
-        return (value, low, high, *classes)
 
 
 def temperatures(thermometer: Input | None, spectra: Spectra) -> Floats:

@@ -1,36 +1,27 @@
 """The Lightning module: one network for each inner fold, and one for all the spectra."""
 
 from itertools import pairwise
-from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, silu, smooth_l1_loss
+from torch.nn.functional import silu
 
-from eisdl.models.physics.module import cosine_adamw
+from eisdl.supervised.head import LabelLoss
 from eisdl.training.data import Batch
+from eisdl.training.module import TrainingModule
 
 
-class TinyModule(LightningModule):
+class TinyModule(TrainingModule):
     """Trains M networks in one pass. Each whitens its features by its own `whitener` (M, D, D).
 
-    A batch has features `x` (N, M, D) and `y` (N, M): a level's number, or with one output a
-    standardised value. `jitter` is the noise on the features, in standard deviations.
+    A batch has features `x` (N, M, D) and their truth `y` (N, M, outputs). `jitter` is the noise on
+    the features, in standard deviations.
     """
 
     whitener: Tensor
 
     def __init__(
-        self,
-        whitener: Tensor,
-        hidden: int,
-        outputs: int,
-        *,
-        jitter: float,
-        lr: float,
-        weight_decay: float,
-        seed: int,
+        self, whitener: Tensor, hidden: int, outputs: int, loss: LabelLoss, jitter: float, seed: int
     ) -> None:
         super().__init__()
         members, inputs, _ = whitener.shape
@@ -42,7 +33,7 @@ class TinyModule(LightningModule):
         self.biases = nn.ParameterList(torch.zeros(members, 1, b) for _, b in sizes)
         self.shortcut = nn.Parameter(torch.zeros(members, inputs, outputs))
         self.register_buffer("whitener", whitener)
-        self.jitter, self.lr, self.weight_decay = jitter, lr, weight_decay
+        self.loss, self.jitter = loss, jitter
 
     def forward(self, x: Tensor) -> Tensor:
         """(N, M, D) to (M, N, outputs)."""
@@ -51,21 +42,9 @@ class TinyModule(LightningModule):
             y = torch.baddbmm(bias, silu(y) if index else y, weight)
         return torch.baddbmm(y, x, self.shortcut)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        x = batch["x"]
-        loss = self._losses(x + self.jitter * torch.randn_like(x[:, :1]), batch["y"]).mean()
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=len(x))
-        return loss
+    def training_loss(self, batch: Batch) -> Tensor:
+        x = batch["x"] + self.jitter * torch.randn_like(batch["x"][:, :1])
+        return self.loss(self(x), batch["y"].transpose(0, 1))
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        losses, held = self._losses(batch["x"], batch["y"]), batch["held"].T
-        self.log("val_loss", (losses * held).sum() / held.sum(), batch_size=losses.shape[1])
-
-    def configure_optimizers(self) -> Any:
-        return cosine_adamw(self, self.lr, self.weight_decay)
-
-    def _losses(self, x: Tensor, y: Tensor) -> Tensor:
-        answers = self(x).float()
-        if answers.shape[2] == 1:
-            return smooth_l1_loss(answers[..., 0], y.T, reduction="none", beta=0.1)
-        return cross_entropy(answers.transpose(1, 2), y.T.long(), reduction="none")
+    def validation_scores(self, batch: Batch) -> dict[str, Tensor]:
+        return self.loss.scores(self(batch["x"]), batch["y"].transpose(0, 1), batch["held"].T)

@@ -4,12 +4,13 @@ from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from eisdl.models.physics.network import quantiles
-from eisdl.models.state.features import KNEE, Fitted
 from eisdl.spectra import Complexes, Floats
+from eisdl.supervised.encoder import KNEE
+from eisdl.supervised.head import Fitted, quantiles
+from eisdl.supervised.torch_model import as_tensors
 
 # A step between two points has no direction below this share of |Z|.
 _LEAST_STEP = 1e-4
@@ -17,7 +18,7 @@ _LEAST_STEP = 1e-4
 DOUBTED_SHARE = 0.01
 
 
-class Features(Fitted):
+class TinyFeatures(Fitted):
     """Z′ and Z″ (N, K) and temperatures (N, 0 or 1) to (N, 4K − 2, and the temperature).
 
     They are the steps of Z′ between neighbours, the last Z′, each Z″, and each step's log length
@@ -31,7 +32,8 @@ class Features(Fitted):
     @classmethod
     def learn(cls, z_ohm: Complexes, temperature_c: Floats) -> Self:
         least_step = torch.tensor(_LEAST_STEP * np.median(np.abs(z_ohm)), dtype=torch.float32)
-        raw = _raw(*as_tensors(z_ohm, temperature_c), least_step)
+        real, imag, given_c = as_tensors(z_ohm, temperature_c)
+        raw = _raw(real, imag, given_c, least_step)
         centre = raw.mean(dim=0)
         scale = raw.std(dim=0, correction=0) + 1e-4 * centre.abs() + 1e-12
         return cls(least_step=least_step, centre=centre, scale=scale)
@@ -44,7 +46,7 @@ class Features(Fitted):
         return self.forward(*as_tensors(z_ohm, temperature_c)).double().numpy()
 
 
-class Head(Fitted):
+class TinyHead(Fitted):
     """Features to (N, levels) probabilities, and (N, 3): a low end, the estimate, a high end.
 
     Two hidden layers and a linear `shortcut` add up to a logit for each of `levels`. The answer is
@@ -79,11 +81,13 @@ class Head(Fitted):
         return probabilities, quantiles(probabilities, self.levels, shares)
 
 
-def as_tensors(z_ohm: Complexes, temperature_c: Floats) -> tuple[Tensor, Tensor, Tensor]:
-    """In float32, as on the chip. The clipping keeps their squares finite."""
-    parts = z_ohm.real, z_ohm.imag, temperature_c
-    real, imag, warm = (torch.from_numpy(x.clip(-1e15, 1e15).astype(np.float32)) for x in parts)
-    return real, imag, warm
+class TinyNetwork(nn.Module):
+    def __init__(self, features: TinyFeatures, head: TinyHead) -> None:
+        super().__init__()
+        self.features, self.head = features, head
+
+    def forward(self, real: Tensor, imag: Tensor, temperature_c: Tensor) -> tuple[Tensor, Tensor]:
+        return self.head(self.features(real, imag, temperature_c))
 
 
 def _raw(real: Tensor, imag: Tensor, temperature_c: Tensor, least_step: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.special import log_softmax
 
 from eisdl.models.tiny.choice import Columns, spread
-from eisdl.models.tiny.network import Features
+from eisdl.models.tiny.network import TinyFeatures
 from eisdl.spectra import Complexes, Floats
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Rows
@@ -46,7 +46,7 @@ class Study:
         if columns not in self._costs:
             rows = slice(LDA_ROWS if self.target.discrete else JUDGING_ROWS)
             given = self.z_ohm[rows, list(columns)], self.temperature_c[rows]
-            x, fold = Features.learn(*given).of(*given), self.fold[rows]
+            x, fold = TinyFeatures.learn(*given).of(*given), self.fold[rows]
             helds = [fold == one for one in np.unique(fold[fold >= 0])]
             # Where one fold holds nearly all the rows, the sample may have no other.
             helds = [held for held in helds if not held.all()] or [np.arange(len(x)) % 2 == 0]
@@ -62,7 +62,7 @@ class Study:
         """The quick model's MAE on other spectra, or for set levels its percentage of misses."""
         rows = slice(LDA_ROWS)
         given = self.z_ohm[rows, list(columns)], self.temperature_c[rows]
-        features, values, target = Features.learn(*given), self.values[rows], self.target
+        features, values, target = TinyFeatures.learn(*given), self.values[rows], self.target
         x, new = features.of(*given), features.of(z_ohm[:, list(columns)], temperature_c)
         if not target.discrete:
             return float(np.abs(kernel_regression(x, values, new) - truth).mean())

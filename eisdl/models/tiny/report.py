@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from eisdl.errors import EisdlError
 from eisdl.models.tiny.choice import Columns, Menu
-from eisdl.models.tiny.examples import Noise
 from eisdl.models.tiny.model import StateTiny, temperatures
+from eisdl.models.tiny.teacher import Noise
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Spectra
 from eisdl.supervised.band import measured

@@ -15,7 +15,7 @@ from eisdl.readers.tables.columns import Roles, choose_columns
 from eisdl.readers.tables.impedance import frequency_remedy, read_points
 from eisdl.readers.tables.label_columns import label_columns, label_of_sweeps
 from eisdl.readers.tables.physics import is_scrambled, runs_backwards
-from eisdl.readers.tables.sweeps import Sweeps, combine, in_file_order, split_sweeps, whole_sweeps
+from eisdl.readers.tables.sweeps import combine, in_file_order, split_sweeps, whole_sweeps
 from eisdl.readers.tables.table import Table
 from eisdl.readers.tables.traces import join_traces
 from eisdl.readers.tables.wide import as_points
@@ -123,7 +123,7 @@ def _sweeps(
     frequency_hz: Floats,
     z: Complexes,
     labels: dict[str, pa.Array],
-) -> Sweeps:
+) -> SweepRows:
     groups = np.zeros(len(frequency_hz), dtype=np.int64)
     for name, cells in labels.items():
         runs = whole_sweeps(frequency_hz, _codes(cells)) if name in ("cycle", "soc") else None

@@ -15,13 +15,15 @@ _SAME = 2e-3
 _NEXT_GROUP = 2
 
 
-class Sweeps(NamedTuple):
+class SweepRows(NamedTuple):
     # The order of the points that puts each sweep together, and where each starts in that order.
     order: Integers
     starts: Integers
 
 
-def split_sweeps(frequency_hz: Floats, groups: Integers, keys: Iterable[Integers]) -> Sweeps | None:
+def split_sweeps(
+    frequency_hz: Floats, groups: Integers, keys: Iterable[Integers]
+) -> SweepRows | None:
     """The sweeps, or None if the points are jumbled.
 
     No sweep spans two `groups`. `keys` are the codes of other columns, which are tried in turn
@@ -30,7 +32,7 @@ def split_sweeps(frequency_hz: Floats, groups: Integers, keys: Iterable[Integers
     log_f = np.log(frequency_hz)
     order, starts, tidy = _split_at_turns(log_f, groups)
     if tidy:
-        return Sweeps(order, starts)
+        return SweepRows(order, starts)
     frequencies = pd.factorize(frequency_hz)[0]
     for key in keys:
         n_distinct = _count(combine(groups, frequencies))
@@ -44,17 +46,17 @@ def split_sweeps(frequency_hz: Floats, groups: Integers, keys: Iterable[Integers
             groups = finer
     order, starts, tidy = _split_at_turns(log_f, groups)
     if _count(combine(groups, frequencies)) == len(frequencies):
-        return Sweeps(order, np.flatnonzero(np.diff(groups[order], prepend=-1)))
+        return SweepRows(order, np.flatnonzero(np.diff(groups[order], prepend=-1)))
     few_turns = len(starts) <= max(len(order) / 6, _count(groups))
-    return Sweeps(order, starts) if tidy or few_turns else None
+    return SweepRows(order, starts) if tidy or few_turns else None
 
 
-def in_file_order(order: Integers, starts: Integers) -> Sweeps:
+def in_file_order(order: Integers, starts: Integers) -> SweepRows:
     """Put the sweeps in the order of their first rows."""
     counts = np.diff(starts, append=len(order))
     by_row = np.argsort(np.repeat(order[starts], counts), kind="stable")
     counts = counts[np.argsort(order[starts])]
-    return Sweeps(order[by_row], np.cumsum(counts) - counts)
+    return SweepRows(order[by_row], np.cumsum(counts) - counts)
 
 
 def whole_sweeps(frequency_hz: Floats, key: Integers) -> Integers | None:

@@ -24,7 +24,7 @@ from eisdl.launch.config import BUILT_IN
 from eisdl.launch.train import train
 from eisdl.models.baselines.learner import Baseline
 from eisdl.models.baselines.methods import METHODS
-from eisdl.models.baselines.model import SocBaseline
+from eisdl.models.baselines.model import BaselineModel
 from eisdl.models.baselines.recipe import Recipe
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
@@ -190,7 +190,7 @@ def test_indices_from_a_file_are_checked(method, array, value):
     saved, tensors = learn(cells(), method, settings=settings).model.state()
     tensors[f"model.0.{array}"][0] = value
     with pytest.raises(ValueError, match=r"out of range|unknown"):
-        SocBaseline.restore(saved, tensors)
+        BaselineModel.restore(saved, tensors)
 
 
 @pytest.mark.parametrize(

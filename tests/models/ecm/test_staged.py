@@ -12,7 +12,7 @@ from eisdl.datasets import lead_acid
 from eisdl.fitting.problem import Limits
 from eisdl.models.ecm.architectures import named
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.models.ecm.sweeps import Sweeps
+from eisdl.circuits.points import Points
 
 LOSSY = Circuit("R0-La0-p(R1,CPE1)")
 GRID_HZ = np.geomspace(1, 1e3, 10)
@@ -40,7 +40,7 @@ def parts(z):
 
 
 def sweeps_of(spectra):
-    return Sweeps(*map(torch.from_numpy, Sweeps.of(spectra)))
+    return Points(*map(torch.from_numpy, Points.of(spectra)))
 
 
 def test_the_answer_follows_the_scale_but_not_into_another_unit():

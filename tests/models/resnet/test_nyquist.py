@@ -15,7 +15,7 @@ from eisdl.datasets import liion_sim
 from eisdl.errors import EisdlError
 from eisdl.models.resnet.backbone import make_backbone
 from eisdl.models.resnet.learner import fit_temperature
-from eisdl.models.resnet.model import as_tensors
+from eisdl.supervised.torch_model import as_tensors
 from eisdl.models.resnet.network import NyquistNet
 from eisdl.models.resnet.nyquist import NyquistRenderer
 from eisdl.models.resnet.small_maps import SmallMapConv

@@ -15,7 +15,7 @@ from eisdl.errors import EisdlError
 from eisdl.launch.train import train
 from eisdl.models.resnet import learner as resnet
 from eisdl.models.resnet import module as resnet_module
-from eisdl.models.resnet.model import as_tensors
+from eisdl.supervised.torch_model import as_tensors
 from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
@@ -106,7 +106,7 @@ def test_the_test_cell_has_no_effect_on_the_model(tmp_path):
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
     overrides = [*BRIEF, "trainer.max_epochs=3", "model.pretrain_epochs=1"]
     run(tmp_path / "whole", *overrides)
-    step = resnet_module.Classifier.training_step
+    step = resnet_module.ResnetModule.training_step
 
     def interrupted(self, batch):
         if self.current_epoch == 2:
@@ -114,7 +114,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
         return step(self, batch)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(resnet_module.Classifier, "training_step", interrupted)
+        patch.setattr(resnet_module.ResnetModule, "training_step", interrupted)
         run(tmp_path / "broken", *overrides)
     train([f"resume={tmp_path / 'broken'}"])
     assert weights(tmp_path / "broken") == weights(tmp_path / "whole")
@@ -124,7 +124,7 @@ def test_the_papers_recipe_finds_a_rate_freezes_then_unfreezes(tmp_path, monkeyp
     source = timm.create_model("test_resnet").state_dict()
     safetensors.torch.save_file(source, tmp_path / "w.safetensors")
     phases, copies = [], []
-    configure, batches = resnet_module.Classifier.configure_optimizers, resnet.TensorBatches
+    configure, batches = resnet_module.ResnetModule.configure_optimizers, resnet.TensorBatches
 
     def spy(self):
         [optimizer], schedulers = configure(self)
@@ -137,7 +137,7 @@ def test_the_papers_recipe_finds_a_rate_freezes_then_unfreezes(tmp_path, monkeyp
         copies.append((len(train["z_real"].unique(dim=0)), valid and len(valid["z_real"])))
         return batches(train, valid, *options)
 
-    monkeypatch.setattr(resnet_module.Classifier, "configure_optimizers", spy)
+    monkeypatch.setattr(resnet_module.ResnetModule, "configure_optimizers", spy)
     monkeypatch.setattr(resnet, "TensorBatches", count)
     labels = SPECTRA.labels[:120]
     labels = labels.assign(cell=np.repeat(["02", "05", "06"], 40), cycle=labels["cycle"] + 4)

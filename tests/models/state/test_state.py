@@ -11,11 +11,11 @@ from sklearn.kernel_ridge import KernelRidge
 from eisdl.errors import EisdlError
 from eisdl.launch.train import train
 from eisdl.models.state import member_fitting as fitting
-from eisdl.models.state.blend import interquartile_mean
-from eisdl.models.state.blend_fitting import HeldAnswers, fit_blend
+from eisdl.supervised.blending.blend import interquartile_mean
+from eisdl.supervised.blending.fitting import HeldAnswers, fit_blend
 from eisdl.models.state.learner import StateLearner
 from eisdl.models.state.members import DEPTH
-from eisdl.models.state.report import frequency_importance
+from eisdl.supervised.importance import frequency_importance
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate

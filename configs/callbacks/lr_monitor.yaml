@@ -1,0 +1,6 @@
+defaults:
+  - default
+
+lr_monitor:
+  _target_: lightning.pytorch.callbacks.LearningRateMonitor
+  logging_interval: epoch

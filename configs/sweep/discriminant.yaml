@@ -1,0 +1,5 @@
+defaults:
+  - soc_physics
+
+space:
+  model: discriminant

@@ -1,0 +1,5 @@
+defaults:
+  - soc_resnet18
+
+space:
+  model: resnet18

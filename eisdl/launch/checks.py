@@ -1,0 +1,99 @@
+"""The types of the keys that every run has, and which keys the user chose."""
+
+import re
+from collections.abc import Collection
+from functools import cache
+from typing import Annotated, Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from eisdl.errors import EisdlError
+from eisdl.launch.moved import BUILT_IN, RENAMED
+from eisdl.options import Between, Count, Size, check
+from eisdl.training.settings import is_under, leaves
+
+# A section with a `_target_` is checked against that instead, by `settings.build`.
+TYPES = {
+    "seed": Annotated[int, Between(0, 2**32 - 1)],
+    "threads": Count | None,
+    "target": str | int,
+    "circuit": str | None,
+    "plugins": list[str] | None,
+    "data.simulated": bool,
+    "split.test_cells": list[str | float] | str | float | None,
+    "split.test_fraction": Annotated[float, Between(0, 1)],
+    "split.folds": Annotated[int, Between(2)] | None,
+    "split.group_by": str | None,
+    "split.score_copies": bool,
+    "split.new_measurement": dict | None,
+    "split.test_only": dict | None,
+    "trainer.max_epochs": Count,
+    "trainer.devices": Count | list[int] | str | Annotated[int, Between(-1, -1)],
+    "trainer.precision": str | int | None,
+    "callbacks.checkpoint_every_s": Size,
+    "logger.timeout_s": Size,
+    "logger.tags": list[str | float] | None,
+    "optimizer.lr": Size,
+    "optimizer.weight_decay": Size,
+}
+# Read before a run opens or by a sweep, or heeded by a run that shows no bar at all.
+_NEVER_UNREAD = (
+    "data.load", "data.name", "objective", "plugins", "resume", "sweep",
+    "trainer.enable_progress_bar",
+)  # fmt: skip
+# Their YAML files hold a user's choices, and no defaults.
+_RECIPES = ("experiment", "benchmark")
+
+
+def check_config(cfg: DictConfig) -> None:
+    for key in sorted(OmegaConf.missing_keys(cfg), key=len):
+        raise EisdlError(f"{key} has no value. Add {key}=...")
+    config: Any = OmegaConf.to_container(cfg)
+    for key, annotation in TYPES.items():
+        section, _, name = key.rpartition(".")
+        node = config.get(section) if section else config
+        # A group of that name may be the user's own, with any content.
+        if isinstance(node, dict) and name in node and section != "optimizer":
+            check(key, node[name], annotation)
+
+
+def chosen_keys(cfg: DictConfig, typed: Collection[str], hydra: Any = None) -> set[str]:
+    """Those that are typed, or that a YAML sets to no built-in default. `cfg` is unresolved.
+
+    A key to which an interpolation points is left out, as its value is read under another name.
+    """
+    config: Any = OmegaConf.to_container(cfg)
+    values = dict(leaves(config))
+    read = [*_NEVER_UNREAD]
+    for key, value in [*values.items(), ("hydra", hydra)]:
+        # An earlier name, which only mirrors its key.
+        if key not in RENAMED or key == "task.batch_size":
+            read += _pointed_to(key, str(value))
+    own = {k for k, x in values.items() if "${" not in str(x) and (k, str(x)) not in _defaults()}
+    related = [
+        key
+        for key in {*typed, *own}
+        for name in read
+        if is_under(key, [name]) or is_under(name, [key])
+    ]
+    return {*typed, *own} - {*related}
+
+
+def _pointed_to(key: str, text: str) -> list[str]:
+    found = []
+    for dots, name in re.findall(r"\$\{(?:oc\.[\w.]+:)?\s*(\.*)(\w[\w.]*)\s*[},\[]", text):
+        found.append(".".join([*key.split(".")[: -len(dots)], name]) if dots else name)
+    return found
+
+
+@cache
+def _defaults() -> set[tuple[str, str]]:
+    found = set()
+    for path in BUILT_IN.rglob("*.yaml"):
+        text, group = path.read_text(encoding="utf-8"), path.parent.name
+        if group not in _RECIPES:
+            is_global = path.parent == BUILT_IN or text.startswith("# @package _global_")
+            tree = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {}
+            found |= {(k, str(x)) for k, x in leaves(tree, "" if is_global else f"{group}.")}
+    return found

@@ -1,1 +1,0 @@
-"""`soc_physics`: a discriminant in closed form, a network by gradient, and their blend."""

@@ -1,0 +1,54 @@
+"""The Lightning module that every built-in network trains under."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+from lightning import LightningModule
+from torch import Tensor
+from torch.optim import Optimizer
+
+from eisdl.training.data import Batch
+from eisdl.training.optimisation import Optimisation
+
+
+class TrainingModule(LightningModule):
+    """A subclass gives `training_loss` and `validation_scores`. This logs and optimises them.
+
+    `stage.fit` sets `optimisation` from the run's `optimizer=` and `scheduler=`.
+    """
+
+    optimisation = Optimisation()
+    # Such a module trains on the CPU where the chosen device lacks float64.
+    needs_float64 = False
+
+    @abstractmethod
+    def training_loss(self, batch: Batch) -> Tensor:
+        """What is optimised, and logged as `train_loss`."""
+
+    @abstractmethod
+    def validation_scores(self, batch: Batch) -> dict[str, Tensor]:
+        """`loss` and any others, each a mean over the batch. Each is logged as `val_…`."""
+
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self.training_loss(batch)
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=_rows(batch))
+        return loss
+
+    def validation_step(self, batch: Batch) -> None:
+        for name, score in self.validation_scores(batch).items():
+            self.log(f"val_{name}", score, batch_size=_rows(batch))
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.optimizer_for([w for w in self.parameters() if w.requires_grad])
+        schedule = self.optimisation.schedule(optimizer, self.trainer)
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def optimizer_for(self, weights: Iterable[Any]) -> Optimizer:
+        # A fused step cannot follow Lightning's gradient clipping under mixed precision.
+        may_fuse = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
+        return self.optimisation.optimizer_for(weights, may_fuse=may_fuse)
+
+
+def _rows(batch: Batch) -> int:
+    return len(next(iter(batch.values())))
