@@ -19,6 +19,7 @@ _FIRST = [
     "saving/test_saved_models.py",
     "test_worked_example.py",
     "test_packaging.py",
+    "models/test_contract.py",
     "models/resnet/test_runs.py",
 ]
 _HOME = tempfile.mkdtemp(prefix="eisdl-tests-")

@@ -77,7 +77,7 @@ def upgrade(cfg: DictConfig, typed: Collection[str] = (), *, before_0_4: bool = 
 
 def update_targets(node: object) -> None:
     """Replace each old path in a config, in place."""
-    if isinstance(node, DictConfig):
+    if isinstance(node, DictConfig) and len(node):
         for key, value in node.items_ex(resolve=False):
             if key == "_target_" and value in MOVED:
                 node[key] = MOVED[value]

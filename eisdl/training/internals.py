@@ -65,7 +65,7 @@ class _Watched(DictConfig):
 def watch(cfg: DictConfig, reads: set[str], prefix: str = "") -> None:
     """From now on, add to `reads` the dotted name of each key that any code reads from `cfg`."""
     for key, child in cfg.items_ex(resolve=False):
-        if isinstance(child, DictConfig) and OmegaConf.is_dict(cfg.get(key)):
+        if isinstance(child, DictConfig) and len(child):
             watch(child, reads, f"{prefix}{key!s}.")
     vars(cfg).update(_reads=reads, _prefix=prefix)
     object.__setattr__(cfg, "__class__", _Watched)

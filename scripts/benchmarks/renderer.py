@@ -6,8 +6,8 @@ import torch
 
 from eisdl.datasets import liion_sim
 from eisdl.models.resnet.learner import ResnetLearner
-from eisdl.supervised.torch_model import as_tensors
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
+from eisdl.supervised.torch_model import as_tensors
 
 STEPS = 30
 

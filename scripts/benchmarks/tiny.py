@@ -12,8 +12,8 @@ import pandas as pd
 
 from eisdl.datasets.catalog import load_dataset
 from eisdl.errors import EisdlError
-from eisdl.models.tiny.teacher import Noise
 from eisdl.models.tiny.learner import CHOICES
+from eisdl.models.tiny.teacher import Noise
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
 from scripts.runs import Work, over_seeds, table

@@ -36,8 +36,8 @@ def taught(monkeypatch):
     """The labels that each fit hands to its learner."""
     seen = []
 
-    def learn(cfg, spectra, target):
-        seen.append(spectra.labels.drop(columns=target.name))
+    def learn(cfg, chosen, spectra, name, classify):
+        seen.append(spectra.labels.drop(columns=name))
 
     monkeypatch.setattr(labels, "learn", learn)
     return seen
@@ -127,7 +127,7 @@ def test_the_best_circuit_and_its_prior_come_from_fit_alone(spectra):
 def test_only_an_unchosen_model_gives_way_to_a_network(spectra):
     soc, implied = spectra.labels["soc"], Regressor(network=Linear)
     for estimator in (clone(implied), pickle.loads(pickle.dumps(implied))):
-        assert "network" in estimator._config(spectra).model
+        assert "network" in estimator._config(spectra)[0].model
     for chosen in (Regressor("state", network=Linear), implied.set_params(model="state")):
         with pytest.raises(EisdlError, match="state takes no network"):
             clone(chosen).fit(spectra, soc)

@@ -1,7 +1,9 @@
-"""Stopped runs and YAML files from release 0.1.0 must keep working."""
+"""Stopped runs, YAML files and programs from earlier releases must keep working."""
 
+import inspect
 import json
 import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +21,10 @@ from tests.toy_runs import USER_CONFIGS
 pytestmark = pytest.mark.usefixtures("unrendered")
 
 RELEASE = Path(__file__).parents[1] / "release_1"
+LATEST = RELEASE.with_name("release_3")
 CONFIGS = RELEASE / "configs"
 SPECTRA = RELEASE / "stopped_runs" / "spectra.parquet"
+STOPPED = sorted(path.parent for path in RELEASE.parent.glob("*/stopped_runs/*/run.json"))
 
 
 def leaves(tree, prefix=""):
@@ -32,22 +36,24 @@ def leaves(tree, prefix=""):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ecm", "soc_physics"])
-def test_a_stopped_run_ends_as_it_would_have(name, caplog):
-    shutil.copytree(RELEASE / "stopped_runs", ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("stopped", STOPPED, ids=lambda path: f"{path.parts[-3]}-{path.name}")
+def test_a_stopped_run_ends_as_it_would_have(stopped, caplog):
+    shutil.copytree(stopped.parent, ".", dirs_exist_ok=True)
     caplog.set_level("INFO", "eisdl")
-    folder = eisdl.train(f"resume={name}")
+    folder = eisdl.train(f"resume={stopped.name}")
     assert "Resuming training after epoch 1" in caplog.text
     unbroken = pd.read_csv(folder / "unbroken.csv")
     resumed = pd.read_csv(folder / "logs" / "metrics.csv")[list(unbroken)].head(4)
     np.testing.assert_allclose(resumed[:1], unbroken[:1], rtol=1e-12)
-    np.testing.assert_allclose(resumed[1:], unbroken[1:], rtol=0.1)
+    # A circuit network's train_loss now has every term of what is optimised.
+    compared = [name for name in unbroken if (stopped.name, name) != ("ecm", "train_loss")]
+    np.testing.assert_allclose(resumed[compared][1:], unbroken[compared][1:], rtol=0.1)
     assert len(eisdl.load_model(folder).predict(eisdl.read(SPECTRA))) == 30
 
 
 def test_every_old_target_is_found_and_the_table_has_no_others():
     targets = set()
-    for path in CONFIGS.rglob("*.yaml"):
+    for path in RELEASE.parent.glob("release_*/configs/**/*.yaml"):
         cfg = OmegaConf.load(path)
         targets |= {v for k, v in leaves(OmegaConf.to_container(cfg)) if k.endswith("_target_")}
         update_targets(cfg)
@@ -57,12 +63,14 @@ def test_every_old_target_is_found_and_the_table_has_no_others():
 
 
 def test_every_choice_and_key_is_still_there():
-    for path in CONFIGS.rglob("*.yaml"):
+    for path in RELEASE.parent.glob("release_*/configs/**/*.yaml"):
+        name = Path(*path.parts[path.parts.index("configs", len(RELEASE.parts)) + 1 :])
         old, new = (
             dict(leaves(OmegaConf.to_container(OmegaConf.load(file))))
-            for file in (path, BUILT_IN / path.relative_to(CONFIGS))
+            for file in (path, BUILT_IN / name)
         )
-        assert old.keys() <= new.keys(), path
+        # An experiment sets keys of its model, whose own file is checked.
+        assert old.keys() <= new.keys() or name.parts[0] == "experiment", path
 
 
 @pytest.mark.slow
@@ -112,14 +120,15 @@ def test_batches_follow_a_training_set_that_is_replaced():
     assert [len(batch["x"]) for batch in data.train_dataloader()] == [4] * 25
 
 
-RELEASED_NAMES = """
-Circuit EisdlError Estimate Graph ImpedanceLayer Learned Learner Lesson Model Outcome Page Run
-SocModel Spectra TensorBatches calibrate check download_dataset drt drt_peaks explore export_c
-export_onnx fit load_dataset load_model plot_fits predict_files read register_element
-register_format save_model train write_spectra write_table
-"""
-
-
-def test_every_released_name_is_still_public():
-    assert set(RELEASED_NAMES.split()) <= set(eisdl.__all__)
+def test_every_released_name_is_still_public_and_takes_its_arguments():
+    for name, released in json.loads((LATEST / "public_names.json").read_text()).items():
+        found = attrgetter(name)(eisdl)
+        assert name.partition(".")[0] in eisdl.__all__
+        if released:
+            now = list(inspect.signature(found).parameters.values())
+            positional = [one.rstrip("=") for one in released if one[0] != "*"]
+            assert [one.name for one in now[: len(positional)]] == positional, name
+            assert {one.strip("*=") for one in released} <= {one.name for one in now}, name
+            needed = {one.name for one in now if one.default is one.empty and "*" not in str(one)}
+            assert needed <= {one.lstrip("*") for one in released}, name
     assert eisdl.SocModel is eisdl.LabelModel

@@ -9,6 +9,7 @@ import yaml
 from eisdl.cli import main
 from eisdl.launch.config import Configs
 from eisdl.launch.overrides import parse, quoted
+from eisdl.launch.ranking import Result, describe, ranked
 from eisdl.launch.search import Search
 from eisdl.launch.sweep import Sweep
 from eisdl.launch.train import train
@@ -34,6 +35,50 @@ def test_a_grid_ranks_its_jobs_and_survives_a_failure(cli, metrics):
     assert main([*rerun[1:], "hydra.run.dir=again"]) == 0
     assert metrics("again") == metrics("sweep/2")
     assert yaml.safe_load(Path("again/config.yaml").read_text())["circuit"] == "R0-p(R1,C1)"
+
+
+def test_settings_are_ranked_by_their_mean_over_seeds(tmp_path):
+    def result(number, rate, value):
+        record = {"status": "finished" if value else "failed", "config_dir": None}
+        record["overrides"] = [f"lr={rate}", f"seed={number % 2}"]
+        record["objective"] = {"metric": "val_mae", "direction": "minimize"}
+        return Result(tmp_path / str(number), record, {"val_mae": value} if value else {})
+
+    values = [
+        ("lucky", 1.0),
+        ("lucky", 5.0),
+        ("steady", 2.5),
+        ("steady", 2.0),
+        ("x", 0.5),
+        ("x", 0),
+    ]
+    results = [result(number, *one) for number, one in enumerate(values)]
+    table = ranked(results, tmp_path)
+    assert table["job"].tolist() == list("320145")
+    assert table["rank"].tolist() == [1, 1, 2, 2, 3, pd.NA]
+    assert table["objective_mean"][:4].tolist() == [2.25, 2.25, 3, 3]
+    closing = describe(table, results, tmp_path)
+    assert "The setting of jobs 3, 2 has the best mean val_mae. To rerun one:" in closing
+
+
+def test_each_trial_of_a_search_runs_every_seed(train_toy, monkeypatch):
+    told = []
+    monkeypatch.setattr(Search, "tell", lambda self, number, value: told.append(value))
+    folder = train_toy(
+        "sweep=optuna", "sweep.trials=2", SPACE[0], "seed=3,4", "trainer.max_epochs=1"
+    )
+    trials = pd.read_csv(folder / "sweep.csv").sort_values("job").groupby("model.lr", sort=False)
+    assert trials["seed"].agg(list).tolist() == [[3, 4], [3, 4]]
+    assert told == pytest.approx(trials["val_mae"].mean().tolist())
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [(0.99991, 0.99999), (1000.1, 1001.9), (0.12344, 0.12356)]
+)
+def test_draws_stay_inside_a_narrow_range(low, high):
+    search = Search([parse(f"x=interval({low},{high})")], "minimize", 0, asked=[])
+    draws = [float(search.ask()[0].removeprefix("x=")) for _ in range(8)]
+    assert low <= min(draws) and max(draws) <= high and len(set(draws)) > 4
 
 
 def test_a_sweep_can_maximize_and_reuse_its_folder(train_toy):
@@ -79,7 +124,7 @@ def test_the_search_closes_in_on_an_optimum(direction, sign):
 
 
 @pytest.mark.parametrize(
-    "model", ["ecm_unsupervised", "ecm_supervised", "soc_resnet18", "soc_physics"]
+    "model", ["ecm_unsupervised", "ecm_supervised", "soc_resnet18", "discriminant"]
 )
 def test_each_network_has_a_valid_search_space(model):
     with Configs() as configs:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from eisdl import Circuit, EisdlError, Spectra, export_c, load_dataset, load_model, read
+from eisdl import Circuit, EisdlError, Spectra, export_c, load_dataset, load_model, read, train
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import JointGenerator
 from eisdl.circuits.elements import ELEMENTS, Element
@@ -20,10 +20,15 @@ from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
 from eisdl.saving import c_host
 from scripts.platforms import cortex_m4
+from tests.shared_runs import no_pixels
 
 TESTS = Path(__file__).parents[1]
 TINY, ECM = TESTS / "release_2/saved_models/state_tiny", TESTS / "release_1/saved_models/ecm"
 SPECTRA = TESTS / "release_1/saved_models/spectra.csv"
+ON_PERUGIA = {
+    "ecm": "augment.train=2000 trainer.max_epochs=4",
+    "state_tiny": "model=state_tiny model.inner_folds=2 task.refit=false trainer.max_epochs=2",
+}
 CC = c_host.compiler()
 needs_cc = pytest.mark.skipif(not CC, reason="needs a C compiler")
 
@@ -54,11 +59,13 @@ def assert_c_matches(model, spectra):
 @needs_cc
 @pytest.mark.slow
 @pytest.mark.parametrize("fixture", [TINY, ECM])
-def test_the_c_matches_predict(fixture, perugia_run):
+def test_the_c_matches_predict(fixture):
     """On the fixture's spectra, and on real ones where they are at hand."""
     assert_c_matches(load_model(fixture), read(SPECTRA))
     if os.environ.get("EISDL_DATA_DIR"):
-        assert_c_matches(load_model(perugia_run(fixture.name)), load_dataset("perugia"))
+        with no_pixels():
+            folder = train(f"{ON_PERUGIA[fixture.name]} data=perugia logger=csv")
+        assert_c_matches(load_model(folder), load_dataset("perugia"))
 
 
 def stirred(text, values, architecture, bounds=None):

@@ -1,26 +1,24 @@
 """Models saved by earlier releases, trained on simulated data, must give the same answers."""
 
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from eisdl import load_dataset
 from eisdl.cli import main
 from eisdl.errors import EisdlError
 from eisdl.readers import read
 from eisdl.saving import store
 from eisdl.saving.export import export_onnx
-from tests.shared_runs import ON_PERUGIA
+from tests.shared_runs import assert_onnx_matches
 
 TESTS = Path(__file__).parents[1]
 SAVED = {path.parent.name: path.parent for path in TESTS.glob("release_*/saved_models/*/model")}
 NAMES = sorted(SAVED)
+NO_GRAPH = ("drt", "soc_baseline", "soc_ensemble")
 SPECTRA = TESTS / "release_1" / "saved_models" / "spectra.csv"
 
 
@@ -56,29 +54,12 @@ def test_a_baseline_says_that_it_cannot_be_exported():
         export_onnx(store.load_model(SAVED["soc_baseline"]), "model.onnx")
 
 
-def assert_onnx_matches(folder, spectra):
-    onnxruntime = pytest.importorskip("onnxruntime")
-    model = store.load_model(folder)
-    export = export_onnx(model, "model.onnx")
-    z = spectra.on_grid(export.grid_hz).astype(np.complex64)
-    feed = {"z_real_ohm": z.real, "z_imag_ohm": z.imag}
-    if "temperature_c" in export.inputs:
-        feed["temperature_c"] = spectra.labels["temperature_c"].to_numpy(np.float32)
-    table = model.predict(spectra, refine=False)
-    answers = onnxruntime.InferenceSession("model.onnx").run(None, feed)
-    for name, answer in zip(export.outputs, answers, strict=True):
-        expected = table[name] if name in table else table.filter(like="_prob_")
-        # Whitening magnifies float32's rounding, which NumPy and onnxruntime do differently.
-        relative = 1e-3 if model.kind == "ecm" else 1e-4
-        absolute = relative if name.endswith(("_probabilities", "_pct")) else 0
-        np.testing.assert_allclose(answer.astype(float), expected.astype(float), relative, absolute)
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in NO_GRAPH])
+def test_its_exportable_form_matches_predict(name):
+    """The exporter itself runs on each family in tests/models/test_contract.py."""
+    assert_onnx_matches(store.load_model(SAVED[name]), read(SPECTRA), in_torch=True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*ON_PERUGIA, "state"])
-def test_onnxruntime_matches_predict(name, perugia_run):
-    """On real spectra where they are at hand, and else on the fixture's."""
-    if name in ON_PERUGIA and os.environ.get("EISDL_DATA_DIR"):
-        assert_onnx_matches(perugia_run(name), load_dataset("perugia"))
-    else:
-        assert_onnx_matches(SAVED[name], read(SPECTRA))
+def test_the_members_that_only_an_earlier_state_has_are_exported():
+    assert_onnx_matches(store.load_model(SAVED["state"]), read(SPECTRA))

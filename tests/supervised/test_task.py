@@ -11,7 +11,7 @@ from eisdl.errors import EisdlError
 from eisdl.launch.train import train
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
-from eisdl.supervised.band import measured, usual_grid_hz
+from eisdl.supervised.band import measured
 from eisdl.supervised.comparison import verdict
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.target import Target
@@ -56,7 +56,7 @@ def test_k_fold_keeps_groups_together_and_scores_the_baselines_on_the_same_split
     ("overrides", "message"),
     [
         ("split.folds=3", "Set task.protocol=k_fold"),
-        ("task.protocol=k_fold split.folds=1", "at least 2"),
+        ("task.protocol=k_fold split.folds=1", "from 2 up"),
         ("split.group_by=lot", "must be one of the labels"),
         ("split.group_by=soc", "which is the target"),
         ("split.group_by=condition split.test_cells=[sim01]", "a has both test and training"),
@@ -95,7 +95,7 @@ def test_the_usual_grid_survives_a_few_missing_points():
     whole = Spectra.from_arrays(frequency_hz, np.ones((40, 5)))
     keep = np.ones((40, 5), dtype=bool)
     keep[0, 0] = keep[1, 2] = False
-    grid_hz = usual_grid_hz(whole.where(keep))
+    grid_hz = whole.where(keep).common_grid_hz()
     assert grid_hz.tolist() == frequency_hz
     assert np.array_equal(measured(whole.where(keep), grid_hz), keep)
 

@@ -13,6 +13,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import wandb
+from lightning import Callback
+from lightning.pytorch.loggers import WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 from eisdl.errors import EisdlError
@@ -56,6 +58,8 @@ def read_runs(folder, pattern="offline-run-*"):
             "id": start.run_id,
             "sweep": start.sweep_id,
             "group": start.run_group,
+            "tags": list(start.tags),
+            "commit": start.git.commit,
             "config": values(start.config.update),
             "history": pd.DataFrame([values(row.item) for row in kinds.get("history", [])]),
             "exit_code": kinds["exit"][0].exit_code,
@@ -86,11 +90,12 @@ def test_each_job_and_fold_is_its_own_run(cli, metrics):
     assert "To upload: wandb sync s/*/wandb/" in err
     runs = read_runs("s")
     codes = {name: run["exit_code"] for name, run in runs.items()}
-    assert codes == {"s/0": 0, "s/0/fold-0": 0, "s/1/fold-0": 1, "s/2": 0, "s/2/fold-0": 0}
+    good = [f"model.lr={rate}{part}" for rate in (0.01, 0.02) for part in ("", "/fold-0")]
+    assert codes == dict.fromkeys(good, 0) | {"model.lr=1e+30/fold-0": 1}
     assert len({run["id"] for run in runs.values()}) == len(runs)
     assert {run["group"] for run in runs.values()} == {"s"}
 
-    job = runs["s/2"]
+    job = runs["model.lr=0.02"]
     assert job["config"]["model"]["lr"] == 0.02
     record = json.loads(Path("s/2/run.json").read_text())
     assert job["config"]["data_fingerprint"] == record["data"]["sha256"]
@@ -103,6 +108,33 @@ def test_each_job_and_fold_is_its_own_run(cli, metrics):
     assert "model" not in job["artifacts"]
 
 
+class Reporter(Callback):
+    def on_train_end(self, trainer, module):
+        assert isinstance(trainer.logger, WandbLogger)
+        trainer.logger.experiment.log({"direct": 1})
+        trainer.logger.log_metrics({"through_the_logger": 2})
+
+
+def test_callbacks_reach_the_run_and_it_has_the_users_names_and_commit(train_toy, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_GROUP", "study")
+    monkeypatch.setenv("WANDB_TAGS", "a,b")
+    git = ["git", "-c", "user.name=A", "-c", "user.email=a@example.org"]
+    for words in (["init"], ["commit", "--allow-empty", "-m", "Start"], ["rev-parse", "HEAD"]):
+        commit = subprocess.check_output(
+            [*git, *words], text=True, stderr=subprocess.STDOUT
+        ).strip()
+    own = f"+callbacks.own._target_={__name__}.Reporter"
+    folder = train_toy("logger=wandb", "logger.tags=[c]", "callbacks=lr_monitor", own)
+    ((name, run),) = read_runs(folder).items()
+    assert name.startswith("model=toy callbacks=lr_monitor")
+    assert (run["group"], run["tags"], run["commit"]) == ("study", ["c", "a", "b"], commit)
+    assert json.loads((folder / "run.json").read_text())["git"]["git_commit"] == commit
+    history = {key: column.dropna().tolist() for key, column in run["history"].items()}
+    assert history["lr-Adam"] == pytest.approx(history["lr"])
+    assert history["epoch"] == [1, 2, 3]
+    assert (history["direct"], history["through_the_logger"]) == ([1], [2])
+
+
 def test_a_failed_job_closes_its_run_and_resumes_without_repeating_folds(
     train_toy, toy, monkeypatch
 ):
@@ -112,7 +144,7 @@ def test_a_failed_job_closes_its_run_and_resumes_without_repeating_folds(
 
     with monkeypatch.context() as patch, pytest.raises(EisdlError):
         patch.setattr(toy, "on_epoch", fail_in_the_last_fit)
-        train_toy("logger=wandb", "task.folds=1", "hydra.run.dir=run")
+        train_toy("logger=wandb", "logger.name=run", "task.folds=1", "hydra.run.dir=run")
     assert {n: r["exit_code"] for n, r in read_runs("run").items()} == {"run": 1, "run/fold-0": 0}
     train_toy("logger=wandb", "resume=run")
     assert len(list(Path("run/wandb").glob("offline-run-*"))) == 3
@@ -209,7 +241,15 @@ def test_a_login_under_the_older_host_counts(server, monkeypatch):
 def test_under_an_agent_the_job_is_its_run_and_folds_are_their_own(train_toy, monkeypatch):
     monkeypatch.setenv("WANDB_SWEEP_ID", "sweep1")
     monkeypatch.setenv("WANDB_RUN_ID", "trial1")
-    runs = read_runs(train_toy("logger=wandb", "task.folds=2", "hydra.run.dir=run"))
+    monkeypatch.setenv("WANDB_NAME", "run")
+    # The agent's own values take the place of the config's.
+    Path("agent.yaml").write_text("wandb_version: 1\nmodel: {value: toy}\n")
+    monkeypatch.setenv("WANDB_SWEEP_PARAM_PATH", str(Path("agent.yaml").resolve()))
+    as_python_prints = "threads=None", "circuit=R0-p(R1,C1)", "split.test_cells=['0']"
+    runs = read_runs(train_toy("logger=wandb", "task.folds=2", *as_python_prints))
+    config = runs["run"]["config"]
+    assert (config["threads"], config["circuit"]) == (None, "R0-p(R1,C1)")
+    assert (config["model"], config["model.hidden"]) == ("toy", 8)
     assert len({run["id"] for run in runs.values()}) == 3
     assert runs["run"]["id"] == "trial1"
     assert "test_mae" in runs["run"]["history"]

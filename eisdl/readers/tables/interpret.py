@@ -15,7 +15,13 @@ from eisdl.readers.tables.columns import Roles, choose_columns
 from eisdl.readers.tables.impedance import frequency_remedy, read_points
 from eisdl.readers.tables.label_columns import label_columns, label_of_sweeps
 from eisdl.readers.tables.physics import is_scrambled, runs_backwards
-from eisdl.readers.tables.sweeps import combine, in_file_order, split_sweeps, whole_sweeps
+from eisdl.readers.tables.sweeps import (
+    SweepRows,
+    combine,
+    in_file_order,
+    split_sweeps,
+    whole_sweeps,
+)
 from eisdl.readers.tables.table import Table
 from eisdl.readers.tables.traces import join_traces
 from eisdl.readers.tables.wide import as_points

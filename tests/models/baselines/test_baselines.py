@@ -201,7 +201,6 @@ def test_indices_from_a_file_are_checked(method, array, value):
         ("knn", {"settings": {"weights": "distance"}}, "It takes n_neighbors"),
         ("knn", {"settings": {"n_neighbors": 500}}, "cannot be fitted to 36 spectra"),
         ("svm", {"settings": {"C": -1}}, "'C' parameter"),
-        ("gpr", {"threshold": 2}, "from 0 to 1"),
     ],
 )
 def test_bad_settings_are_named(method, options, cause):

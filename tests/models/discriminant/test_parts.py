@@ -6,13 +6,12 @@ import torch
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t, norm
 
-from eisdl.errors import EisdlError
-from eisdl.models.discriminant.expert_weights import PRIOR, fit_expert_weights
-from eisdl.models.discriminant.learner import DiscriminantLearner
-from eisdl.models.discriminant.model import soft_labels
-from eisdl.models.discriminant.network import DEGREES_OF_FREEDOM, EXPERTS, WIDTH, Discriminant, quantiles
 from eisdl.circuits.relaxation import PROBES, RelaxationCircuit
+from eisdl.models.discriminant.expert_weights import PRIOR, fit_expert_weights
+from eisdl.models.discriminant.model import soft_labels
+from eisdl.models.discriminant.network import DEGREES_OF_FREEDOM, EXPERTS, WIDTH, Discriminant
 from eisdl.models.discriminant.smoother import Smoother
+from eisdl.supervised.head import quantiles
 
 GRID_HZ = np.geomspace(0.01, 1000, 31)
 
@@ -120,12 +119,3 @@ def test_the_blend_restores_the_true_odds():
     blend = fit_expert_weights(expert_logits[:4000], truth[:4000], groups=1000)
     assert blend[:-1].sum() == pytest.approx(1 / 5, rel=0.1)
     assert blend[-1] < 0.005
-
-
-@pytest.mark.parametrize(
-    "option",
-    [{"shrinkage": 0}, {"hidden": 2.5}, {"inner_folds": 1}, {"lr": "x"}, {"use_temperature": 3}],
-)
-def test_a_bad_option_is_named(option):
-    with pytest.raises(EisdlError, match=f"model.{next(iter(option))} is"):
-        DiscriminantLearner(**option)

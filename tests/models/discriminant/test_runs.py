@@ -1,25 +1,22 @@
-"""Whole runs of soc_physics."""
+"""Whole runs of discriminant."""
 
 import json
 import os
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 
 from eisdl.datasets import liion_sim
 from eisdl.launch.train import train
-from eisdl.models.discriminant.module import PerceptronModule
-from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
 from eisdl.writing.tables import write_spectra
+from tests.shared_runs import relabelled
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
-SPECTRA = liion_sim.load(cells=4, cycles=2)
 UNSEEN = liion_sim.load(cells=60, cycles=1, seed=1)
 
 
@@ -28,17 +25,9 @@ def run(folder, *overrides, spectra=None, epochs=1):
         path = folder.with_suffix(".parquet")
         write_spectra(spectra, path)
         overrides = ["data=files", f"data.path={path}", *overrides]
-    options = ["model=soc_physics", "logger=csv", f"trainer.max_epochs={epochs}"]
+    options = ["model=discriminant", "logger=csv", f"trainer.max_epochs={epochs}"]
     train([*options, *overrides, f"hydra.run.dir={folder}"])
     return json.loads((folder / "metrics.json").read_text())
-
-
-def weights(folder):
-    return (folder / "model" / "weights.safetensors").read_bytes()
-
-
-def relabelled(spectra, **labels):
-    return Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels.assign(**labels))
 
 
 def error(table):
@@ -98,23 +87,7 @@ def test_intervals_cover_unseen_cells_with_and_without_a_temperature(regressor, 
     assert error(told) < 1.5
     assert 3 * error(told) < error(untold) < 10
     assert regressor.predict(relabelled(unseen[0], temperature_c=298.0))["anomaly"].all()
-    assert "is at 298 °C" in caplog.text
-
-
-def test_onnx_matches_predict(regressor, tmp_path):
-    spectra = confounded(7, 3, seed=2)
-    temperature_c = spectra.labels["temperature_c"].where(np.arange(21) % 3 > 0)
-    table = regressor.predict(relabelled(spectra, temperature_c=temperature_c))
-    export_onnx(regressor, tmp_path / "model.onnx")
-    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    feed = {
-        "z_real_ohm": spectra.z_ohm.real,
-        "z_imag_ohm": spectra.z_ohm.imag,
-        "temperature_c": temperature_c.to_numpy(),
-    }
-    names = ["soc_pred", "soc_low", "soc_high"]
-    answers = session.run(names, {key: value.astype(np.float32) for key, value in feed.items()})
-    assert np.stack(answers, axis=1) == pytest.approx(table[names].to_numpy(), abs=1e-4)
+    assert "has temperature_c 298" in caplog.text
 
 
 def test_calibration_helps_an_unusual_cell_and_leaves_the_original(classifier, tmp_path):
@@ -136,28 +109,6 @@ def test_shuffled_labels_fall_to_chance(tmp_path):
     metrics = run(tmp_path / "run", "task.shuffle_labels=true", "split.test_fraction=0.5")
     assert metrics["test_top1_pct"] < 25
     assert metrics["test_confidence_pct"] < 20
-
-
-def test_the_test_cell_cannot_change_the_model_nor_can_an_interruption(tmp_path, monkeypatch):
-    first = run(tmp_path / "whole", spectra=SPECTRA, epochs=2)
-    test = (SPECTRA.labels["cell"] == "sim04").to_numpy()
-    labels = SPECTRA.labels.copy()
-    labels.loc[test, ["soc", "temperature_c"]] += 7
-    changed = Spectra(SPECTRA.frequency_hz, SPECTRA.z_ohm * (1 + test[:, None]), labels)
-    step = PerceptronModule.training_step
-
-    def interrupted(self, *batch):
-        if self.current_epoch == 1:
-            raise KeyboardInterrupt
-        return step(self, *batch)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(PerceptronModule, "training_step", interrupted)
-        run(tmp_path / "changed", spectra=changed, epochs=2)
-    train([f"resume={tmp_path / 'changed'}"])
-    assert weights(tmp_path / "changed") == weights(tmp_path / "whole")
-    second = json.loads((tmp_path / "changed" / "metrics.json").read_text())
-    assert second["test_mae"] > first["test_mae"] + 1
 
 
 def test_the_temperature_as_target_is_not_also_an_input(tmp_path):

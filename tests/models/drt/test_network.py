@@ -63,7 +63,7 @@ def test_only_a_zarc_is_a_lone_arc():
 def test_numpy_and_torch_agree():
     inputs = labelled(next(simulated_sets(4, np.random.default_rng(0))))
     model = drt_model()
-    module = DrtModule("shipped", model.width, model.rounds, lr=1, physics=0)
+    module = DrtModule("shipped", model.width, model.rounds, physics=0)
     expected = forward(
         NUMPY, model.weights, model.rounds, basis_of(inputs["gamma"].shape[1]), inputs
     )
@@ -95,7 +95,7 @@ def test_a_wrong_and_certain_prior_is_overruled():
 def test_the_physics_loss_is_the_noise_for_a_right_answer_and_more_for_a_wrong_one():
     [inputs] = thinned(arcs(30), np.random.default_rng(0))
     batch = {name: torch.tensor(x) for name, x in inputs.items()}
-    module = DrtModule(None, 8, 1, lr=1, physics=1)
+    module = DrtModule(None, 8, 1, physics=1)
     right, wrong = (module.hidden_misfit(batch, k * batch["gamma"]).expm1() for k in (1, 1.05))
     assert 0.8 < right.median() < 2
     assert wrong.median() > 10

@@ -1,13 +1,11 @@
-"""What an ECM model says of a `network=` that has changed, and of options that it cannot use."""
+"""What an ECM model says of a `network=` that has changed."""
 
 from pathlib import Path
 
 import pytest
-from omegaconf import OmegaConf
 
 import eisdl
 from eisdl import EisdlError
-from eisdl.models.ecm.task import _warn_of_unused_options
 from eisdl.networks.mlp import Mlp
 from tests.models.ecm.test_training import ARC, TINY, cells
 from tests.networks.test_architecture import Counting, Unsaved
@@ -29,20 +27,3 @@ def test_a_network_that_cannot_be_saved_is_refused(kind):
     options = ["model=ecm_unsupervised", f"circuit='{ARC}'", "logger=csv", *TINY]
     with pytest.raises(EisdlError, match="would answer differently after saving"):
         eisdl.train(options, data=cells(count=24), network=kind)
-
-
-@pytest.mark.parametrize(
-    ("options", "advice"),
-    [
-        ({"optimizer": {"lr": 1}}, "optimizer= has no effect on an ECM model. Set model.optimizer"),
-        ({"scheduler": {"factor": 1}}, "scheduler= has no effect"),
-        ({"target": "soh", "network": {"width": 1}}, "To learn soh, add model=network."),
-        ({"target": "soh"}, "add model=state."),
-    ],
-)
-def test_an_option_for_label_models_gets_a_warning(options, advice, caplog):
-    usual = {"target": "soc", "model": {"optimizer": "soap"}}
-    _warn_of_unused_options(OmegaConf.create(usual))
-    assert not caplog.text
-    _warn_of_unused_options(OmegaConf.create(usual | options))
-    assert advice in caplog.text

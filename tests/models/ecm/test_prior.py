@@ -9,11 +9,10 @@ import torch
 import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
-from eisdl.augment.references import References
+from eisdl.circuits.physics_loss import PhysicsLoss, Prior
 from eisdl.fitting.problem import Limits, Problem, to_coordinates
 from eisdl.fitting.selection import learn_prior
 from eisdl.models.ecm.choice import pooled_prior
-from eisdl.models.ecm.prior_factor import PriorFactor, prior_arrays
 from eisdl.saving.store import save_model
 from tests.shared_runs import no_pixels
 
@@ -47,13 +46,13 @@ def run(tmp_path_factory):
 def test_the_loss_has_the_solvers_factor():
     spectra, truth = cells(count=16)
     prior = learn_prior(spectra, ARCS, LIMITS, "modulus")
-    references = References(ARCS, FREQUENCY_HZ, truth, spectra.z_ohm, LIMITS, prior=prior)
     # Far enough off that some lie past the walls.
     parameters = truth * np.random.default_rng(0).uniform(0.4, 1, truth.shape)
-    batch = {name: torch.tensor(x).float() for name, x in prior_arrays(references, spectra).items()}
     penalty = prior.on(Problem.of(ARCS, spectra, LIMITS, "modulus")).penalty
     expected = penalty.linearised(np.arange(16), to_coordinates(ARCS, parameters))[0]
-    found = PriorFactor(references)(torch.tensor(parameters).float(), batch)
+    parts = penalty.slopes[0], penalty.targets, penalty.power
+    given = Prior(*(torch.tensor(part).float() for part in parts))
+    found = PhysicsLoss(ARCS)._factor(torch.tensor(parameters).float(), given)
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 

@@ -8,11 +8,11 @@ from eisdl import Circuit, Spectra
 from eisdl.augment.references import References
 from eisdl.augment.resample import as_measured
 from eisdl.augment.synthetic import JointGenerator, ReferencesOnly
+from eisdl.circuits.points import Points
 from eisdl.datasets import lead_acid
 from eisdl.fitting.problem import Limits
 from eisdl.models.ecm.architectures import named
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.circuits.points import Points
 
 LOSSY = Circuit("R0-La0-p(R1,CPE1)")
 GRID_HZ = np.geomspace(1, 1e3, 10)

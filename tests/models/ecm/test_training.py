@@ -100,16 +100,18 @@ def test_spectra_beyond_the_network_still_get_the_best_fit(run, caplog):
     assert "do not span" in caplog.text
 
 
-def test_the_model_depends_on_the_seed_and_not_on_the_test_cell(tmp_path):
-    changed = Spectra.concat([cells()[:90], cells(seed=5)[90:]])
-    changed = Spectra.from_arrays(FREQUENCY_HZ, changed.z_ohm, cells().labels)
-    jobs = {"a": (cells(), 0), "b": (cells(), 0), "changed": (changed, 0), "seed": (cells(), 1)}
-    metrics, models = {}, {}
-    for name, (spectra, seed) in jobs.items():
-        metrics[name] = train(tmp_path / name, *TINY, f"seed={seed}", spectra=spectra)
-        models[name] = (tmp_path / name / "model" / "model.json").read_text()
-    assert metrics["a"] == metrics["b"] != metrics["changed"]
-    assert models["a"] == models["changed"] != models["seed"]
+def test_a_second_run_in_a_folder_chooses_its_own_circuit(tmp_path, monkeypatch):
+    circuits = iter([Circuit("R0-p(R1,C1)"), ARC])
+
+    def choose(spectra, space):
+        limits = space.limits(circuit := next(circuits))
+        return Choice(circuit, limits, learn_prior(spectra, circuit, limits, "modulus"))
+
+    monkeypatch.setattr("eisdl.models.ecm.choice.choose", choose)
+    for _ in range(2):
+        train(tmp_path / "run", *TINY, spectra=cells(count=16), circuit="best")
+    assert eisdl.load_model(tmp_path / "run").circuit.text == ARC.text
+    assert (tmp_path / "run/previous/1/circuit.txt").read_text() == "R0-p(R1,C1)\n"
 
 
 def test_best_is_chosen_on_training_cells_and_named_in_predictions(tmp_path, monkeypatch):
@@ -215,16 +217,16 @@ def test_bad_settings_end_in_one_message(tmp_path, override, message):
 
 
 @pytest.mark.skipif("EISDL_DATA_DIR" not in os.environ, reason="needs the public datasets")
-def test_perugia_cell_06_is_fitted_as_well_as_by_scipy(perugia_run):
-    metrics = json.loads((perugia_run("ecm") / "metrics.json").read_text())
+def test_perugia_cell_06_is_fitted_as_well_as_by_scipy():
+    options = "data=perugia augment.train=8000 trainer.max_epochs=5 logger=csv"
+    folder = eisdl.train(options)
+    metrics = json.loads((folder / "metrics.json").read_text())
     assert metrics["test_best_fit_residual_pct"] == pytest.approx(0.231, abs=0.001)
     assert metrics["test_residual_pct"] < 0.245
     assert metrics["test_anomaly_pct"] <= 10
     cell = eisdl.load_dataset("perugia")[-60:]
     absorbed = cell.z_ohm + 0.02 / (1 + 1j * cell.frequency_hz / 60)
-    table = eisdl.load_model(perugia_run("ecm")).predict(
-        Spectra.from_arrays(cell.frequency_hz, absorbed)
-    )
+    table = eisdl.load_model(folder).predict(Spectra.from_arrays(cell.frequency_hz, absorbed))
     assert table["anomaly"].mean() >= 0.95
 
 

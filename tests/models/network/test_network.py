@@ -1,11 +1,9 @@
 """`model=network` on simulated ageing, whose truth is known."""
 
 import copy
-import itertools
 import json
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,19 +18,19 @@ from eisdl.errors import EisdlError
 from eisdl.launch.config import BUILT_IN as CONFIGS
 from eisdl.launch.config import Configs
 from eisdl.launch.train import train
+from eisdl.models.network import side_by_side
 from eisdl.models.network.learner import NetworkLearner
 from eisdl.models.network.module import NetworkModule
-from eisdl.models.network.optimisation import ADAMW
 from eisdl.networks.architecture import BUILT_IN, Architecture
-from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
 from eisdl.supervised.target import Target
 from eisdl.training.run import Run
 from eisdl.writing.tables import write_spectra
-from tests.models.state.test_state import SPECTRA, UNSEEN, error, relabelled, width
+from tests.models.state.test_state import SPECTRA, UNSEEN, error, width
 from tests.networks.test_architecture import Counting, Detached
+from tests.shared_runs import assert_onnx_matches, relabelled
 
 SMALL = {"inner_folds": 2, "epoch_size": 512, "points": 6}
 OWN_PYTHON = """\
@@ -60,6 +58,8 @@ def built_in(name):
 
 def learn(spectra=SPECTRA, label="soh", overrides=(), epochs=5, **options):
     """Without a report or baselines. It resumes whatever an earlier call left in the folder."""
+    if "network" in options and not isinstance(options["network"], dict):
+        options["network"] = {"_target_": Architecture.of(options["network"]).target}
     learner = NetworkLearner(**SMALL | options)
     with Configs() as configs:
         cfg = configs.compose(
@@ -67,19 +67,6 @@ def learn(spectra=SPECTRA, label="soh", overrides=(), epochs=5, **options):
         )
     with Run(cfg, Path("run").resolve()) as run, run.stage() as stage:
         return learner.learn(learner.lesson(spectra, Target.learn(spectra, label), 0, stage))
-
-
-def assert_onnx_matches(model, spectra):
-    onnxruntime = pytest.importorskip("onnxruntime")
-    export = export_onnx(model, "model.onnx")
-    z = spectra.on_grid(export.grid_hz).astype(np.complex64)
-    warm = spectra.labels["temperature_c"].to_numpy(np.float32)
-    feed = {"z_real_ohm": z.real, "z_imag_ohm": z.imag, "temperature_c": warm}
-    table = model.predict(spectra)
-    answers = onnxruntime.InferenceSession("model.onnx").run(None, feed)
-    for name, answer in zip(export.outputs, answers, strict=True):
-        expected = table[name] if name in table else table.filter(like="_prob_")
-        np.testing.assert_allclose(answer, expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -187,9 +174,8 @@ def test_a_built_in_architecture_takes_any_size_and_its_yaml_has_its_defaults(na
 def test_python_and_yaml_have_the_same_defaults():
     with Configs() as configs:
         cfg = configs.compose(["model=network"])
-    assert {key: cfg.optimizer[key] for key in ADAMW} == ADAMW
     defaults = vars(NetworkLearner())
-    for key in defaults.keys() - {"network", "optimizer", "scheduler"}:
+    for key in defaults.keys() - {"network"}:
         assert cfg.model[key] == defaults[key]
 
 
@@ -224,7 +210,7 @@ def test_a_text_label_is_learned_from_an_input_that_gives_it_away():
 def test_training_stops_early_and_keeps_the_last_good_epoch(monkeypatch, tolerance, kept):
     losses, weights = iter([3.0, 1.0, 1.4, 2.0, 2.0, 0.0]), []
 
-    def validation_step(module, batch, index):
+    def validation_step(module, batch):
         module.log("val_loss", next(losses), batch_size=1)
         weights.append(copy.deepcopy(module.members.state_dict()))
 
@@ -234,25 +220,28 @@ def test_training_stops_early_and_keeps_the_last_good_epoch(monkeypatch, toleran
     torch.testing.assert_close(learned.model.network.members.state_dict(), weights[kept])
 
 
-def test_resuming_matches_an_unbroken_run(monkeypatch):
-    optimizer = yaml.safe_load((CONFIGS / "optimizer/sgd.yaml").read_text())
-    plateau = yaml.safe_load((CONFIGS / "scheduler/plateau.yaml").read_text())
-    options = {"optimizer": optimizer, "scheduler": plateau, "epoch_size": 128, "epochs": 4}
-    run = partial(learn, overrides=["callbacks.checkpoint_every_s=0"], **options)
-    whole = run()
-    Path("run").rename("whole")
-    epochs = itertools.count()
+@pytest.mark.parametrize("name", ["mlp", "cnn1d"])
+def test_members_that_run_at_once_get_the_gradients_that_they_would_in_turn(name):
+    members = nn.ModuleList(Architecture.from_config(built_in(name)).build(7, 6, 2) for _ in "abc")
+    assert side_by_side.can_run_at_once(members, 7, 6)
+    x, weights = torch.randn(3, 5, 7, 6), list(members.parameters())
+    found, wanted = (
+        torch.autograd.grad(run(members, x).square().sum(), weights)
+        for run in (side_by_side.at_once, side_by_side.in_turn)
+    )
+    torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-5)
 
-    def on_train_epoch_start(module):
-        if next(epochs) == 2:
-            raise SystemExit
 
-    monkeypatch.setattr(NetworkModule, "on_train_epoch_start", on_train_epoch_start)
-    with pytest.raises(SystemExit):
-        run()
-    resumed = run()
-    assert next(epochs) < 7
-    pd.testing.assert_frame_equal(resumed.model.predict(UNSEEN), whole.model.predict(UNSEEN))
+def test_a_network_whose_weights_vmap_cannot_reach_runs_in_turn():
+    class Listed(Linear):
+        def __init__(self, *sizes):
+            super().__init__(*sizes)
+            self.own = [self.layer.weight]
+
+        def forward(self, x):
+            return x.flatten(1) @ self.own[0].T
+
+    assert not side_by_side.can_run_at_once(nn.ModuleList(Listed(7, 6, 2) for _ in "ab"), 7, 6)
 
 
 class Linear(nn.Module):
@@ -288,10 +277,7 @@ class Logarithm(Linear):
         ({"network": Detached}, "no gradient reaches its weights"),
         ({"network": Counting, "epochs": 1}, "would answer differently after saving"),
         ({"network": Linear(1, 1, 1)}, "the class itself"),
-        ({"optimizer": {"_target_": "torch.optim.SGD", "rate": 1}}, "optimizer cannot be .*rate"),
-        ({"scheduler": str}, "must be a torch LRScheduler"),
         ({"inputs": ["soh"]}, "which is the target"),
-        ({"points": 0}, "model.points is 0"),
     ],
 )
 def test_a_mistake_gets_one_message(options, message):

@@ -15,10 +15,10 @@ from eisdl.datasets import liion_sim
 from eisdl.errors import EisdlError
 from eisdl.models.resnet.backbone import make_backbone
 from eisdl.models.resnet.learner import fit_temperature
-from eisdl.supervised.torch_model import as_tensors
 from eisdl.models.resnet.network import NyquistNet
 from eisdl.models.resnet.nyquist import NyquistRenderer
 from eisdl.models.resnet.small_maps import SmallMapConv
+from eisdl.supervised.torch_model import as_tensors
 
 SPECTRA = liion_sim.load(cells=2, cycles=1)
 REAL, IMAG = as_tensors(SPECTRA.z_ohm)

@@ -15,11 +15,11 @@ from eisdl.errors import EisdlError
 from eisdl.launch.train import train
 from eisdl.models.resnet import learner as resnet
 from eisdl.models.resnet import module as resnet_module
-from eisdl.supervised.torch_model import as_tensors
-from eisdl.saving.export import export_onnx
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
+from eisdl.supervised.torch_model import as_tensors
 from eisdl.writing.tables import write_spectra
+from tests.shared_runs import assert_onnx_matches
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unrendered")]
 
@@ -77,67 +77,31 @@ def test_calibration_helps_on_an_unusual_cell_and_leaves_the_original(finished, 
     assert errors[1] < 0.8 * errors[0]
 
 
-def test_an_ensemble_takes_both_tests_and_exports_with_its_renderer(tmp_path):
-    onnxruntime = pytest.importorskip("onnxruntime")
+def test_an_ensemble_takes_both_tests(tmp_path):
     tests = ["split.new_measurement={cell:sim01,cycle:4}", "split.test_only={cycle:[2,3]}"]
     metrics = run(tmp_path, *BRIEF, *tests, "task.protocol=ensemble", "data.load.cells=3")
     counts = [metrics[f"{name}_spectra"] for name in ("test", "new_measurement", "val")]
     assert counts == [20, 10, 70]
-    model = load_model(tmp_path)
-    export_onnx(model, tmp_path / "model.onnx")
-    real, imag = (part.numpy() for part in as_tensors(SPECTRA.z_ohm[:7]))
-    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
-    value, probabilities = session.run(None, {"z_real_ohm": real, "z_imag_ohm": imag})
-    table = model.predict(SPECTRA[:7])
-    assert value == pytest.approx(table["soc_pred"].to_numpy(), abs=1e-4)
-    assert probabilities == pytest.approx(table.filter(like="soc_prob_").to_numpy(), abs=1e-4)
-
-
-def test_the_test_cell_has_no_effect_on_the_model(tmp_path):
-    spectra = SPECTRA[:120]
-    held = (spectra.labels["cell"] == "sim03").to_numpy()
-    z = np.where(held[:, None], 2 * spectra.z_ohm, spectra.z_ohm)
-    labels = spectra.labels.assign(soc=spectra.labels["soc"] - 3 * held)
-    for name, data in (("a", spectra), ("b", Spectra(spectra.frequency_hz, z, labels))):
-        run(tmp_path / name, *BRIEF, *on_files(tmp_path, data))
-    assert weights(tmp_path / "a") == weights(tmp_path / "b")
-
-
-def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
-    overrides = [*BRIEF, "trainer.max_epochs=3", "model.pretrain_epochs=1"]
-    run(tmp_path / "whole", *overrides)
-    step = resnet_module.ResnetModule.training_step
-
-    def interrupted(self, batch):
-        if self.current_epoch == 2:
-            raise KeyboardInterrupt
-        return step(self, batch)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(resnet_module.ResnetModule, "training_step", interrupted)
-        run(tmp_path / "broken", *overrides)
-    train([f"resume={tmp_path / 'broken'}"])
-    assert weights(tmp_path / "broken") == weights(tmp_path / "whole")
+    assert_onnx_matches(load_model(tmp_path), SPECTRA[:7], in_torch=True)
 
 
 def test_the_papers_recipe_finds_a_rate_freezes_then_unfreezes(tmp_path, monkeypatch):
     source = timm.create_model("test_resnet").state_dict()
     safetensors.torch.save_file(source, tmp_path / "w.safetensors")
     phases, copies = [], []
-    configure, batches = resnet_module.ResnetModule.configure_optimizers, resnet.TensorBatches
+    build, batches = resnet_module.ResnetModule.optimizer_for, resnet.TensorBatches
 
-    def spy(self):
-        [optimizer], schedulers = configure(self)
-        first = self.network.backbone.conv1[0].weight
-        rates = [group["initial_lr"] for group in optimizer.param_groups]
+    def spy(self, weights):
+        optimizer, first = build(self, weights), self.network.backbone.conv1[0].weight
+        rates = [group["lr"] for group in optimizer.param_groups]
         phases.append((first.requires_grad, torch.equal(first, source["conv1.0.weight"]), rates))
-        return [optimizer], schedulers
+        return optimizer
 
     def count(train, valid, *options):
         copies.append((len(train["z_real"].unique(dim=0)), valid and len(valid["z_real"])))
         return batches(train, valid, *options)
 
-    monkeypatch.setattr(resnet_module.ResnetModule, "configure_optimizers", spy)
+    monkeypatch.setattr(resnet_module.ResnetModule, "optimizer_for", spy)
     monkeypatch.setattr(resnet, "TensorBatches", count)
     labels = SPECTRA.labels[:120]
     labels = labels.assign(cell=np.repeat(["02", "05", "06"], 40), cycle=labels["cycle"] + 4)
@@ -154,7 +118,7 @@ def test_the_papers_recipe_finds_a_rate_freezes_then_unfreezes(tmp_path, monkeyp
     assert 1e-6 <= found < 1e-2
     assert phases[2][2] == pytest.approx([found, found / 10, found / 100])
     assert copies[0] == (10 * 50, 20)
-    network = load_model(tmp_path / "run").network
+    network = load_model(tmp_path / "run").classifier
     assert not torch.equal(network.backbone.conv1[0].weight, source["conv1.0.weight"])
     card = timm.get_pretrained_cfg("test_resnet")
     background = network.images(*as_tensors(SPECTRA.z_ohm[:1])).amin(dim=(0, 2, 3)).numpy()
@@ -177,9 +141,6 @@ def test_one_cell_with_continuous_labels_falls_back_and_says_so(tmp_path):
     [
         ("task.protocol=loco", "must be one of holdout"),
         ("split.new_measurement={cell:sim06,cycle:1}", "a training cell"),
-        ("model.batch_size=1", "model.batch_size is 1"),
-        ("augment.noise_ohm=-1.0", "augment.noise_ohm is -1"),
-        ("model.axes=polar", "zoomed, fixed, normalised"),
     ],
 )
 def test_bad_settings_get_one_clear_message(tmp_path, override, message):

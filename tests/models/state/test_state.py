@@ -11,18 +11,18 @@ from sklearn.kernel_ridge import KernelRidge
 from eisdl.errors import EisdlError
 from eisdl.launch.train import train
 from eisdl.models.state import member_fitting as fitting
-from eisdl.supervised.blending.blend import interquartile_mean
-from eisdl.supervised.blending.fitting import HeldAnswers, fit_blend
-from eisdl.models.state.learner import StateLearner
 from eisdl.models.state.members import DEPTH
-from eisdl.supervised.importance import frequency_importance
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
+from eisdl.supervised.blending.blend import interquartile_mean
+from eisdl.supervised.blending.fitting import HeldAnswers, fit_blend
 from eisdl.supervised.calibration import calibrate
+from eisdl.supervised.importance import frequency_importance
 from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 from eisdl.writing.tables import write_spectra
+from tests.shared_runs import relabelled
 
 pytestmark = pytest.mark.usefixtures("unrendered")
 
@@ -45,10 +45,6 @@ def ageing(cells, each, seed):
 
 
 SPECTRA, UNSEEN = ageing(30, 4, 0), ageing(100, 1, 1)
-
-
-def relabelled(spectra, **labels):
-    return Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels.assign(**labels))
 
 
 def run(folder, spectra, overrides=""):
@@ -149,21 +145,23 @@ def test_named_inputs_are_read(tmp_path):
     assert model.predict(relabelled(UNSEEN, lot="other"))["anomaly"].all()
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"inputs": ["soh"]}, "which is the target"),
-        ({"inputs": ["cell"]}, "no new cell shares"),
-        ({"inputs": ["soc"]}, "no soc label"),
-        ({"inputs": 3}, "must list labels"),
-        ({"trees": 0}, "model.trees is 0"),
-        ({"inner_folds": 1}, "model.inner_folds is 1"),
-    ],
-)
-def test_unusable_options_are_refused(options, message):
-    lesson = StateLearner().lesson(SPECTRA, Target.learn(SPECTRA, "soh"))
-    with pytest.raises(EisdlError, match=message):
-        StateLearner(**options).learn(lesson)
+@pytest.mark.slow
+def test_more_than_max_spectra_are_thinned_evenly_over_the_cells(tmp_path, caplog):
+    model = load_model(run(tmp_path / "run", SPECTRA, "model.max_spectra=48 task.refit=false"))
+    assert "learns from 48 of 96 spectra" in caplog.text
+    assert len(model.network.regressions.kernels[0].points) == 48
+
+
+def test_a_good_estimate_is_pooled_with_a_vague_classifier():
+    rng, levels = np.random.default_rng(0), np.arange(10.0, 101, 10)
+    truth, cell = rng.choice(levels, 600), np.arange(600) // 20
+    guess = truth + 15 * rng.normal(size=600)
+    probabilities = torch.tensor(-0.5 * ((guess[:, None] - levels) / 15) ** 2).softmax(dim=1)
+    answers = torch.tensor(np.column_stack([truth + rng.normal(size=600), guess]))
+    held = HeldAnswers(answers, probabilities, truth, cell, 0.8)
+    _, (_, interval) = fit_blend(held, Target("soc", levels, discrete=True), HeldOut(cell))
+    # The classifier alone is 11 points out.
+    assert np.abs(interval[:, 1].numpy() - truth).mean() < 2
 
 
 def test_the_forests_and_the_kernel_agree_with_scikit_learn(monkeypatch):

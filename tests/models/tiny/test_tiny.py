@@ -11,7 +11,6 @@ from eisdl import EisdlError, Spectra, export_c, load_model, train, write_spectr
 from eisdl.models.tiny import quick
 from eisdl.models.tiny.choice import Menu
 from eisdl.models.tiny.learner import TinyLearner
-from eisdl.models.tiny.module import TinyModule
 from eisdl.saving import c_host
 from eisdl.supervised.target import Target
 
@@ -131,18 +130,6 @@ def test_the_chips_noise_widens_the_interval_and_raises_no_flag(tmp_path, no_cur
     assert load_model(folder).predict(noisy)["anomaly"].mean() < 0.05
 
 
-def test_a_stopped_run_resumes_to_the_same_model(model, tmp_path, no_curve, monkeypatch):
-    def stop(module):
-        if module.current_epoch == 2:
-            raise EisdlError("stopped")
-
-    with monkeypatch.context() as patch, pytest.raises(EisdlError, match="stopped"):
-        patch.setattr(TinyModule, "on_train_epoch_end", stop)
-        run(tmp_path / "run", "target=soh model.frequencies=2")
-    resumed = load_model(train([f"resume={tmp_path / 'run'}"]))
-    pd.testing.assert_frame_equal(resumed.predict(UNSEEN), model.predict(UNSEEN))
-
-
 def test_every_choice_keeps_to_the_band_and_the_time():
     menu = Menu.of(GRID_HZ, periods=3, seconds=1.0, band_hz=[0.5, 400])
     # 316, 100, 32 and 10 Hz take 0.43 s, and 3.2 Hz would take 0.95 s more.
@@ -173,14 +160,10 @@ def test_the_closed_form_equals_refitting_each_fold():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"frequencies": 0}, "from 1 to 32"),
-        ({"frequencies": 2.5}, "whole number"),
         ({"frequencies": [1, 1]}, "different frequencies"),
-        ({"frequencies": [1, "x"]}, "different frequencies"),
         ({"frequencies": [1], "seconds": 5}, "nothing to choose"),
         ({"frequencies": [1, 1e6]}, "span 0.01 to 10000 Hz"),
         ({"band_hz": [10, 1]}, "a low and a high"),
-        ({"seconds": -1}, "model.seconds"),
     ],
 )
 def test_bad_options_are_named(options, message):

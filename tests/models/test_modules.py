@@ -1,19 +1,24 @@
-"""Every Lightning module takes a training step off the CPU, so that a stray tensor fails here."""
+"""One training step of every Lightning module: its devices, its log and the parts of its loss."""
 
 import copy
 import importlib
 import inspect
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 from lightning import LightningModule
+from lightning.pytorch.accelerators import MPSAccelerator
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import eisdl
 from eisdl import EisdlError
+from eisdl.models.discriminant import module as discriminant
+from eisdl.models.ecm import module as ecm
 from eisdl.training.loop import Fit
+from eisdl.training.trainer import suited_to
 
 pytestmark = pytest.mark.slow
 
@@ -31,15 +36,23 @@ RUNS = {
     "NetworkModule": [f"model=network network={x} {FEW}" for x in ("mlp", "lstm", "transformer")],
     "TinyModule": [f"model=state_tiny model.frequencies=[1,10] {FEW}"],
     "PerceptronModule": [f"model=soc_physics {FEW}"],
-    "Classifier": [RESNET],
+    "ResnetModule": [RESNET],
     "RateFinder": [f"{RESNET} model.find_lr=true"],
     "Pretrainer": [f"{RESNET} model.pretrain_epochs=1"],
     "DrtModule": [f"model=drt task.simulated=32 task.validation=32 {FEW}"],
 }
+DOUBLES = torch.float64, torch.complex128
 
 
 class OneDevice(TorchDispatchMode):
-    """Refuses what a GPU would, since some of meta's operations let a CPU tensor through."""
+    """Refuses what a GPU would, since some of meta's operations let a CPU tensor through.
+
+    One that is `single` lacks float64, as Apple's do.
+    """
+
+    def __init__(self, single):
+        super().__init__()
+        self.single = single
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim]
@@ -50,18 +63,29 @@ class OneDevice(TorchDispatchMode):
             mixed = (
                 len({x.device for x in tensors}) > 1 and function != torch.ops.aten.copy_.default
             )
+        if self.single and any(x.is_meta and x.dtype in DOUBLES for x in tensors):
+            raise RuntimeError(f"{function} puts float64 on the device")
         if mixed:
             raise RuntimeError(f"{function} mixes devices")
         return function(*args, **(kwargs or {}))
 
 
+def step(module, batch):
+    """The loss, which must be the one that is logged."""
+    logged = {}
+    module.log = lambda name, value, **_: logged.update({name: value})
+    takes_index = len(inspect.signature(module.training_step).parameters) > 1
+    torch.manual_seed(0)
+    loss = module.training_step(batch, 0) if takes_index else module.training_step(batch)
+    assert logged["train_loss"] is loss
+    return loss
+
+
 def step_on_meta(module, batch):
     module = copy.deepcopy(module).to("meta")
-    module.log = lambda *_, **__: None
     batch = tree_map_only(torch.Tensor, lambda x: x.to("meta"), batch)
-    with OneDevice():
-        takes_index = len(inspect.signature(module.training_step).parameters) > 1
-        loss = module.training_step(batch, 0) if takes_index else module.training_step(batch)
+    with OneDevice(single=not getattr(module, "needs_float64", False)):
+        loss = step(module, batch)
         loss.backward()
     return module, loss
 
@@ -81,12 +105,54 @@ def first_fit(name, overrides, monkeypatch, folder):
     return caught[0]
 
 
+# For a module's first run, ways to switch off each part of its training: (owner, name, value).
+SWITCHES = {
+    "UnsupervisedEcm": lambda module: [
+        (ecm, "_DRAFTS", 0),
+        (ecm, "_ROUTING", 0),
+        (module, "prior_slopes", None),
+    ],
+    "NetworkModule": lambda module: [(module, "fixture", torch.zeros(2)), (module, "noise", 0)],
+    "TinyModule": lambda module: [(module, "jitter", 0)],
+    "PerceptronModule": lambda module: [(module, "variation", 0), (discriminant, "NOISE", 0)],
+    "ResnetModule": lambda module: [
+        (module.variation, "settings", replace(module.variation.settings, **{part: 0}))
+        for part in ("noise_relative", "circuit_spread", "observed_spread")
+    ],
+}
+
+
 @pytest.mark.parametrize(("name", "overrides"), [(k, x) for k, runs in RUNS.items() for x in runs])
-def test_a_training_step_stays_on_its_device(name, overrides, monkeypatch, tmp_path):
+def test_a_step_stays_on_its_device_and_uses_each_part(name, overrides, monkeypatch, tmp_path):
     module, batch = first_fit(name, overrides, monkeypatch, tmp_path / "run")
-    module, loss = step_on_meta(module, batch)
+    moved, loss = step_on_meta(module, batch)
     assert loss.is_meta
-    assert any(weights.grad is not None for weights in module.parameters())
+    assert any(weights.grad is not None for weights in moved.parameters())
+    if name in SWITCHES and overrides == RUNS[name][0]:
+        whole = step(module, batch)
+        assert step(module, batch) == whole
+        for index in range(len(SWITCHES[name](module))):
+            with monkeypatch.context() as patch:
+                patch.setattr(*SWITCHES[name](spare := copy.deepcopy(module))[index])
+                assert step(spare, batch) != whole, index
+
+
+def test_a_tiny_network_learns_from_variants_unless_they_are_off(monkeypatch, tmp_path):
+    distinct = []
+    for variation in (1, 0):
+        options = f"{RUNS['TinyModule'][0]} model.variation={variation}"
+        _, batch = first_fit("TinyModule", options, monkeypatch, tmp_path / "run")
+        distinct.append(len(batch["x"][:, -1].unique(dim=0)))
+    assert distinct[1] <= 30 < distinct[0] / 2
+
+
+def test_a_module_that_needs_float64_leaves_apples_gpu(monkeypatch, tmp_path, caplog):
+    module, _ = first_fit("DrtModule", RUNS["DrtModule"][0], monkeypatch, tmp_path / "run")
+    monkeypatch.setattr(MPSAccelerator, "is_available", lambda: True)
+    assert suited_to(module, {"accelerator": "gpu"}) == {"accelerator": "cpu"}
+    assert "Apple's GPUs lack" in caplog.text
+    module.needs_float64 = False
+    assert suited_to(module, {"accelerator": "gpu"}) == {"accelerator": "gpu"}
 
 
 def test_no_module_is_left_out():
@@ -95,7 +161,7 @@ def test_no_module_is_left_out():
         members = vars(importlib.import_module(f"eisdl.models.{path.parent.name}.module"))
         kinds = [x for x in members.values() if isinstance(x, type) and x is not LightningModule]
         found |= {kind.__name__ for kind in kinds if issubclass(kind, LightningModule)}
-    assert found - {"EcmModule"} == set(RUNS)
+    assert found - {"EcmModule", "TrainingModule"} == set(RUNS)
 
 
 def test_a_stray_tensor_is_caught():
