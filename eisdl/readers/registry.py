@@ -31,7 +31,7 @@ from eisdl.readers.formats import (
 )
 from eisdl.readers.sanity import check_spectra
 from eisdl.readers.source import Source, UnknownLayout
-from eisdl.readers.tables.interpret import number_repeats
+from eisdl.readers.tables.interpret import number_repeats, read_tables
 from eisdl.spectra import Spectra
 
 UserFormat = Callable[[Path], Spectra | None]
@@ -106,8 +106,8 @@ def parsing(source: Source) -> Iterator[None]:
 def _built_in(source: Source) -> Spectra:
     try:
         for reader in _BUILT_IN:
-            if (spectra := reader(source)) is not None:
-                return spectra
+            if (found := reader(source)) is not None:
+                return found if isinstance(found, Spectra) else read_tables(source, found)
     except UnknownLayout as unknown:
         source.notes.clear()
         if (spectra := delimited.read_named(source)) is None:

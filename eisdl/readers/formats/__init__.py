@@ -1,1 +1,1 @@
-"""One file format a module. Each has `read(source)`, which returns None for another's file."""
+"""One format a module. Its `read(source)` gives tables or spectra, or None for another's file."""

@@ -9,10 +9,9 @@ import re
 import numpy as np
 
 from eisdl.readers.source import Source, quote
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.rows import check_last_row, find_separator, is_data_row, split
 from eisdl.readers.tables.table import Table
-from eisdl.spectra import Complexes, Floats, Spectra
+from eisdl.spectra import Complexes, Floats
 
 _HEADER = re.compile(
     r"(?i)\W*(?P<swept>\w[\w ]*?)\W+(?P<raw>Data Real\W+Data Imag\W+)?Data Trace Real"
@@ -38,7 +37,7 @@ _QUANTITY = re.compile(
 )
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if "data trace real" not in source.head_text.lower():
         return None
     lines = source.lines
@@ -51,7 +50,7 @@ def read(source: Source) -> Spectra | None:
     found = list(dict.fromkeys(str(m.lastgroup) for m in _QUANTITY.finditer(title.lower())))
     frequency, a, a_imag = map(blocks[0].numbers, blocks[0].columns)
     if found[:1] == ["complex"]:
-        return _spectra(source, frequency, a + 1j * a_imag)
+        return [_table(frequency, a + 1j * a_imag)]
     if len(blocks) != 2 or not blocks[0].columns[0].equals(blocks[1].columns[0]):
         raise source.error(
             "an impedance takes two traces over the same frequencies, and this file does not "
@@ -59,14 +58,14 @@ def read(source: Source) -> Spectra | None:
         )
     b = blocks[1].numbers(blocks[1].columns[1])
     if source.options.columns:
-        return read_tables(source, [Table.of_instrument({"Frequency": frequency, "A": a, "B": b})])
+        return [Table.of_instrument({"Frequency": frequency, "A": a, "B": b})]
     values = dict(zip(found, (a, b), strict=True)) if len(found) == 2 else {}
     if (z := _impedance(values, 2 * np.pi * frequency, title.lower())) is None:
         raise source.error(
             f"the traces measure {quote(title)}, which is not known as an impedance. If they are "
             "one, say so with --columns real=A,imag=B or --columns modulus=A,phase_deg=B."
         )
-    return _spectra(source, frequency, z)
+    return [_table(frequency, z)]
 
 
 def _block(source: Source, start: int, stop: int) -> Table:
@@ -117,6 +116,6 @@ def _impedance(values: dict[str, Floats], omega: Floats, title: str) -> Complexe
     return reals[other] + 1j * imag if series else 1 / (reals[other] + 1j * imag)
 
 
-def _spectra(source: Source, frequency_hz: Floats, z: Complexes) -> Spectra:
+def _table(frequency_hz: Floats, z: Complexes) -> Table:
     columns = {"Frequency (Hz)": frequency_hz, "Z' (ohm)": z.real, "Z'' (ohm)": z.imag}
-    return read_tables(source, [Table.of_instrument(columns)])
+    return Table.of_instrument(columns)

@@ -3,15 +3,13 @@
 import re
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.table import Table
-from eisdl.spectra import Spectra
 
 _NAMES = ["Frequency (Hz)", "Z' (ohm)", "-Z'' (ohm)"]
 _LINES_PER_POINT = 9
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if not re.match(r"VERSION ?[\d.]+\s+\d{1,6} *\n", source.head_text):
         return None
     values = source.text.split("\n", 1)[1].split()
@@ -21,4 +19,4 @@ def read(source: Source) -> Spectra | None:
     rows = [values[at : at + 3] for at in range(2, 2 + count * _LINES_PER_POINT, _LINES_PER_POINT)]
     table = Table.of_rows(_NAMES, rows, 1)
     table.row_word = "point"
-    return read_tables(source, [table] if rows else [])
+    return [table] if rows else []

@@ -12,9 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.table import Table
-from eisdl.spectra import Spectra
 
 # The ids of the columns.
 _FREQUENCY, _PHASE, _MODULUS, _REAL, _IMAG = 32, 35, 36, 37, 38
@@ -42,14 +40,14 @@ _TYPES = (
 _FILE_HEADER_BYTES = 52
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if not source.head.startswith(b"BIO-LOGIC MODULAR FILE"):
         return None
     columns = _known_layout(source) or _with_galvani(source)
     if (half := columns.pop("half cycle", None)) is not None:
         # Modulo Bat stores no cycle number. EC-Lab's export counts a charge and a discharge as one.
         columns.setdefault("cycle number", np.asarray(half) // 2)
-    return read_tables(source, [Table.of_instrument(columns)])
+    return [Table.of_instrument(columns)]
 
 
 def _data_module(source: Source) -> tuple[bytes, int, bool]:

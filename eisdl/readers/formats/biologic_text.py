@@ -3,14 +3,13 @@
 import re
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
-from eisdl.spectra import Spectra
+from eisdl.readers.tables.table import Table
 
 _NAMES = re.compile(r"(?i)(^|[\t,;])[ \"]*(freq/Hz|Re\(Z\)/\w*Ohm|time/s)[ \"]*([\t,;]|$)")
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     found = re.match(r"(?i)\s*\w+-Lab ASCII FILE\s+Nb header lines\D+(\d{1,6})", source.head_text)
     if not found:
         return None
@@ -30,4 +29,4 @@ def read(source: Source) -> Spectra | None:
         raise source.no_eis("its header has no rows of data under it.", "runs without points")
     if not (tables := text_tables(source, header, instrument_ohms=1.0)):
         raise source.unknown_layout("this BioLogic file ends before its data. Export it again.")
-    return read_tables(source, tables)
+    return tables

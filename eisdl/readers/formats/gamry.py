@@ -3,12 +3,11 @@
 import re
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
-from eisdl.spectra import Spectra
+from eisdl.readers.tables.table import Table
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if not re.match(r"(?i)\s*EXPLAIN\s*\n\s*TAG\t", source.head_text):
         return None
     lines = source.lines
@@ -32,4 +31,4 @@ def read(source: Source) -> Spectra | None:
         )
     if aborted:
         source.note("the measurement was aborted, so the sweep may be incomplete.")
-    return read_tables(source, tables)
+    return tables

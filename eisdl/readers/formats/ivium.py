@@ -3,15 +3,13 @@
 import re
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.table import Table
 from eisdl.readers.text import decode
-from eisdl.spectra import Spectra
 
 _NAMES = ["Z' (ohm)", "Z'' (ohm)", "Frequency (Hz)"]
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if not re.search(rb"(?:^|[\r\n])(primary_data *[\r\n]|Peaks=(true|false))", source.head):
         return None
     # Binary lengths stand between the lines of text, and would mislead the choice of encoding.
@@ -36,4 +34,4 @@ def read(source: Source) -> Spectra | None:
         raise source.unknown_layout("this Ivium file ends before its data. Is it cut short?")
     if others:
         source.note(f"scans that are not EIS were left out: {', '.join(sorted(others))}.")
-    return read_tables(source, tables)
+    return tables

@@ -10,12 +10,10 @@ import pyarrow as pa
 from eisdl.readers import limits
 from eisdl.readers.source import Source
 from eisdl.readers.tables.headers import parse_heading
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.table import Table, text_column
-from eisdl.spectra import Spectra
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     header, _, rest = source.head_text.partition("\n")
     if len(header) > limits.MAX_LINE_CHARACTERS or "[" not in rest[:2000]:
         return None
@@ -39,7 +37,7 @@ def read(source: Source) -> Spectra | None:
         is_list = parse_heading(name).role and cells[0].startswith("[")
         lists = [_items(source, *pair) for pair in zip(cells, rows, strict=True) if is_list]
         columns.append(pa.array(lists, pa.list_(pa.string())) if is_list else text_column(cells))
-    return read_tables(source, [Table(names, columns, np.array(list(rows)))])
+    return [Table(names, columns, np.array(list(rows)))]
 
 
 def _items(source: Source, cell: str, line: int) -> list[str]:

@@ -5,14 +5,12 @@ import re
 from typing import Any
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.table import Table, text_column
-from eisdl.spectra import Spectra
 
 _NAMES = {"frequency": "Frequency (Hz)", "zre": "Z' (ohm)", "zim": "-Z'' (ohm)"}
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if not re.match(r"\s*\{", source.head_text) or "PalmSens" not in source.head_text:
         return None
     # Keys are capitalized in some versions only, and stray characters may follow the JSON.
@@ -36,7 +34,7 @@ def read(source: Source) -> Spectra | None:
                         if holder.get("title"):
                             table.labels[label] = text_column([str(holder["title"])])
                     tables.append(table)
-    return read_tables(source, tables)
+    return tables
 
 
 def _table(source: Source, holder: dict[str, Any]) -> Table | None:

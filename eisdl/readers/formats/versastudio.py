@@ -3,12 +3,11 @@
 import re
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
-from eisdl.spectra import Spectra
+from eisdl.readers.tables.table import Table
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if not re.match(r"\s*<Application>", source.head_text):
         return None
     lines, tables = source.lines, []
@@ -24,4 +23,4 @@ def read(source: Source) -> Spectra | None:
                 tables += text_tables(source, start, stop, instrument_ohms=1.0)
     if not any(line.startswith("Definition=") for line in lines):
         raise source.unknown_layout("this VersaStudio file ends before its data. Is it cut short?")
-    return read_tables(source, tables)
+    return tables

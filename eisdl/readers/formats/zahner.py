@@ -9,13 +9,11 @@ import re
 import numpy as np
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import text_tables
 from eisdl.readers.tables.table import Table
-from eisdl.spectra import Spectra
 
 
-def read(source: Source) -> Spectra | None:
+def read(source: Source) -> list[Table] | None:
     if re.match(rb"(?s)(\x00\x00|\xff\xff)\xff\xff\xff.\x00\x00\x00\x00", source.head):
         # Where a spectrum has its first frequency, Thales' other records have a second count.
         if source.head[12:16] == bytes(4) and any(source.head[16:18]):
@@ -33,7 +31,7 @@ def read(source: Source) -> Spectra | None:
             raise source.unknown_layout("this Zahner file ends before its data. Is it cut short?")
     else:
         return None
-    return read_tables(source, [_without_run_up(source, table) for table in tables])
+    return [_without_run_up(source, table) for table in tables]
 
 
 def _without_run_up(source: Source, table: Table) -> Table:
