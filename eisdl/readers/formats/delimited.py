@@ -43,7 +43,9 @@ def read(source: Source) -> Spectra:
 def read_named(source: Source) -> Spectra | None:
     """The spectra in tables whose header names a frequency, or None if there is no such table."""
     try:
-        tables = [t for t in text_tables(source) if source.options.columns or t.names_frequency]
+        tables = [
+            t for t in text_tables(source) if source.options.columns or "frequency" in t.roles
+        ]
         return read_tables(source, tables) if tables else None
     except NoEis:
         return None
@@ -76,5 +78,5 @@ def _refuse_long_record(source: Source) -> None:
     start = source.without_notes()
     start.text = source.head_text.rpartition("\n")[0] + "\n"
     for table in text_tables(start):
-        if not table.names_frequency and isinstance(e := diagnose(source, table), NoEis):
+        if "frequency" not in table.roles and isinstance(e := diagnose(source, table), NoEis):
             raise e

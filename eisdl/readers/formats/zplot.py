@@ -3,7 +3,7 @@
 import re
 
 from eisdl.readers.source import Source
-from eisdl.readers.tables.headers import parse_heading
+from eisdl.readers.tables.find_header import roles_of
 from eisdl.readers.tables.interpret import read_tables
 from eisdl.readers.tables.layout import find_tables
 from eisdl.readers.tables.rows import split
@@ -46,6 +46,5 @@ def _is_usual(table: Table) -> bool:
 
 def _is_reordered(header: str) -> bool:
     """Whether a line names the columns, and not in ZPlot's order."""
-    names = re.split(r"[\t,;]|\s+(?![\s(])", header.strip('" \t'))
-    roles = [parse_heading(name).role for name in names if name]
+    roles = roles_of(re.split(r"[\t,;]|\s+(?![\s(])", header.strip('" \t')))
     return "real" in roles and "imag" in roles and roles[4:6] != ["real", "imag"]

@@ -43,6 +43,8 @@ USER_ROLES = {
 class Column:
     index: int
     heading: Heading
+    # What a message calls it.
+    title: str
 
 
 Roles = dict[str, Column]
@@ -50,46 +52,47 @@ Roles = dict[str, Column]
 
 def choose_columns(source: Source, table: Table) -> list[Roles]:
     """The columns of each role; several sets where spectra stand side by side."""
-    headings = [_heading(table, index) for index in range(len(table.columns))]
-    given = {} if table.settled else _given_columns(source, table, headings)
+    columns = [Column(i, _heading(table, i), table.title(i)) for i in range(len(table.columns))]
+    given = {} if table.settled else _given_columns(source, table, columns)
     if table.added_frequency and not table.names:
-        given["frequency"] = Column(len(table.columns) - 1, Heading("frequency"))
+        given["frequency"] = replace(columns[-1], heading=Heading("frequency"))
     if _is_complete(given):
         return [given]
     if not table.names and given.keys() <= ({"frequency"} if table.added_frequency else set()):
-        inferred = guess_columns(source, table)
-        return [{role: Column(index, Heading(role, TERSE)) for role, index in inferred.items()}]
+        inferred = guess_columns(source, table).items()
+        return [{role: replace(columns[i], heading=Heading(role, TERSE)) for role, i in inferred}]
     found: dict[str, list[Column]] = {}
-    for index, heading in enumerate(headings):
-        if heading.role and index not in [column.index for column in given.values()]:
-            found.setdefault(heading.role, []).append(Column(index, heading))
-    found = {role: _clearest(source, table, columns) for role, columns in found.items()}
+    for column in columns:
+        if column.heading.role and column.index not in [own.index for own in given.values()]:
+            found.setdefault(column.heading.role, []).append(column)
+    found = {role: _clearest(source, table, rivals) for role, rivals in found.items()}
     if "modulus" in given or "phase" in given:
         found = {role: found[role] for role in found if role not in ("real", "imag", "complex")}
     found |= {role: [column] for role, column in given.items()}
     if not _is_complete(found):
         raise diagnose(source, table)
-    sets = _side_by_side(source, table, _without_blanks(source, table, found))
+    sets = _side_by_side(source, _without_blanks(source, table, found))
     for role, column in sets[0].items():
         if column.heading.rank == PER_AREA and role in ("real", "modulus"):
             source.note("the impedance is area-specific, and is read as that of 1 cm² in ohms.")
         elif column.heading.rank >= LOOSE and role not in ("modulus", "phase"):
-            source.note(f"{table.title(column.index)} was taken for {role}. {ADVICE}")
+            source.note(f"{column.title} was taken for {role}. {ADVICE}")
     return sets
 
 
-def _given_columns(source: Source, table: Table, headings: list[Heading]) -> Roles:
+def _given_columns(source: Source, table: Table, columns: list[Column]) -> Roles:
     """Those of `--columns`, with the header's unit and sign unless that names another role."""
     given = {}
     for word, name in source.options.columns.items():
         if wanted := USER_ROLES.get(word):
-            index = find_column(source, table, name)
-            heading = headings[index] if headings[index].role in (wanted.role, "") else Heading()
+            column = columns[find_column(source, table, name)]
+            heading = column.heading if column.heading.role in (wanted.role, "") else Heading()
             if wanted.scale:
                 heading = replace(heading, scale=wanted.scale, milli_or_mega=False, odd_unit=False)
-            given[wanted.role] = Column(index, replace(heading, role=wanted.role, rank=CLEAR))
+            heading = replace(heading, role=wanted.role, rank=CLEAR)
+            given[wanted.role] = replace(column, heading=heading)
     if "frequency" in given:
-        title = table.title(given["frequency"].index)
+        title = given["frequency"].title
         if TIME.search(title.strip('"')):
             raise source.no_eis(f"this is a time record: {title} is no frequency.", "time records")
     return given
@@ -164,7 +167,7 @@ def _clearest(source: Source, table: Table, columns: list[Column]) -> list[Colum
         # A simulated Z' may be constant, so a clear name is believed unless it heads zeros.
         if any(c is None or (abs(c) > 0 and group[0].heading.rank < TERSE) for c in constants):
             if group is not groups[0]:
-                flat, taken = table.title(groups[0][0].index), table.title(group[0].index)
+                flat, taken = groups[0][0].title, group[0].title
                 source.note(f"{flat} never changes, so {taken} was read in its place.")
             return group
     return groups[0]
@@ -184,7 +187,7 @@ def _without_blanks(
     parts = [role for role in blank if role in ("real", "imag")]
     if _is_complete(rest):
         for role in parts:
-            source.note(f"{table.title(found[role][0].index)} holds no values, so is not used.")
+            source.note(f"{found[role][0].title} holds no values, so is not used.")
         return {role: rest[role] for role in rest if not (parts and role in ("real", "imag"))}
     if len(parts) == 1 and (guess := found[parts[0]][0]).heading.rank >= TERSE:
         used = {column.index for columns in found.values() for column in columns}
@@ -192,7 +195,7 @@ def _without_blanks(
             unused = index not in used and not TIME.search(table.title(index))
             if unused and np.nanmin(values) < np.nanmax(values):
                 raise source.error(
-                    f"{table.title(guess.index)} holds no values, so cannot be part of the "
+                    f"{guess.title} holds no values, so cannot be part of the "
                     f"impedance. Name the column that is, as in --columns {parts[0]}={index + 1}."
                 )
     return found
@@ -202,12 +205,12 @@ def _is_complete(roles: dict) -> bool:
     return "frequency" in roles and ("complex" in roles or has_both_parts(roles))
 
 
-def _side_by_side(source: Source, table: Table, found: dict[str, list[Column]]) -> list[Roles]:
+def _side_by_side(source: Source, found: dict[str, list[Column]]) -> list[Roles]:
     forms = (("real", "imag"), ("complex",), ("modulus", "phase"))
     form = next(form for form in forms if all(role in found for role in form))
     count = len(found[form[0]])
     if len(found[form[-1]]) != count:
-        doubtful = ", ".join(table.title(c.index) for role in form for c in found[role][:4])
+        doubtful = ", ".join(c.title for role in form for c in found[role][:4])
         raise source.error(f"several columns could hold the impedance: {doubtful}. {ADVICE}")
     if count > 1:
         source.note(f"{count} sets of impedance columns stand side by side, and each is read.")
@@ -218,6 +221,6 @@ def _side_by_side(source: Source, table: Table, found: dict[str, list[Column]]) 
             left = [c for c in found["frequency"] if c.index < roles[form[0]].index]
             roles["frequency"] = left[-1] if left and count > 1 else found["frequency"][0]
             if count == 1:
-                source.note(f"{table.title(roles['frequency'].index)} was taken for frequency.")
+                source.note(f"{roles['frequency'].title} was taken for frequency.")
         sets.append(roles)
     return sets

@@ -29,10 +29,10 @@ def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, F
     values = {role: column[rows] for role, column in values.items()}
     if not len(rows):
         return rows, values["frequency"], np.empty(0, dtype=np.complex128)
-    frequency = values["frequency"] * hertz_per_unit(source, table, roles["frequency"])
+    frequency = values["frequency"] * hertz_per_unit(source, roles["frequency"])
     ohms = ohms_per_unit(source, table, roles, ("modulus",) if polar else parts)
     if polar:
-        phase = values["phase"] * radians_per_unit(source, table, roles["phase"], frequency, values)
+        phase = values["phase"] * radians_per_unit(source, roles["phase"], frequency, values)
         z = values["modulus"] * ohms["modulus"] * np.exp(1j * phase)
         if "real" in values:
             # A stated real part has more digits than one computed from a rounded phase.
@@ -42,7 +42,7 @@ def read_points(source: Source, table: Table, roles: Roles) -> tuple[Integers, F
         z = to_complex(values["real"] * ohms["real"], values["imag"] * ohms["imag"])
         if "modulus" in values:
             ratio = values["modulus"] * ohms["modulus"] / np.abs(z)
-            z *= _match_modulus(source, table, roles, ratio)
+            z *= _match_modulus(source, roles, ratio)
     if settle_sign(source, table, roles, parts[1], frequency, z, values) < 0:
         z = z.conjugate()
     finite = np.isfinite(z) & np.isfinite(frequency) & (frequency > 0)
@@ -108,10 +108,8 @@ def _eis_rows(
         else:
             role = next((r for r in empty if not np.isfinite(values[r][row])), parts[0])
             found = table.columns[roles[role].index][row].as_py()
-            problem = (
-                f"{table.title(roles[role].index)} is {quote(found) if found else 'empty'}, "
-                "but must be a finite number. "
-            )
+            shown = quote(found) if found else "empty"
+            problem = f"{roles[role].title} is {shown}, but must be a finite number. "
             spoilt = role == "frequency" and bad.sum() > 2
             problem += frequency_remedy(table, roles) if spoilt else "Correct or remove that row."
         raise source.error(problem, table.place(row))
@@ -129,13 +127,13 @@ def _eis_rows(
     return np.flatnonzero(good)
 
 
-def _match_modulus(source: Source, table: Table, roles: Roles, ratio: Floats) -> float:
+def _match_modulus(source: Source, roles: Roles, ratio: Floats) -> float:
     """The factor for parts that state no unit, where the modulus states another than theirs."""
     ratio = ratio[np.isfinite(ratio) & (ratio > 0)]
     factor = float(np.median(ratio)) if len(ratio) else 1.0
     if abs(factor - 1) <= 0.05:
         return 1.0
-    real, imag, modulus = (table.title(roles[r].index) for r in ("real", "imag", "modulus"))
+    real, imag, modulus = (roles[r].title for r in ("real", "imag", "modulus"))
     prefix = 1000.0 ** round(np.log10(factor) / 3)
     stated = [role for role in ("real", "imag", "modulus") if roles[role].heading.scale]
     is_prefix = abs(factor / prefix - 1) < 0.05

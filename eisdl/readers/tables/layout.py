@@ -14,7 +14,7 @@ from eisdl.errors import EisdlError
 from eisdl.readers.source import NoEis, Source
 from eisdl.readers.tables.diagnose import diagnose
 from eisdl.readers.tables.find_header import header_names, roles_of, unknown_header
-from eisdl.readers.tables.headers import PARTS, is_unit, parse_heading
+from eisdl.readers.tables.headers import PARTS, is_unit
 from eisdl.readers.tables.rows import (
     Row,
     check_last_row,
@@ -121,7 +121,7 @@ def _is_footer(row: Row, last_data: Row, above: Row) -> bool:
 
 def _is_rest_step(table: Table, row: Row) -> bool:
     """Whether a row has a frequency of 0, or ends before any column of EIS."""
-    roles = [parse_heading(name).role for name in table.names]
+    roles = table.roles
     if roles.count("frequency") != 1:
         return False
     if (at := roles.index("frequency")) < len(row):

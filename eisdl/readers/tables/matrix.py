@@ -20,7 +20,7 @@ def read_matrix(source: Source, table: Table) -> Table:
     """A table with its frequencies put in, if it lacks them; else the table as it is."""
     table = _upright(table)
     given = {USER_ROLES[word].role for word in source.options.columns if word in USER_ROLES}
-    roles = given | {parse_heading(name).role for name in table.names}
+    roles = given | set(table.roles)
     if "frequency" in roles:
         return table
     hertz = source.options.frequencies if table.frequency_hz is None else table.frequency_hz

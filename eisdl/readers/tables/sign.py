@@ -23,12 +23,12 @@ def settle_sign(
     """The factor that turns the column of `role` into Z″, or into the phase of Z."""
     if source.options.sign:
         return source.options.sign
-    title = table.title(roles[role].index)
+    title = roles[role].title
     by_name = -1 if roles[role].heading.negated else 1
     by_shape = capacitive_sign(frequency_hz, z)
     by_phase = _phase_sign(roles, z, values) if role == "imag" else 0
     if by_phase == -by_name:
-        other = table.title(roles["phase"].index)
+        other = roles["phase"].title
         # The shape decides, or else a name with a minus sign, which was written on purpose.
         if by_shape:
             sign = by_shape

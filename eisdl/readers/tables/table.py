@@ -76,8 +76,8 @@ class Table:
         return self.names[: len(self.columns)]
 
     @property
-    def names_frequency(self) -> bool:
-        return any(parse_heading(name).role == "frequency" for name in self.names)
+    def roles(self) -> list[str]:
+        return [parse_heading(name).role for name in self.names]
 
     def name(self, column: int) -> str:
         return self.names[column] if column < len(self.names) else ""

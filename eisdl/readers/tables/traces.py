@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from eisdl.readers.tables.headers import has_both_parts, parse_heading
+from eisdl.readers.tables.headers import has_both_parts
 from eisdl.readers.tables.table import Table
 
 
@@ -18,7 +18,7 @@ def join_traces(tables: Sequence[Table]) -> list[Table]:
 
 
 def _join(a: Table, b: Table) -> Table | None:
-    first, second = ([parse_heading(name).role for name in t.names] for t in (a, b))
+    first, second = a.roles, b.roles
     if any(len(t.names) != len(t.columns) for t in (a, b)) or "frequency" not in first:
         return None
     parts = [set(roles) - {"", "frequency"} for roles in (first, second)]

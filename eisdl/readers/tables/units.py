@@ -12,14 +12,12 @@ from eisdl.readers.tables.table import Table
 from eisdl.spectra import Floats
 
 
-def hertz_per_unit(source: Source, table: Table, column: Column) -> float:
+def hertz_per_unit(source: Source, column: Column) -> float:
     if column.heading.milli_or_mega:
-        raise source.error(
-            f"{table.title(column.index)} may be in mHz or in MHz. Write which in the header."
-        )
+        raise source.error(f"{column.title} may be in mHz or in MHz. Write which in the header.")
     if column.heading.odd_unit:
         raise source.error(
-            f"the unit of {table.title(column.index)} is not known. Pass --columns "
+            f"the unit of {column.title} is not known. Pass --columns "
             f"frequency_hz={column.index + 1}, or frequency_khz or omega."
         )
     return column.heading.scale or 1.0
@@ -35,10 +33,10 @@ def ohms_per_unit(
     stated = [heading.scale for heading in own.values() if heading.scale]
     if given := source.options.ohms_per_unit:
         if stated and stated[0] != given and not own[used[0]].milli_or_mega:
-            source.note(f"--unit overrides the unit of {table.title(roles[used[0]].index)}.")
+            source.note(f"--unit overrides the unit of {roles[used[0]].title}.")
         return dict.fromkeys(own, given)
     if doubtful := [role for role in used if own[role].milli_or_mega]:
-        title = table.title(roles[doubtful[0]].index)
+        title = roles[doubtful[0]].title
         header = "".join(table.names + table.units)
         if header.isupper() or "Mω" in header or min(stated) < 1:
             raise source.error(
@@ -47,7 +45,7 @@ def ohms_per_unit(
             )
         source.note(f"{title} was read as megaohms. If it is in milliohms, pass --unit mohm.")
     if odd := [role for role in used if own[role].odd_unit]:
-        title = table.title(roles[odd[0]].index)
+        title = roles[odd[0]].title
         raise source.error(f"the unit of {title} is not known. Pass --unit, such as mohm.")
     fallback = stated[0] if stated else table.instrument_ohms or _unit_elsewhere(source, table)
     return {role: heading.scale or fallback for role, heading in own.items()}
@@ -74,7 +72,7 @@ def _unit_elsewhere(source: Source, table: Table) -> float:
 
 
 def radians_per_unit(
-    source: Source, table: Table, column: Column, frequency_hz: Floats, values: dict[str, Floats]
+    source: Source, column: Column, frequency_hz: Floats, values: dict[str, Floats]
 ) -> float:
     if column.heading.scale:
         return column.heading.scale
@@ -85,7 +83,7 @@ def radians_per_unit(
         ratio = bode_ratio(frequency_hz, values["modulus"], phase)
         if not (ratio < 5 or 12 < ratio < np.inf):
             raise source.error(
-                f"{table.title(column.index)} may be in degrees or in radians. Pass --columns "
+                f"{column.title} may be in degrees or in radians. Pass --columns "
                 f"phase_deg={column.index + 1} or --columns phase_rad={column.index + 1}."
             )
         degrees = ratio > 12
