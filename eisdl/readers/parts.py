@@ -38,7 +38,7 @@ def read_parts(path: Path, options: Options) -> Generator[Spectra, None, None]:
             agreement.add(part.labels)
             yield part
     agreement.check_ids()
-    for note in dict.fromkeys(source.notes):
+    for note in source.notes:
         log.warning("%s: %s", path, note)
 
 

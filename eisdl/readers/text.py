@@ -71,8 +71,8 @@ def decimal_mark(*columns: pa.Array) -> str | None:
     commas = points = 0
     for cells in filter(is_text, columns):
         cells = cells.slice(0, 5_000)
-        commas += _count(cells, _SHOWS_MARK.replace("M", ",").replace("G", r"\."))
-        points += _count(cells, _SHOWS_MARK.replace("M", r"\.").replace("G", ","))
+        commas += matches(cells, _SHOWS_MARK.replace("M", ",").replace("G", r"\.")).sum()
+        points += matches(cells, _SHOWS_MARK.replace("M", r"\.").replace("G", ",")).sum()
     if commas == points == 0:
         return None
     return "," if commas > points else "."
@@ -135,10 +135,6 @@ def is_blank(cells: pa.Array) -> NDArray[np.bool_]:
 def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
     found = pc.match_substring_regex(cells.cast(pa.string()), pattern, ignore_case=True)
     return found.fill_null(False).to_numpy(zero_copy_only=False)
-
-
-def _count(cells: pa.Array, pattern: str) -> int:
-    return int(pc.sum(pc.match_substring_regex(cells, pattern)).as_py() or 0)
 
 
 def is_text(cells: pa.Array) -> bool:

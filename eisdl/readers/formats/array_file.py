@@ -33,8 +33,6 @@ def load(source: Source) -> Any:
 def _is_hdf5(source: Source) -> bool:
     """The signature comes first, or after a block of the user's: 512 bytes, 1,024 and so on."""
     starts = [0, *(2**power for power in range(9, source.size.bit_length()))]
-    if source.size <= len(source.head):
-        return any(source.head.startswith(_HDF5, start) for start in starts)
     with source.path.open("rb") as file:
         for start in starts:
             file.seek(start)

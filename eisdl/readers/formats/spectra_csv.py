@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import TextIO
@@ -64,18 +64,15 @@ class _Stream:
         self.source.note_code_page(self.encoding, spectra.labels)
         return spectra
 
-    def open(self) -> tuple[TextIO, int]:
+    @contextmanager
+    def open(self) -> Iterator[tuple[TextIO, int]]:
         """The file just after its header, and the header's line number."""
-        file = self.source.path.open(encoding=self.encoding, newline="")
-        try:
+        with self.source.path.open(encoding=self.encoding, newline="") as file:
             lines = enumerate(iter(file.readline, ""), 1)
-            return file, next(n for n, s in lines if s.strip("\ufeff\r\n") == self.header)
-        except BaseException:
-            file.close()
-            raise
+            yield file, next(n for n, s in lines if s.strip("\ufeff\r\n") == self.header)
 
     def batches(self) -> Iterator[list[pa.Array]]:
-        with self.open()[0] as file:
+        with self.open() as (file, _):
             while text := file.read(_CHUNK_CHARACTERS):
                 text += file.readline(limits.MAX_LINE_CHARACTERS)
                 # Go on to the end of a quoted label that holds line breaks.
@@ -135,8 +132,7 @@ class _Stream:
         return len(row) >= len(self.names) and not "".join(row[len(self.names) :]).strip()
 
     def refuse_ragged_row(self) -> None:
-        file, skipped = self.open()
-        with file:
+        with self.open() as (file, skipped):
             number, row = next(((n, r) for n, r in self.records(file) if not self.fits(r)), (0, []))
         cause = (
             "The file is damaged or cut short."
@@ -171,7 +167,6 @@ class _Stream:
 
     def place(self, row: int) -> str:
         """Lines are counted only once there is an error, which keeps reading fast."""
-        file, skipped = self.open()
-        with file:
+        with self.open() as (file, skipped):
             found = next(islice(self.records(file), row, None), None)
         return f"line {found[0] + skipped}" if found else f"row {row + 1}"
