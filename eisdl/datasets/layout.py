@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from eisdl.datasets.catalog import PUBLIC, folder_of
 from eisdl.errors import EisdlError
 from eisdl.readers.text import decode
@@ -68,3 +71,11 @@ def assemble(name: str, parts: list[Spectra], order: list[str]) -> Spectra:
             *(name, len(spectra), PUBLIC[name].spectra, name),
         )
     return spectra[spectra.labels.sort_values(order, kind="stable").index]
+
+
+def note_copies(spectra: Spectra, copies: NDArray[np.bool_], note: str, *, drop: bool) -> Spectra:
+    """Log `note` if any spectra are `copies`, and leave those out if `drop`."""
+    if copies.any():
+        ending = ", and are left out." if drop else ". drop_copies=True leaves them out."
+        log.warning("%s%s", note, ending)
+    return spectra[~copies] if drop else spectra

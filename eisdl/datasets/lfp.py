@@ -1,6 +1,5 @@
 """Eleven 600 mAh LFP cells, measured with a Hioki BT4560."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -8,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from eisdl.datasets.catalog import folder_of
-from eisdl.datasets.layout import assemble, find, matching, parsing
+from eisdl.datasets.layout import assemble, find, matching, note_copies, parsing
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
-
-log = logging.getLogger(__name__)
 
 _SPECTRUM = r"(?P<cell>B\d+)/EIS[^/]*/Test_(?P<test>\d+)/Hioki/[^/]*_SoC_(?P<soc>\d+)_[^/]*\.csv"
 _CAPACITY = r"(?P<cell>B\d+)/Capacity[^/]*/[^/]*\.csv"
@@ -34,13 +31,8 @@ def load(folder: PathLike | None = None, *, drop_copies: bool = False) -> Spectr
     suspect = ((labels["cell"] == "B01") & (labels["cycle"] == 2)).to_numpy()
     groups = spectra.duplicate_groups()
     copies = suspect & np.isin(groups, groups[~suspect])
-    if copies.any():
-        log.warning(
-            "lfp: %d spectra of B01/Test_2 are copies of B04/Test_1%s",
-            copies.sum(),
-            ", and are left out." if drop_copies else ". drop_copies=True leaves them out.",
-        )
-    return spectra[~copies] if drop_copies else spectra
+    note = f"lfp: {copies.sum()} spectra of B01/Test_2 are copies of B04/Test_1"
+    return note_copies(spectra, copies, note, drop=drop_copies)
 
 
 def _read(path: Path, match: re.Match[str]) -> Spectra:

@@ -1,15 +1,11 @@
 """Thirty-one large NMC cells, measured from −10 to 25 °C as they age."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 
-from eisdl.datasets.layout import assemble, find, parsing
+from eisdl.datasets.layout import assemble, find, note_copies, parsing
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
-
-log = logging.getLogger(__name__)
 
 # The header rounds these to two digits.
 _FREQUENCY_HZ = 10 ** (np.arange(45, -24, -1) / 10)
@@ -42,10 +38,5 @@ def load(folder: PathLike | None = None, *, drop_copies: bool = True) -> Spectra
 
     groups = spectra.duplicate_groups()
     copies = np.bincount(groups)[groups] > 1
-    if copies.any():
-        log.warning(
-            "nrel: %d rows share their spectrum with another row%s",
-            copies.sum(),
-            ", and are left out." if drop_copies else ". drop_copies=True leaves them out.",
-        )
-    return spectra[~copies] if drop_copies else spectra
+    note = f"nrel: {copies.sum()} rows share their spectrum with another row"
+    return note_copies(spectra, copies, note, drop=drop_copies)
