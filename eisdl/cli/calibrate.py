@@ -5,6 +5,7 @@ from pathlib import Path
 
 from eisdl.cli.inputs import add_input_arguments, read_inputs
 from eisdl.cli.models import add_model_arguments, read_model
+from eisdl.cli.printing import n_spectra
 from eisdl.errors import EisdlError
 
 
@@ -26,5 +27,4 @@ def run(args: argparse.Namespace) -> None:
 
     spectra = read_inputs(args)
     save_model(calibrate(model, spectra, seed=args.seed), output)
-    count = "1 spectrum" if len(spectra) == 1 else f"{len(spectra):,} spectra"
-    print(f"Wrote {output}: the model calibrated on {count}.")
+    print(f"Wrote {output}: the model calibrated on {n_spectra(len(spectra))}.")

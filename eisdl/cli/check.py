@@ -1,10 +1,11 @@
 """`eisdl check`: a Kramers-Kronig verdict for each spectrum."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from eisdl.cli.data import add_source_arguments, read_source
-from eisdl.cli.printing import as_text, listed
+from eisdl.cli.printing import as_text, listed, n_spectra
 from eisdl.errors import EisdlError
 
 _SHOWN = 15
@@ -26,19 +27,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--no-inductance", action="store_true", help="leave out the series L")
     parser.add_argument("--no-capacitance", action="store_true", help="leave out the series C")
-    parser.add_argument(
+    add_limit = partial(parser.add_argument, type=float, metavar="PCT")
+    add_limit(
         "--max-systematic",
-        type=float,
         default=0.25,
-        metavar="PCT",
         help="a smooth misfit above this fails (default: %(default)s)",
     )
-    parser.add_argument(
-        "--max-residual",
-        type=float,
-        default=1.0,
-        metavar="PCT",
-        help="a residual above this is noisy (default: %(default)s)",
+    add_limit(
+        "--max-residual", default=1.0, help="a residual above this is noisy (default: %(default)s)"
     )
 
 
@@ -74,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
         print(as_text(shown[["spectrum", *columns]], digits=3, upright=False))
     counts = table["verdict"].value_counts()
     tally = ", ".join(f"{counts[name]:,} {name}" for name in VERDICTS if name in counts)
-    print(f"{len(table):,} {'spectrum' if len(table) == 1 else 'spectra'}: {tally}")
+    print(f"{n_spectra(len(table))}: {tally}")
     if args.outputs:
         print(f"Wrote {listed(args.outputs)}")
     else:

@@ -3,6 +3,7 @@
 import argparse
 
 from eisdl.cli.inputs import add_input_arguments, read_inputs
+from eisdl.cli.printing import n_spectra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,5 +22,4 @@ def run(args: argparse.Namespace) -> None:
     check_table_path(args.output)
     spectra = read_inputs(args)
     write_spectra(spectra, args.output, wide=args.wide)
-    count = "1 spectrum" if len(spectra) == 1 else f"{len(spectra):,} spectra"
-    print(f"Wrote {count} ({spectra.n_points.sum():,} points) to {args.output}")
+    print(f"Wrote {n_spectra(len(spectra))} ({spectra.n_points.sum():,} points) to {args.output}")

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from eisdl.cli.data import add_source_arguments, read_source
-from eisdl.cli.printing import as_text, listed
+from eisdl.cli.printing import as_text, listed, n_spectra
 from eisdl.cli.values import add_point_arguments, window_hz
 from eisdl.errors import EisdlError
 
@@ -85,7 +85,6 @@ def run(args: argparse.Namespace) -> None:
             print(as_text(shown.head(_SHOWN), digits=3, upright=False))
         print(f"{len(peaks):,} {'peak' if len(peaks) == 1 else 'peaks'} in the measured band")
     if args.outputs:
-        count = "1 spectrum" if len(spectra) == 1 else f"{len(spectra):,} spectra"
-        print(f"Wrote {listed(args.outputs)}: {count}.")
+        print(f"Wrote {listed(args.outputs)}: {n_spectra(len(spectra))}.")
     else:
         print("Add -o drt.csv for the curves, --peaks peaks.csv, or --report drt.html for plots.")

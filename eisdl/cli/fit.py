@@ -1,14 +1,16 @@
 """`eisdl fit`: circuit parameters for each spectrum, with no initial guess."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from eisdl.circuits.presets import PRESETS
 from eisdl.cli.inputs import add_input_arguments, read_inputs
-from eisdl.cli.models import add_plugin_argument, import_plugins
+from eisdl.cli.models import add_plugin_argument
 from eisdl.cli.printing import as_text
 from eisdl.cli.values import add_point_arguments, assignments, interval, window_hz
 from eisdl.errors import EisdlError
+from eisdl.runtime.plugins import load_plugins
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,20 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "it to let BIC choose among your own",
     )
     parser.add_argument("-o", "--output", help="a .csv, .parquet or .xlsx table (default: print)")
-    parser.add_argument(
-        "--fix", action="append", default=[], metavar="NAME=VALUE", help="hold a parameter"
+    add_repeated = partial(parser.add_argument, action="append", default=[])
+    add_repeated("--fix", metavar="NAME=VALUE", help="hold a parameter")
+    add_repeated(
+        "--bound", metavar="NAME=LOW:HIGH", help="bound a parameter; either end may be empty"
     )
-    parser.add_argument(
-        "--bound",
-        action="append",
-        default=[],
-        metavar="NAME=LOW:HIGH",
-        help="bound a parameter; either end may be empty",
-    )
-    parser.add_argument(
+    add_repeated(
         "--share",
-        action="append",
-        default=[],
         metavar="NAME[:LABEL]",
         help="fit one value of a parameter for all spectra, or with NAME:cell for each cell",
     )
@@ -67,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
         write_table,
     )
 
-    import_plugins(args)
+    load_plugins(args.plugin)
     circuits = args.circuit or ["best"]
     search, own = parse_circuits(circuits)
     fixed = assignments("--fix", "R0=0.05", args.fix, float)

@@ -66,13 +66,5 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
         for path in (*find_files(args.paths), *beside):
             if os.path.exists(path) and path.samefile(output):  # noqa: PTH110 (any length)
                 raise EisdlError(f"{output} is one of the inputs. Write the output elsewhere.")
-    return {
-        "columns": args.columns,
-        "frequencies": args.frequencies,
-        "unit": args.unit,
-        "sign": args.sign,
-        "encoding": args.encoding,
-        "pattern": args.pattern,
-        "labels": args.labels,
-        "skip_unreadable": args.skip_unreadable,
-    }
+    names = ("columns", "frequencies", "unit", "sign", "encoding", "pattern", "labels")
+    return {name: getattr(args, name) for name in (*names, "skip_unreadable")}

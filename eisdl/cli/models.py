@@ -24,12 +24,8 @@ def add_plugin_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def import_plugins(args: argparse.Namespace) -> None:
-    load_plugins(args.plugin)
-
-
 def read_model(args: argparse.Namespace) -> "Model":
-    import_plugins(args)
+    load_plugins(args.plugin)
 
     from eisdl.saving.store import load_model
 

@@ -4,6 +4,7 @@ import argparse
 
 from eisdl.cli.inputs import add_input_arguments, reading_options
 from eisdl.cli.models import add_model_arguments, read_model
+from eisdl.cli.printing import n_spectra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +33,6 @@ def run(args: argparse.Namespace) -> None:
         model, args.paths, args.output, refine=args.refine, curves=args.curves, **options
     )
     flagged = f", {counts['anomalies']:,} flagged as anomalies" if "anomalies" in counts else ""
-    count = "1 spectrum" if counts["spectra"] == 1 else f"{counts['spectra']:,} spectra"
-    print(f"Wrote {args.output}: {count}{flagged}.")
+    print(f"Wrote {args.output}: {n_spectra(counts['spectra'])}{flagged}.")
     if args.curves is not None:
         print(f"Wrote {args.curves}.")

@@ -20,6 +20,10 @@ def as_text(table: "pd.DataFrame", *, digits: int = 6, upright: bool = True) -> 
     return text.to_string(index=False)
 
 
+def n_spectra(count: int) -> str:
+    return "1 spectrum" if count == 1 else f"{count:,} spectra"
+
+
 def listed(names: list[str]) -> str:
     """As in "a, b and c"."""
     *others, last = names
