@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from eisdl.cli.data import add_source_arguments, read_source
+from eisdl.cli.inputs import add_source_arguments, read_source
 from eisdl.cli.printing import as_text, listed, n_spectra
 from eisdl.errors import EisdlError
 

@@ -1,13 +1,6 @@
 """`eisdl data`: list the datasets, or download some."""
 
 import argparse
-from typing import TYPE_CHECKING
-
-from eisdl.cli.inputs import add_input_arguments, read_inputs
-from eisdl.errors import EisdlError
-
-if TYPE_CHECKING:
-    from eisdl.spectra import Spectra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,27 +31,6 @@ def run(args: argparse.Namespace) -> None:
         source = PUBLIC[name]
         print(f"{name} is {status(name)} in {folder}")
         print(f"  By {source.credit}; terms at https://doi.org/{source.doi}")
-
-
-def add_source_arguments(parser: argparse.ArgumentParser) -> None:
-    """For a command that takes either files or a dataset's name."""
-    add_input_arguments(parser, nargs="*")
-    parser.add_argument(
-        "--dataset", metavar="NAME", help="a dataset that `eisdl data` lists, instead of PATH"
-    )
-
-
-def read_source(args: argparse.Namespace) -> "Spectra":
-    if bool(args.paths) == bool(args.dataset):
-        raise EisdlError("Give either the PATH of your spectra, or --dataset NAME.")
-    if args.paths:
-        return read_inputs(args)
-    from eisdl.datasets.catalog import SIMULATED, load_dataset
-
-    spectra = load_dataset(args.dataset)
-    if args.dataset in SIMULATED:
-        print(f"The {args.dataset} dataset is simulated.")
-    return spectra
 
 
 def _list() -> None:

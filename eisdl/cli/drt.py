@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eisdl.cli.data import add_source_arguments, read_source
+from eisdl.cli.inputs import add_source_arguments, read_source
 from eisdl.cli.printing import as_text, listed, n_spectra
 from eisdl.cli.values import add_point_arguments, window_hz
 from eisdl.errors import EisdlError

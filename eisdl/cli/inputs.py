@@ -56,6 +56,27 @@ def read_inputs(args: argparse.Namespace) -> "Spectra":
     return read(args.paths, **reading_options(args))
 
 
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    """For a command that takes either files or a dataset's name."""
+    add_input_arguments(parser, nargs="*")
+    parser.add_argument(
+        "--dataset", metavar="NAME", help="a dataset that `eisdl data` lists, instead of PATH"
+    )
+
+
+def read_source(args: argparse.Namespace) -> "Spectra":
+    if bool(args.paths) == bool(args.dataset):
+        raise EisdlError("Give either the PATH of your spectra, or --dataset NAME.")
+    if args.paths:
+        return read_inputs(args)
+    from eisdl.datasets.catalog import SIMULATED, load_dataset
+
+    spectra = load_dataset(args.dataset)
+    if args.dataset in SIMULATED:
+        print(f"The {args.dataset} dataset is simulated.")
+    return spectra
+
+
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `read`, unless `args.output` or one of `args.outputs` is an input."""
     from eisdl.readers.paths import find_files
