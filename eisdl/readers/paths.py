@@ -18,11 +18,11 @@ _CLUTTER = re.compile(r"(?i)\..*|~\$.*|__MACOSX|Thumbs\.db|desktop\.ini")
 _MAX_WILDCARDS = 12
 
 
-def find_files(paths: PathLike | Sequence[PathLike]) -> dict[Path, str]:
+def find_files(paths: Sequence[PathLike]) -> dict[Path, str]:
     """Each file once, with its name: its path below the folder given, without the suffix."""
     files: dict[Path, str] = {}
     seen = set()
-    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+    for given in paths:
         for root in _expand(given):
             inside = list(_walk(root, set())) if root.is_dir() else [root]
             if not inside:
@@ -82,7 +82,7 @@ class PathPattern:
 
 
 def _expand(given: PathLike) -> list[Path]:
-    if not isinstance(given, str | os.PathLike) or not os.fspath(given):
+    if not os.fspath(given):
         raise EisdlError(f"{given!r} is not a path. Name a table, an instrument file or a folder.")
     name = os.path.expanduser(given)  # noqa: PTH111 (Path's own fails on "~$book.xlsx")
     if os.path.lexists(name):
