@@ -56,6 +56,27 @@ def read_inputs(args: argparse.Namespace) -> "Spectra":
     return read(args.paths, **reading_options(args))
 
 
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    """For a command that takes either files or a dataset's name."""
+    add_input_arguments(parser, nargs="*")
+    parser.add_argument(
+        "--dataset", metavar="NAME", help="a dataset that `eisdl data` lists, instead of PATH"
+    )
+
+
+def read_source(args: argparse.Namespace) -> "Spectra":
+    if bool(args.paths) == bool(args.dataset):
+        raise EisdlError("Give either the PATH of your spectra, or --dataset NAME.")
+    if args.paths:
+        return read_inputs(args)
+    from eisdl.datasets.catalog import SIMULATED, load_dataset
+
+    spectra = load_dataset(args.dataset)
+    if args.dataset in SIMULATED:
+        print(f"The {args.dataset} dataset is simulated.")
+    return spectra
+
+
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `read`, unless `args.output` or one of `args.outputs` is an input."""
     from eisdl.readers.paths import find_files
@@ -66,13 +87,5 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
         for path in (*find_files(args.paths), *beside):
             if os.path.exists(path) and path.samefile(output):  # noqa: PTH110 (any length)
                 raise EisdlError(f"{output} is one of the inputs. Write the output elsewhere.")
-    return {
-        "columns": args.columns,
-        "frequencies": args.frequencies,
-        "unit": args.unit,
-        "sign": args.sign,
-        "encoding": args.encoding,
-        "pattern": args.pattern,
-        "labels": args.labels,
-        "skip_unreadable": args.skip_unreadable,
-    }
+    names = ("columns", "frequencies", "unit", "sign", "encoding", "pattern", "labels")
+    return {name: getattr(args, name) for name in (*names, "skip_unreadable")}
