@@ -36,17 +36,49 @@ class LinKKFit:
     inductance: bool = True
     capacitance: bool = True
 
-    def residuals(self, frequency_hz: Floats, z_ohm: Complexes, elements: int) -> Complexes:
+    def design_matrix(self, frequency_hz: Floats, elements: int) -> Floats:
+        """(N, 2F, coefficients): each term's real parts above its imaginary parts."""
         # A fixed number gives the published test. The search reaches an octave past the sweep,
         # without which a valid arc that the sweep cuts off would fail.
-        return residuals(
-            frequency_hz,
-            z_ohm,
-            elements,
-            inductance=self.inductance,
-            capacitance=self.capacitance,
-            margin=TAU_MARGIN if self.elements is None else 1.0,
-        )
+        margin = TAU_MARGIN if self.elements is None else 1.0
+        low = np.nanmin(frequency_hz, axis=1, keepdims=True)
+        high = np.nanmax(frequency_hz, axis=1, keepdims=True)
+        frequency = np.where(np.isnan(frequency_hz), low, frequency_hz)
+        corner_hz = low / margin * (high / low * margin**2) ** np.linspace(0, 1, elements)
+        omega_tau = frequency[:, :, None] / corner_hz[:, None, :]
+        arc = 1 / (1 + omega_tau**2)
+        zero = np.zeros_like(frequency)
+        real, imag = [arc, zero + 1], [-omega_tau * arc, zero]
+        series = (self.inductance, frequency / high), (self.capacitance, -low / frequency)
+        for wanted, reactance in series:
+            if wanted:
+                real.append(zero)
+                imag.append(reactance)
+        return np.concatenate([np.dstack(real), np.dstack(imag)], axis=1)
+
+    def residuals(self, frequency_hz: Floats, z_ohm: Complexes, elements: int) -> Complexes:
+        """(N, F) values of (Z − Z_fit) / |Z|, which are zero at NaN padding.
+
+        `z_ohm` is (N, F), and `frequency_hz` is (N, F), or (1, F) for a shared grid.
+        """
+        basis = self.design_matrix(frequency_hz, elements)
+        modulus = np.abs(z_ohm)
+        weight = np.nan_to_num(np.nanmax(modulus, axis=1, keepdims=True) / modulus)
+        weight = np.hstack([weight, weight])
+        target = np.nan_to_num(np.hstack([z_ohm.real / modulus, z_ohm.imag / modulus]))
+        size = basis.shape[2]
+        if len(basis) == 1 and len(z_ohm) > size:
+            # On a shared grid, all the normal matrices come from one matrix product.
+            products = (basis[0, :, :, None] * basis[0, :, None, :]).reshape(-1, size * size)
+            normal = (weight**2 @ products).reshape(-1, size, size)
+        else:
+            weighted = basis * weight[:, :, None]
+            normal = weighted.mT @ weighted
+        diagonal = np.arange(size)
+        normal[:, diagonal, diagonal] *= 1 + _RIDGE
+        right = ((weight * target)[:, None, :] @ basis).mT
+        real, imag = np.hsplit(target - weight * (basis @ _solve(normal, right))[..., 0], 2)
+        return real + 1j * imag
 
     def batches(self, spectra: Spectra) -> Iterator[tuple[Floats, Complexes]]:
         """Spectra with their points in ascending frequency, and one grid where they share it."""
@@ -63,7 +95,7 @@ class LinKKFit:
 
     def fit(self, frequency_hz: Floats, z: Complexes) -> tuple[Counts, Complexes]:
         """Each spectrum's number of elements (0 if it cannot be tested) and its residuals."""
-        distinct = _distinct_frequencies(frequency_hz)
+        distinct = distinct_frequencies(frequency_hz)
         most = most_elements(frequency_hz) if self.elements is None else distinct
         most = np.where(distinct >= MIN_FREQUENCIES, most, 0)
         found = None
@@ -122,46 +154,12 @@ def most_elements(frequency_hz: Floats) -> Counts:
     More would start to follow drift as well.
     """
     span = np.fmax.reduce(frequency_hz, axis=1) / frequency_hz[:, 0]
-    limit = np.minimum(_distinct_frequencies(frequency_hz), MAX_ELEMENTS)
+    limit = np.minimum(distinct_frequencies(frequency_hz), MAX_ELEMENTS)
     return np.fmin(3 * np.log10(span) + 3, limit).astype(np.int64)
 
 
-def _distinct_frequencies(frequency_hz: Floats) -> Counts:
+def distinct_frequencies(frequency_hz: Floats) -> Counts:
     return 1 + np.count_nonzero(np.diff(frequency_hz) > 0, axis=1)
-
-
-def residuals(
-    frequency_hz: Floats,
-    z_ohm: Complexes,
-    elements: int,
-    *,
-    inductance: bool = True,
-    capacitance: bool = True,
-    margin: float = 1.0,
-) -> Complexes:
-    """(N, F) values of (Z − Z_fit) / |Z|, which are zero at NaN padding.
-
-    `z_ohm` is (N, F), and `frequency_hz` is (N, F), or (1, F) for a shared grid. The time
-    constants reach a factor of `margin` past each end of the sweep.
-    """
-    basis = design_matrix(frequency_hz, elements, inductance, capacitance, margin)
-    modulus = np.abs(z_ohm)
-    weight = np.nan_to_num(np.nanmax(modulus, axis=1, keepdims=True) / modulus)
-    weight = np.hstack([weight, weight])
-    target = np.nan_to_num(np.hstack([z_ohm.real / modulus, z_ohm.imag / modulus]))
-    size = basis.shape[2]
-    if len(basis) == 1 and len(z_ohm) > size:
-        # On a shared grid, all the normal matrices come from one matrix product.
-        products = (basis[0, :, :, None] * basis[0, :, None, :]).reshape(-1, size * size)
-        normal = (weight**2 @ products).reshape(-1, size, size)
-    else:
-        weighted = basis * weight[:, :, None]
-        normal = weighted.mT @ weighted
-    diagonal = np.arange(size)
-    normal[:, diagonal, diagonal] *= 1 + _RIDGE
-    right = ((weight * target)[:, None, :] @ basis).mT
-    real, imag = np.hsplit(target - weight * (basis @ _solve(normal, right))[..., 0], 2)
-    return real + 1j * imag
 
 
 def _solve(normal: Floats, right: Floats) -> np.ndarray:
@@ -175,22 +173,3 @@ def _solve(normal: Floats, right: Floats) -> np.ndarray:
         # Rounding has cancelled the ridge, as it can where the points crowd into one decade.
         scale = 1 / np.sqrt(normal[0].diagonal()[:, None] + 1e-300)
         return (scale * np.linalg.lstsq(scale * normal[0] * scale.T, scale * right[0])[0])[None]
-
-
-def design_matrix(
-    frequency_hz: Floats, elements: int, inductance: bool, capacitance: bool, margin: float
-) -> Floats:
-    """(N, 2F, coefficients): each term's real parts above its imaginary parts."""
-    low = np.nanmin(frequency_hz, axis=1, keepdims=True)
-    high = np.nanmax(frequency_hz, axis=1, keepdims=True)
-    frequency = np.where(np.isnan(frequency_hz), low, frequency_hz)
-    corner_hz = low / margin * (high / low * margin**2) ** np.linspace(0, 1, elements)
-    omega_tau = frequency[:, :, None] / corner_hz[:, None, :]
-    arc = 1 / (1 + omega_tau**2)
-    zero = np.zeros_like(frequency)
-    real, imag = [arc, zero + 1], [-omega_tau * arc, zero]
-    for wanted, reactance in ((inductance, frequency / high), (capacitance, -low / frequency)):
-        if wanted:
-            real.append(zero)
-            imag.append(reactance)
-    return np.concatenate([np.dstack(real), np.dstack(imag)], axis=1)

@@ -6,7 +6,7 @@ The Lin-KK fit follows any valid spectrum, so what it cannot follow at one frequ
 import numpy as np
 from numpy.typing import NDArray
 
-from eisdl.fitting.linkk import TAU_MARGIN, design_matrix, most_elements
+from eisdl.fitting.linkk import LinKKFit, most_elements
 from eisdl.fitting.solver import map_chunks
 from eisdl.spectra import Complexes, Floats, Spectra
 
@@ -50,9 +50,7 @@ def _one_by_one(frequency_hz: Floats, z: Complexes, elements: int) -> NDArray[np
     _, median, _ = np.sort([padded[:, :-2], modulus, padded[:, 2:]], axis=0)
     median = np.where(np.isnan(median), modulus, median)
     weight = np.where(measured, np.nan_to_num(1 / median, posinf=0), 0)
-    basis = design_matrix(
-        frequency_hz, elements, inductance=True, capacitance=True, margin=TAU_MARGIN
-    )
+    basis = LinKKFit().design_matrix(frequency_hz, elements)
     target = np.nan_to_num(np.hstack([z.real, z.imag]))
     found, rows = np.zeros_like(measured), np.arange(len(z))
     squares = _studentised_squares(basis, target, weight)

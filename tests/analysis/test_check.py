@@ -48,7 +48,8 @@ def test_fit_and_errors_equal_plain_least_squares_on_impedance_py_time_constants
     target = z / abs(z)
     solution = np.linalg.lstsq(np.r_[terms.real, terms.imag], np.r_[target.real, target.imag])[0]
     expected = target - terms @ solution
-    np.testing.assert_allclose(linkk.residuals(DENSE[None], z[None], 10)[0], expected, atol=1e-9)
+    [found] = linkk.LinKKFit(elements=10).residuals(DENSE[None], z[None], 10)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
     row = check(Spectra.from_arrays(DENSE, z), elements=10).iloc[0]
     assert row.error_real == pytest.approx(np.sqrt(sum(expected.real**2)))
     assert row.error_imag == pytest.approx(np.sqrt(sum(expected.imag**2)))

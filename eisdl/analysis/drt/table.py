@@ -11,7 +11,7 @@ from eisdl.analysis.drt.problem import Sweeps, batches
 from eisdl.analysis.drt.resistances import Resistances, resistances
 from eisdl.analysis.drt.solver import Z_90, Estimate, Solution, first_solution
 from eisdl.errors import EisdlError, unknown_choice
-from eisdl.fitting.linkk import MIN_FREQUENCIES
+from eisdl.fitting.linkk import MIN_FREQUENCIES, distinct_frequencies
 from eisdl.fitting.solver import map_chunks
 from eisdl.fitting.validity import validity
 from eisdl.spectra import Floats, Spectra, residual_pct
@@ -77,7 +77,7 @@ def drt_table(
 def statuses(spectra: Spectra) -> Counts:
     """Numbers in `STATUSES`, as far as they can be told without a fit. 0 is `ok`."""
     frequency, modulus = np.sort(spectra.frequency_hz, axis=1), np.abs(spectra.z_ohm)
-    distinct = 1 + np.count_nonzero(np.diff(frequency) > 0, axis=1)
+    distinct = distinct_frequencies(frequency)
     extreme = np.zeros(len(spectra), bool)
     for x in (frequency, modulus):
         extreme |= np.fmin.reduce(x, axis=1) <= np.fmax.reduce(x, axis=1) / 10.0**MOST_DECADES
