@@ -1,6 +1,7 @@
 """Circuit strings to trees: series = part ("-" part)*, part = element | "p(" series, ... ")"."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -52,6 +53,11 @@ def leaves(node: Node) -> list[Leaf]:
 def series_parts(node: Node) -> tuple[Node, ...]:
     """The parts whose impedances add up to the whole."""
     return node.parts if isinstance(node, Group) and not node.parallel else (node,)
+
+
+def of_kind(nodes: Iterable[Node], *kinds: str) -> list[Leaf]:
+    """Those that are single elements of these kinds, such as "R" or "CPE"."""
+    return [node for node in nodes if isinstance(node, Leaf) and node.element.name in kinds]
 
 
 def positions(node: Node) -> list[int]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import Group, Leaf, Node, leaves, series_parts
+from eisdl.circuits.parser import Group, Leaf, Node, leaves, of_kind, series_parts
 from eisdl.fitting.outliers import find_outliers
 from eisdl.fitting.validity import Validity, validity
 from eisdl.spectra import Complexes, Floats, Spectra, residual_pct
@@ -135,7 +135,7 @@ def _suggested_change(sample: Spectra, circuit: Circuit, band: int) -> str:
     if band in _TOP_BANDS:
         if np.median(z.imag[frequency >= frequency.max() / 1.5]) > 0:
             return _inductance_advice(circuit)
-        if not any(map(_is_resistor, series_parts(circuit.tree))):
+        if not of_kind(series_parts(circuit.tree), "R"):
             return "Add a resistor in series"
     # A loop is inductive, beyond the noise, at lower frequencies than the capacitive apex.
     phase = np.angle(z)
@@ -150,25 +150,20 @@ def _suggested_change(sample: Spectra, circuit: Circuit, band: int) -> str:
     return "Add an arc"
 
 
-def _is_resistor(node: Node) -> bool:
-    return isinstance(node, Leaf) and node.element.name == "R"
-
-
 def _inductance_advice(circuit: Circuit) -> str:
-    kinds = {leaf.element.name for leaf in leaves(circuit.tree)}
-    inductors = [leaf for leaf in leaves(circuit.tree) if leaf.element.name == "L"]
-    plain = [leaf for leaf in inductors if leaf in series_parts(circuit.tree)]
+    lossy = of_kind(leaves(circuit.tree), "La")
+    plain = of_kind(series_parts(circuit.tree), "L")
     has_pair = any(
         isinstance(part, Group) and {leaf.element.name for leaf in leaves(part)} == {"R", "L"}
         for part in series_parts(circuit.tree)
     )
-    if plain and "La" not in kinds and not has_pair:
+    if plain and not lossy and not has_pair:
         return f"The inductance there is lossy: use La0 in place of {plain[0]}"
-    if "La" not in kinds and not has_pair:
+    if not lossy and not has_pair:
         return "The cell is inductive there: add La0"
     if not has_pair:
         return "The leads need more there: add a resistor and an inductor in parallel"
-    if not plain and "La" not in kinds:
+    if not plain and not lossy:
         return "The leads need more there: add an inductor in series"
     return "Check the leads, whose inductance may be beyond any circuit"
 
@@ -176,11 +171,9 @@ def _inductance_advice(circuit: Circuit) -> str:
 def _tails(node: Node) -> list[Leaf]:
     """The elements that can be diffusion: any of its own kinds, and a CPE in series."""
     if isinstance(node, Leaf):
-        return [node] if node.element.name in _TAIL_ELEMENTS else []
-    parts = list(node.parts)
-    if node.parallel:
-        parts = [x for x in parts if not (isinstance(x, Leaf) and x.element.name == "CPE")]
-    return [tail for part in parts for tail in _tails(part)]
+        return of_kind([node], *_TAIL_ELEMENTS)
+    capacitors = of_kind(node.parts, "CPE") if node.parallel else []
+    return [tail for part in node.parts if part not in capacitors for tail in _tails(part)]
 
 
 def _has_loop(node: Node) -> bool:

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import Leaf, Node, series_parts
+from eisdl.circuits.parser import Leaf, Node, of_kind, series_parts
 
 _INDUCTIVE = ("H", "ohm*s^a")
 
@@ -47,14 +47,9 @@ def _roles(node: Node, beside: int | None) -> Iterator[Role]:
     if isinstance(node, Leaf):
         yield from _of_element(node, beside)
     elif node.parallel:
-        resistors = [
-            element.positions[0]
-            for branch in node.parts
-            for element in series_parts(branch)
-            if isinstance(element, Leaf) and element.element.name == "R"
-        ]
+        resistors = [x for branch in node.parts for x in of_kind(series_parts(branch), "R")]
         for branch in node.parts:
-            yield from _roles(branch, next(iter(resistors), None))
+            yield from _roles(branch, resistors[0].positions[0] if resistors else None)
     else:
         for part in node.parts:
             if beside is not None and isinstance(part, Leaf) and part.element.name == "L":

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.circuits.parser import Group, Leaf, Node
+from eisdl.circuits.parser import Group, Leaf, Node, of_kind
 from eisdl.spectra import Floats
 
 # The ends of the columns' names, and their units.
@@ -87,13 +87,13 @@ def _relaxations(node: Node) -> Iterator[Relaxation]:
             yield Relaxation(node.name, node.positions[0], node.positions[1], by_time_constant=True)
         return
     if node.parallel:
-        capacitors = _of_kind(node, "C", "CPE")
+        capacitors = of_kind(node.parts, "C", "CPE")
         # Failing a resistor of its own, one that leads on to diffusion or to a further arc.
-        resistors = _of_kind(node, "R") or [
+        resistors = of_kind(node.parts, "R") or [
             resistor
             for branch in node.parts
-            if isinstance(branch, Group) and not _of_kind(branch, "L", "La")
-            for resistor in _of_kind(branch, "R")
+            if isinstance(branch, Group) and not of_kind(branch.parts, "L", "La")
+            for resistor in of_kind(branch.parts, "R")
         ]
         if len(capacitors) == len(resistors) == 1:
             [resistor], [capacitor] = resistors, capacitors
@@ -101,7 +101,3 @@ def _relaxations(node: Node) -> Iterator[Relaxation]:
             yield Relaxation(resistor.name, resistor.positions[0], capacitor.positions[0], exponent)
     for part in node.parts:
         yield from _relaxations(part)
-
-
-def _of_kind(group: Group, *kinds: str) -> list[Leaf]:
-    return [part for part in group.parts if isinstance(part, Leaf) and part.element.name in kinds]
