@@ -25,8 +25,6 @@ from eisdl.spectra import Complexes, Floats
 _DECADE = float(np.log(10))
 # ln of the size of a part that is switched off.
 OFF = -30.0
-# A ZARC's τ stays this close to the top of its peak, in ln τ.
-_NEAR_TOP = 0.5 * _DECADE
 
 
 def _lossy(s: Term, size: Term, alpha: Term) -> Term:
@@ -72,21 +70,6 @@ class Zarcs(NamedTuple):
     log_tau_low: Floats
     log_tau_high: Floats
     exponent: Floats
-
-    @classmethod
-    def at_tops(
-        cls, log_area: Floats, log_r_high: Floats, log_tau: Floats, exponent: Floats
-    ) -> "Zarcs":
-        times = log_tau, log_tau - _NEAR_TOP, log_tau + _NEAR_TOP
-        return cls(log_area, log_r_high, *times, exponent)
-
-
-class Box(NamedTuple):
-    """(N, P) each: the solver's coordinates to start from, and their bounds."""
-
-    start: Floats
-    lower: Floats
-    upper: Floats
 
 
 @cache
@@ -139,7 +122,8 @@ def spare_arcs(sweeps: Sweeps, gamma: Floats) -> Zarcs:
     return Zarcs(log_r, np.full_like(log_r, -OFF), start, low, high, np.full_like(log_r, 0.8))
 
 
-def box(sweeps: Sweeps, least: Complexes, zarcs: Zarcs) -> Box:
+def box(sweeps: Sweeps, least: Complexes, zarcs: Zarcs) -> Floats:
+    """(3, N, P): the solver's coordinates to start from, and their lower and upper bounds."""
     bottom, top = ends(sweeps)
     ohmic, room = np.log(least.real), ohmic_room(least)
     at_top = _at_top(sweeps)
@@ -169,7 +153,7 @@ def box(sweeps: Sweeps, least: Complexes, zarcs: Zarcs) -> Box:
     for position, column in enumerate(columns):
         for row, value in zip(table, column, strict=True):
             row[:, position] = value
-    return Box(*table)
+    return table
 
 
 def ohmic_prior(least: Complexes, size: int, numbers: Floats) -> Penalty:

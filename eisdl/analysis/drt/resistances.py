@@ -23,6 +23,8 @@ from eisdl.spectra import Complexes, Floats, residual_pct
 # The largest peaks of each sign that are tried, if they have this share of all the peaks' area.
 _MOST_ARCS, _MOST_LOOPS, _LEAST_SHARE = 10, 2, 1e-3
 _SIGNS = np.r_[np.ones(2 + _MOST_ARCS), -np.ones(_MOST_LOOPS)]
+# A ZARC's τ stays this close to the top of its peak, in ln τ.
+_NEAR_TOP = 0.5 * np.log(10)
 # The spectrum needs a part if leaving it out costs this much in −2 ln likelihood. Noise alone
 # reaches it, with three free parameters, about once in 5,000 tries.
 _NEEDED = 20.0
@@ -76,9 +78,8 @@ def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats
     for number, present in enumerate(patterns):
         rows = np.flatnonzero(pattern_of == number)
         own, own_noise, signs = sweeps[rows], noise.take(rows), _SIGNS[present]
-        start, lower, upper = parts.box(
-            own, least[rows], Zarcs(*(x[rows][:, present] for x in zarcs))
-        )
+        own_zarcs = Zarcs(*(x[rows][:, present] for x in zarcs))
+        start, lower, upper = parts.box(own, least[rows], own_zarcs)
         circuit = parts.circuit_of(int((signs > 0).sum()), int((signs < 0).sum()))
         prior = parts.ohmic_prior(least[rows], len(circuit.units), own_noise.smooth)
         arrays = own.omega, own.z, weight[rows], own.measured.sum(axis=1), lower, upper
@@ -116,7 +117,8 @@ def _candidates(sweeps: Sweeps, gamma: Floats) -> tuple[np.ndarray, Zarcs]:
     exponent[at] = np.arctan(2 * np.pi * gamma.ravel()[found.top] / found.area)[kept] * 2 / np.pi
     # A loop stays near its area, so that it and an arc cannot grow to cancel each other.
     log_r_high = np.where(_SIGNS[2:] < 0, log_r + 1, -OFF)
-    inside = Zarcs.at_tops(log_r, log_r_high, parts.log_tau_of(nodes), exponent)
+    log_tau = parts.log_tau_of(nodes)
+    inside = Zarcs(log_r, log_r_high, log_tau, log_tau - _NEAR_TOP, log_tau + _NEAR_TOP, exponent)
     zarcs = Zarcs(*map(np.hstack, zip(parts.spare_arcs(sweeps, gamma), inside, strict=True)))
     return np.c_[np.full((count, 2), -1), nodes], zarcs
 
