@@ -43,9 +43,8 @@ class _Driver:
         self.busy_lanes = code.variable(code.constant(INTEGER, 1))
         with self.without_denormals(x86):
             with code.loop(0, vector.lanes) as lane:
-                self.state_integers(LaneState.JOB)[lane] = self.state_integers(LaneState.ROW)[
-                    lane
-                ] = -1
+                for field in LaneState.JOB, LaneState.ROW:
+                    self.state_integers(field)[lane] = -1
             with code.repeat_while(lambda: self.busy_lanes[0] > 0):
                 self.refill()
                 with code.when(self.busy_lanes[0] > 0):
@@ -101,10 +100,8 @@ class _Driver:
         code, next_job = self.code, self.next_job
         self.busy_lanes[0] = 0
         with code.loop(0, self.vector.lanes) as lane:
-            jobs, status = (
-                self.state_integers(LaneState.JOB),
-                self.in_lane("state", lane)[LaneState.STATUS],
-            )
+            jobs = self.state_integers(LaneState.JOB)
+            status = self.in_lane("state", lane)[LaneState.STATUS]
             with code.when(status < _RUNNING):
                 with code.when(jobs[lane] >= 0):
                     self.store_result(jobs[lane], lane, status)

@@ -32,12 +32,8 @@ class Vector(NamedTuple):
         return "float" if self.single else "double"
 
     @property
-    def bits(self) -> int:
-        return 32 if self.single else 64
-
-    @property
     def bytes(self) -> int:
-        return self.lanes * self.bits // 8
+        return self.lanes * (4 if self.single else 8)
 
     def __str__(self) -> str:
         return f"<{self.lanes} x {self.real}>"

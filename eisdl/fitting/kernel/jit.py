@@ -58,20 +58,16 @@ def host() -> Target:
 def address(source: str, target: Target) -> int:
     """Where the function @entry of `source` can be called."""
     with _lock:
-        return _address(source, target)
-
-
-def _address(source: str, target: Target) -> int:
-    llvm = _llvm()
-    key = hashlib.sha256(f"{source}{target}{llvm.llvm_version_info}".encode()).hexdigest()[:32]
-    name = f"eisdl_{key}"
-    if (code := disk_cache.read(key)) is None:
-        code = object_code(source.replace("@entry", f"@{name}"), target)
-        disk_cache.write(key, code)
-    engine = _engine()
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    found = engine.get_function_address(name)
+        llvm = _llvm()
+        key = hashlib.sha256(f"{source}{target}{llvm.llvm_version_info}".encode()).hexdigest()[:32]
+        name = f"eisdl_{key}"
+        if (code := disk_cache.read(key)) is None:
+            code = object_code(source.replace("@entry", f"@{name}"), target)
+            disk_cache.write(key, code)
+        engine = _engine()
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        found = engine.get_function_address(name)
     if not found:
         raise RuntimeError("LLVM did not load the code that it made")
     return int(found)
