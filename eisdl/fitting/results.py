@@ -107,12 +107,13 @@ def summarise(
         covariance, pooled = _under_prior(problem, solution, variance, free, prior)
     if batch_covariance is not None:
         covariance += batch_covariance
-    coordinate_sd = np.sqrt(_diagonals(covariance), order="C")
+    coordinate_sd = np.sqrt(np.linalg.diagonal(covariance), order="C")
     derived, derived_stderr = derive(circuit, x, covariance)
     stderr = coordinate_sd * np.where(circuit.is_exponent, 1.0, parameters)
     at_bound = is_at_bound(x, problem.lower, problem.upper)
     # In log coordinates, a value that belongs at zero or infinity stops once its effect is gone.
-    at_bound |= (_diagonals(solution.curvature) < 1e-4 * variance[:, None]) & ~circuit.is_exponent
+    no_effect = np.linalg.diagonal(solution.curvature) < 1e-4 * variance[:, None]
+    at_bound |= no_effect & ~circuit.is_exponent
     at_bound &= free
 
     # χ² is always weighted by the modulus. The cost of Z_fit = 0 is the scale of a hopeless fit.
@@ -186,10 +187,6 @@ def warn_unconverged(table: pd.DataFrame) -> None:
         log.warning("%d of %d fits did not converge: %s", len(failed), len(table), " ".join(causes))
 
 
-def _diagonals(matrices: Floats) -> Floats:
-    return np.diagonal(matrices, axis1=1, axis2=2)
-
-
 def _max_error(circuit: Circuit) -> Floats:
     return np.where(circuit.is_exponent, MAX_EXPONENT_ERROR, MAX_RELATIVE_ERROR)
 
@@ -223,8 +220,8 @@ def _under_prior(
         covariance += sensitivity @ prior.centre_covariance @ sensitivity.mT
     data = solve(replace(problem, penalty=None), np.arange(len(x)), x, MEASURE)
     alone = _covariance(data.curvature, variance, free)
-    weak = _diagonals(alone) > (_WEAK * _max_error(problem.circuit)) ** 2
-    return covariance, weak & (2 * _diagonals(covariance) < _diagonals(alone))
+    weak = np.linalg.diagonal(alone) > (_WEAK * _max_error(problem.circuit)) ** 2
+    return covariance, weak & (2 * np.linalg.diagonal(covariance) < np.linalg.diagonal(alone))
 
 
 def _order_arcs(problem: Problem, solution: Solution, limits: Limits) -> None:

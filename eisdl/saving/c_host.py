@@ -23,9 +23,9 @@ def compiler() -> str | None:
     return None
 
 
-def self_test_failures(cc: str, source: Path, prefix: str, flags: tuple[str, ...] = ()) -> int:
+def self_test_failures(cc: str, source: Path, prefix: str) -> int:
     main = f'#include <stdio.h>\nint main(void) {{ printf("%d", {prefix}_self_test()); }}\n'
-    return int(run(cc, main, source, flags))
+    return int(run(cc, main, source))
 
 
 def answers(
