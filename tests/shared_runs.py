@@ -10,6 +10,7 @@ import pytest
 import torch
 from filelock import FileLock
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import eisdl
 from eisdl.launch.config import Configs
@@ -80,6 +81,7 @@ def no_pixels():
     """Runs build their figures, but skip the pixels, which take most of the time."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Figure, "savefig", lambda *_, **__: None)
+        patch.setattr(ConstrainedLayoutEngine, "execute", lambda *_: None)
         yield
 
 

@@ -81,6 +81,10 @@ class Page:
         with warnings.catch_warnings():
             # A label in a script that the font lacks is drawn as boxes; the tables have it whole.
             warnings.filterwarnings("ignore", "Glyph .* missing")
+            if layout := figure.get_layout_engine():
+                # Left to `savefig`, the layout costs a second drawing.
+                layout.execute(figure)
+                figure.set_layout_engine(None)
             figure.savefig(buffer, format="png", dpi=100)
         self.images[name] = buffer.getvalue()
         source = "data:image/png;base64," + base64.b64encode(self.images[name]).decode()

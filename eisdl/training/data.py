@@ -4,10 +4,11 @@ For networks this small, a DataLoader that collates single samples costs more th
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 
 from eisdl.errors import EisdlError
 
@@ -42,45 +43,45 @@ class TensorBatches(LightningDataModule):
         self.seed = seed
         self.epoch_size = epoch_size
 
-    def train_dataloader(self) -> "_Shuffled":
-        return _Shuffled(self)
+    def train_dataloader(self) -> "Loader":
+        rows = _length(self.train)
+        return Loader(self._epoch, math.ceil(min(self.epoch_size or rows, rows) / self.batch_size))
 
-    def val_dataloader(self) -> "_InOrder | list[Batch]":
-        return [] if self.valid is None else _InOrder(self.valid, self.batch_size)
+    def val_dataloader(self) -> "Loader | list[Batch]":
+        if self.valid is None:
+            return []
+        parts = (tensor.split(self.batch_size) for tensor in self.valid.values())
+        batches = [dict(zip(self.valid, one, strict=True)) for one in zip(*parts, strict=True)]
+        return Loader(batches.__iter__, len(batches))
 
-
-class _Shuffled:
-    def __init__(self, data: TensorBatches) -> None:
-        self.data = data
-
-    def __len__(self) -> int:
-        rows = _length(self.data.train)
-        return math.ceil(min(self.data.epoch_size or rows, rows) / self.data.batch_size)
-
-    def __iter__(self) -> Iterator[Batch]:
-        data, trainer = self.data, self.data.trainer
-        epoch = trainer.current_epoch if trainer else 0
-        rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        generator = torch.Generator().manual_seed(data.seed * 1_000_003 + epoch)
-        order = torch.randperm(_length(data.train), generator=generator)[: data.epoch_size or None]
-        for rows in order.tensor_split(len(self)):
-            # A batch too small to give each process two rows, as batch norm needs, goes to all.
-            own = rows[rank::world] if len(rows) >= 2 * world else rows
-            yield {key: tensor[own] for key, tensor in data.train.items()}
+    def _epoch(self) -> Iterator[Batch]:
+        epoch = self.trainer.current_epoch if self.trainer else 0
+        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + epoch)
+        order = torch.randperm(_length(self.train), generator=generator)[: self.epoch_size or None]
+        for rows in order.tensor_split(len(self.train_dataloader())):
+            yield own_share(self.train, rows, self.trainer)
 
 
-class _InOrder:
-    def __init__(self, tensors: Batch, batch_size: int) -> None:
-        self.tensors = tensors
-        self.starts = range(0, _length(tensors), batch_size)
+@dataclass(frozen=True)
+class Loader:
+    """One epoch's batches. Lightning would take a plain list for several loaders."""
+
+    batches: Callable[[], Iterator[Batch]]
+    count: int
 
     def __len__(self) -> int:
-        return len(self.starts)
+        return self.count
 
     def __iter__(self) -> Iterator[Batch]:
-        for start in self.starts:
-            rows = slice(start, start + self.starts.step)
-            yield {key: tensor[rows] for key, tensor in self.tensors.items()}
+        return self.batches()
+
+
+def own_share(tensors: Batch, rows: torch.Tensor, trainer: Trainer | None) -> Batch:
+    """This DDP process's part of the batch of these rows."""
+    # A batch too small to give each process two rows, as batch norm needs, goes to all.
+    if trainer and len(rows) >= 2 * trainer.world_size:
+        rows = rows[trainer.global_rank :: trainer.world_size]
+    return {key: tensor[rows] for key, tensor in tensors.items()}
 
 
 def _length(tensors: Mapping[str, torch.Tensor]) -> int:

@@ -112,7 +112,6 @@ SWITCHES = {
         (ecm, "_ROUTING", 0),
         (module, "prior_slopes", None),
     ],
-    "NetworkModule": lambda module: [(module, "fixture", torch.zeros(2)), (module, "noise", 0)],
     "TinyModule": lambda module: [(module, "jitter", 0)],
     "PerceptronModule": lambda module: [(module, "variation", 0), (discriminant, "NOISE", 0)],
     "ResnetModule": lambda module: [
@@ -144,6 +143,14 @@ def test_a_tiny_network_learns_from_variants_unless_they_are_off(monkeypatch, tm
         _, batch = first_fit("TinyModule", options, monkeypatch, tmp_path / "run")
         distinct.append(len(batch["x"][:, -1].unique(dim=0)))
     assert distinct[1] <= 30 < distinct[0] / 2
+
+
+@pytest.mark.parametrize("off", ["model.variation=0", "model.noise=0"])
+def test_a_networks_batches_get_other_fixtures_and_noise(off, monkeypatch, tmp_path):
+    runs = [f"{RUNS['NetworkModule'][0]} {x}" for x in (off, "model.variation=0 model.noise=0")]
+    one, neither = (first_fit("NetworkModule", x, monkeypatch, tmp_path / "run")[1] for x in runs)
+    assert torch.equal(one["truth"], neither["truth"])
+    assert len(neither["x"][:, 0].unique(dim=0)) <= 30 < len(one["x"][:, 0].unique(dim=0))
 
 
 def test_a_module_that_needs_float64_leaves_apples_gpu(monkeypatch, tmp_path, caplog):

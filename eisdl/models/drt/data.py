@@ -15,7 +15,7 @@ from eisdl.analysis.drt.solver import first_solution
 from eisdl.models.drt.family import Simulated, simulate
 from eisdl.models.drt.network import inputs_of
 from eisdl.spectra import Spectra
-from eisdl.training.data import Batch
+from eisdl.training.data import Batch, Loader, own_share
 
 Inputs = dict[str, Any]
 
@@ -79,42 +79,20 @@ class GroupedBatches(LightningDataModule):
         super().__init__()
         self.train, self.valid, self.batch_size, self.seed = train, valid, batch_size, seed
 
-    def train_dataloader(self) -> "_Shuffled":
-        return _Shuffled(self)
+    def train_dataloader(self) -> Loader:
+        return Loader(self._epoch, sum(map(self._batches_in, self.train)))
 
-    def val_dataloader(self) -> "_Listed":
-        return _Listed(self.valid)
+    def val_dataloader(self) -> Loader:
+        return Loader(self.valid.__iter__, len(self.valid))
 
+    def _batches_in(self, group: Batch) -> int:
+        return -(-len(group["gamma"]) // self.batch_size)
 
-class _Listed:
-    """Lightning would take a plain list for several loaders."""
-
-    def __init__(self, groups: list[Batch]) -> None:
-        self.groups = groups
-
-    def __len__(self) -> int:
-        return len(self.groups)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return iter(self.groups)
-
-
-class _Shuffled:
-    def __init__(self, data: GroupedBatches) -> None:
-        self.data = data
-
-    def __len__(self) -> int:
-        return sum(-(-len(group["gamma"]) // self.data.batch_size) for group in self.data.train)
-
-    def __iter__(self) -> Iterator[Batch]:
-        data, trainer = self.data, self.data.trainer
-        rng = np.random.default_rng([data.seed, trainer.current_epoch if trainer else 0])
-        rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+    def _epoch(self) -> Iterator[Batch]:
+        rng = np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0])
         plan = []
-        for group in data.train:
+        for group in self.train:
             order = torch.from_numpy(rng.permutation(len(group["gamma"])))
-            plan += [(group, x) for x in order.tensor_split(-(-len(order) // data.batch_size))]
+            plan += [(group, rows) for rows in order.tensor_split(self._batches_in(group))]
         for index in rng.permutation(len(plan)):
-            group, rows = plan[index]
-            own = rows[rank::world] if len(rows) >= world else rows
-            yield {name: tensor[own] for name, tensor in group.items()}
+            yield own_share(*plan[index], self.trainer)

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.models.network.channels import Channels
+from eisdl.models.network.data import Examples, MemberBatches
 from eisdl.models.network.model import NetworkModel
-from eisdl.models.network.module import NetworkModule, TrainingSpectra
+from eisdl.models.network.module import NetworkModule
 from eisdl.models.network.network import Committee
 from eisdl.networks.architecture import Architecture, smallest_batch
 from eisdl.options import Between, Count, Size
@@ -25,11 +26,8 @@ from eisdl.supervised.importance import add_frequencies
 from eisdl.supervised.inputs import TEMPERATURE, input_values, learn_inputs, learn_thermometer
 from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
 from eisdl.supervised.torch_model import CHUNK, as_tensors
-from eisdl.training.data import TensorBatches
-from eisdl.training.splits import Rows, Split
+from eisdl.training.splits import Split
 
-# Each network is validated on at most this many spectra after an epoch, and on all in the end.
-VALIDATION_ROWS = 256
 _DEFAULT_NETWORK = "eisdl.networks.mlp.Mlp"
 
 
@@ -66,10 +64,9 @@ class NetworkLearner(Learner):
         channels = Channels.learn(real, imag, given, inputs, bands=(self.points, self.points))
         head, wanted = _head(lesson)
         grid_hz = torch.tensor(scope.grid_hz)
-        examples = TrainingSpectra(
-            grid_hz=grid_hz, real=real, imag=imag, labels=given, truth=wanted
-        )
-        members, history = self._train(lesson, splits, channels, examples)
+        tensors = grid_hz, real, imag, given, wanted
+        examples = Examples(channels, *tensors, variation=self.variation, noise=self.noise)
+        members, history = self._train(lesson, splits, examples)
 
         x = channels(real, imag, given).float()
         answers, probabilities = head(_held_outputs(members, splits, x)[None])
@@ -91,28 +88,17 @@ class NetworkLearner(Learner):
         add_frequencies(page, model, spectra)
 
     def _train(
-        self, lesson: Lesson, splits: list[Split], channels: Channels, examples: TrainingSpectra
+        self, lesson: Lesson, splits: list[Split], examples: Examples
     ) -> tuple[nn.ModuleList, pd.DataFrame]:
         """A network for each split, and the learning curve."""
         torch.manual_seed(lesson.seed)
-        sizes = channels.count, channels.points, examples.truth.shape[1]
+        sizes = examples.channels.count, examples.channels.points, examples.truth.shape[1]
         architecture = self.architecture()
         architecture.require_trainable(sizes, smallest_batch(self.epoch_size, self.batch_size))
-        module = NetworkModule(
-            nn.ModuleList(architecture.build(*sizes) for _ in splits),
-            channels,
-            examples,
-            LabelLoss(lesson.scope.target, sd=float(lesson.values.std(ddof=1))),
-            variation=self.variation,
-            noise=self.noise,
-            patience=self.patience,
-            tolerance=self.tolerance,
-        )
-        rng = np.random.default_rng(lesson.seed)
-        kept, held = [split.kept for split in splits], [split.held for split in splits]
-        train = _side_by_side(kept, max(self.epoch_size, *map(len, kept)), rng)
-        valid = _side_by_side(held, min(VALIDATION_ROWS, max(map(len, held))), rng)
-        data = TensorBatches(train, valid, self.batch_size, lesson.seed, self.epoch_size)
+        members = nn.ModuleList(architecture.build(*sizes) for _ in splits)
+        loss = LabelLoss(lesson.scope.target, sd=float(lesson.values.std(ddof=1)))
+        module = NetworkModule(members, sizes[:2], loss, self.patience, self.tolerance)
+        data = MemberBatches(examples, splits, self.batch_size, self.epoch_size, lesson.seed)
         history = lesson.stage.fit(module, data)
         # Not the kept copies, which have already lost whatever saving would lose.
         for member in module.members:
@@ -128,12 +114,6 @@ def _head(lesson: Lesson) -> tuple[LabelHead, Tensor]:
     if target.discrete:
         return head, torch.tensor(target.weights(lesson.values))
     return head, (values[:, None] - head.mean) / head.sd
-
-
-def _side_by_side(members: list[Rows], count: int, rng: np.random.Generator) -> dict[str, Tensor]:
-    """(count, members) rows: each member's own, shuffled, and repeated or cut to that count."""
-    columns = [np.resize(rng.permutation(rows), count) for rows in members]
-    return {"rows": torch.from_numpy(np.column_stack(columns))}
 
 
 def _held_outputs(members: nn.ModuleList, splits: list[Split], x: Tensor) -> Tensor:

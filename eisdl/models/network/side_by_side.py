@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -10,31 +11,42 @@ from torch.func import functional_call, vmap
 
 from eisdl.networks.probe import agree, probe_input
 
+# From (batch, members, channels, points) to (batch, members, outputs).
+Runner = Callable[[Tensor], Tensor]
+
+
+def runner(members: nn.ModuleList, channels: int, points: int) -> Runner:
+    """`AtOnce`, but not with buffers, such as batch norm's, nor an operation that `vmap` lacks."""
+    trial = copy.deepcopy(members)
+    x = probe_input(channels, points, rows=4 * len(members)).unflatten(0, (-1, len(members)))
+    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
+        # Where `vmap` would fall back on a slow loop, it only warns.
+        warnings.filterwarnings("error", "There is a performance drop")
+        try:
+            AtOnce(trial.train())(x).sum().backward()
+            works = not list(members.buffers()) and agree(
+                AtOnce(trial.eval())(x), in_turn(trial, x)
+            )
+        except Exception:
+            works = False
+    return AtOnce(members) if works else partial(in_turn, members)
+
 
 def in_turn(members: nn.ModuleList, x: Tensor) -> Tensor:
-    """(members, batch, channels, points) to (members, batch, outputs)."""
     # Each gets a copy, which it may change in place.
-    return torch.stack([member(own.clone()) for member, own in zip(members, x, strict=True)])
+    return torch.stack([member(x[:, i].clone()) for i, member in enumerate(members)], dim=1)
 
 
-def at_once(members: nn.ModuleList, x: Tensor) -> Tensor:
+class AtOnce:
     """As `in_turn`. On networks this small, the number of operations sets the time."""
-    names = [name for name, _ in members[0].named_parameters()]
-    by_name = zip(*(member.parameters() for member in members), strict=True)
-    stacked = dict(zip(names, map(torch.stack, by_name), strict=True))
-    return vmap(partial(functional_call, members[0]), randomness="different")(stacked, x.clone())
 
+    def __init__(self, members: nn.ModuleList) -> None:
+        self.first = members[0]
+        named = [dict(member.named_parameters(remove_duplicate=False)) for member in members]
+        self.weights = {name: [own[name] for own in named] for name in named[0]}
 
-def can_run_at_once(members: nn.ModuleList, channels: int, points: int) -> bool:
-    """Not with buffers, such as batch norm's, nor with an operation that `vmap` lacks."""
-    if list(members.buffers()):
-        return False
-    trial = copy.deepcopy(members)
-    x = probe_input(channels, points, rows=4 * len(members)).unflatten(0, (len(members), -1))
-    # Where `vmap` would fall back on a slow loop, it only warns.
-    with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="error"):
-        try:
-            at_once(trial.train(), x).sum().backward()
-            return agree(at_once(trial.eval(), x), in_turn(trial, x))
-        except Exception:
-            return False
+    def __call__(self, x: Tensor) -> Tensor:
+        stacked = {name: torch.stack(weights) for name, weights in self.weights.items()}
+        forward = partial(functional_call, self.first, tie_weights=False)
+        by_member = x.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        return vmap(forward, out_dims=1, randomness="different")(stacked, by_member)

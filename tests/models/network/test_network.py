@@ -4,6 +4,7 @@ import copy
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -223,11 +224,12 @@ def test_training_stops_early_and_keeps_the_last_good_epoch(monkeypatch, toleran
 @pytest.mark.parametrize("name", ["mlp", "cnn1d"])
 def test_members_that_run_at_once_get_the_gradients_that_they_would_in_turn(name):
     members = nn.ModuleList(Architecture.from_config(built_in(name)).build(7, 6, 2) for _ in "abc")
-    assert side_by_side.can_run_at_once(members, 7, 6)
-    x, weights = torch.randn(3, 5, 7, 6), list(members.parameters())
+    at_once = side_by_side.runner(members, 7, 6)
+    assert isinstance(at_once, side_by_side.AtOnce)
+    x, weights = torch.randn(5, 3, 7, 6), list(members.parameters())
     found, wanted = (
-        torch.autograd.grad(run(members, x).square().sum(), weights)
-        for run in (side_by_side.at_once, side_by_side.in_turn)
+        torch.autograd.grad(run(x).square().sum(), weights)
+        for run in (at_once, partial(side_by_side.in_turn, members))
     )
     torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-5)
 
@@ -241,7 +243,8 @@ def test_a_network_whose_weights_vmap_cannot_reach_runs_in_turn():
         def forward(self, x):
             return x.flatten(1) @ self.own[0].T
 
-    assert not side_by_side.can_run_at_once(nn.ModuleList(Listed(7, 6, 2) for _ in "ab"), 7, 6)
+    members = nn.ModuleList(Listed(7, 6, 2) for _ in "ab")
+    assert not isinstance(side_by_side.runner(members, 7, 6), side_by_side.AtOnce)
 
 
 class Linear(nn.Module):
