@@ -1,9 +1,9 @@
-"""Checking an option against its annotation, such as `Annotated[int, Between(1, 256)] | None`."""
+"""Options: their dotted keys, and their check against an annotation such as `Count | None`."""
 
 import inspect
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -90,3 +90,16 @@ def _in_words(annotation: Any, value: Any) -> str:
         items = [f", each {_in_words(one, None)}" for one in arguments if not example]
         return f"a list in square brackets{example}{''.join(items)}"
     return _WORDS.get(kind) or f"a {getattr(kind, '__name__', kind)}"
+
+
+def leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each dotted key that holds no mapping, with its value."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def is_under(key: str, names: Iterable[str]) -> bool:
+    return any(key == name or key.startswith(f"{name}.") for name in names)

@@ -17,7 +17,7 @@ from eisdl.runtime.terminal import Forgiving, any_letters
 # which keeps every --help fast.
 COMMANDS = {
     "fit": "fit a circuit to spectra, with no initial guess",
-    "train": "train a model; takes Hydra overrides such as model=soc_physics",
+    "train": "train a model; takes Hydra overrides such as model=discriminant",
     "compare": "say whether one trained model really beats another",
     "predict": "run a saved model on spectra",
     "calibrate": "adapt a saved model of a label to a new cell",

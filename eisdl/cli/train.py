@@ -9,7 +9,7 @@ from eisdl.cli.models import add_plugin_argument
 
 _EXAMPLES = """\
 examples:
-  eisdl train model=soc_physics data=perugia
+  eisdl train model=discriminant data=perugia
   eisdl train data=files data.path=spectra.csv "circuit='R0-p(R1,C1)'"
   eisdl train -m seed=1,2,3
   eisdl train resume=outputs/RUN

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from eisdl.comparison.runs import ScoredRun
 from eisdl.errors import EisdlError
+from eisdl.options import is_under
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -95,7 +96,7 @@ def _ensemble(run: ScoredRun) -> dict[str, str]:
 
 
 def _is_option(key: str) -> bool:
-    return not any(f"{key.lstrip('~')}.".startswith(f"{name}.") for name in _NOT_OPTIONS)
+    return not is_under(key.lstrip("~"), _NOT_OPTIONS)
 
 
 def _data_options(run: ScoredRun) -> dict[str, str]:

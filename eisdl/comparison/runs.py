@@ -13,6 +13,7 @@ import yaml
 
 from eisdl.errors import EisdlError
 from eisdl.launch.folder import RECORD, Record, read_record
+from eisdl.options import leaves
 from eisdl.spectra import natural_key
 from eisdl.writing.tables import unescape_formulas
 
@@ -155,14 +156,10 @@ def _errors(table: pd.DataFrame, target: str) -> pd.DataFrame:
     return tests.assign(covered=truth.between(low, high).astype(float), width=high - low)
 
 
-def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+def _flat(tree: Mapping[str, Any]) -> dict[str, str]:
     """Values as text by dotted key. Null is dropped, so it equals a key that a release lacks."""
-    flat: dict[str, str] = {}
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            flat |= _flat(value, f"{prefix}{key}.")
-        elif isinstance(value, str):
-            flat[f"{prefix}{key}"] = value
-        elif value is not None:
-            flat[f"{prefix}{key}"] = json.dumps(value, separators=(",", ":"), default=str)
-    return flat
+    return {
+        key: x if isinstance(x, str) else json.dumps(x, separators=(",", ":"), default=str)
+        for key, x in leaves(tree)
+        if x is not None
+    }

@@ -10,8 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError
 from eisdl.launch.moved import BUILT_IN, RENAMED
-from eisdl.options import Between, Count, Size, check
-from eisdl.training.settings import is_under, leaves
+from eisdl.options import Between, Count, Size, check, is_under, leaves
 
 # A section with a `_target_` is checked against that instead, by `settings.build`.
 TYPES = {
@@ -29,7 +28,7 @@ TYPES = {
     "split.new_measurement": dict | None,
     "split.test_only": dict | None,
     "trainer.max_epochs": Count,
-    "trainer.devices": Count | list[int] | str | Annotated[int, Between(-1, -1)],
+    "trainer.devices": int | list[int] | str,
     "trainer.precision": str | int | None,
     "callbacks.checkpoint_every_s": Size,
     "logger.timeout_s": Size,
@@ -71,13 +70,8 @@ def chosen_keys(cfg: DictConfig, typed: Collection[str], hydra: Any = None) -> s
         if key not in RENAMED or key == "task.batch_size":
             read += _pointed_to(key, str(value))
     own = {k for k, x in values.items() if "${" not in str(x) and (k, str(x)) not in _defaults()}
-    related = [
-        key
-        for key in {*typed, *own}
-        for name in read
-        if is_under(key, [name]) or is_under(name, [key])
-    ]
-    return {*typed, *own} - {*related}
+    unread = {key for key in {*typed, *own} if not is_under(key, read)}
+    return {key for key in unread if not any(is_under(name, [key]) for name in read)}
 
 
 def _pointed_to(key: str, text: str) -> list[str]:

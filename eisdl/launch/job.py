@@ -32,9 +32,10 @@ from eisdl.launch.memory import InMemory
 from eisdl.launch.moved import upgrade
 from eisdl.launch.overrides import parse, resume_advice
 from eisdl.launch.resume import resumed_config
+from eisdl.options import is_under, leaves
 from eisdl.runtime.plugins import load_plugins
 from eisdl.runtime.terminal import any_letters, short_path, show
-from eisdl.training.settings import build, is_under, leaves, note_unread
+from eisdl.training.settings import build, note_unread
 from eisdl.writing.atomic import write_text
 
 if TYPE_CHECKING:

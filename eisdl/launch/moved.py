@@ -8,8 +8,7 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from eisdl.errors import EisdlError
-from eisdl.options import check
-from eisdl.training.settings import is_under
+from eisdl.options import check, is_under
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the configs inside the package, and a checkout beside it.

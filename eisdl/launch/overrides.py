@@ -59,7 +59,7 @@ def parse(text: str) -> Override:
     """One override. A path needs no inner quotes, whatever characters it holds."""
     key, equals, value = text.partition("=")
     if not equals and not text.startswith("~"):
-        raise EisdlError(f"{text!r} is not an override. Write KEY=VALUE, as in model=soc_physics.")
+        raise EisdlError(f"{text!r} is not an override. Write KEY=VALUE, as in model=discriminant.")
     is_path = key.lstrip("+") in _PATH_KEYS or _WINDOWS_PATH.search(value)
     if is_path and "\\" in value and not _ESCAPED.search(value):
         text = f"{key}={_literal_paths(value)}"

@@ -11,7 +11,7 @@ from eisdl.launch.config import plain_errors
 from eisdl.launch.folder import Record
 from eisdl.launch.moved import upgrade
 from eisdl.launch.overrides import parse
-from eisdl.training.settings import is_under, leaves
+from eisdl.options import is_under, leaves
 
 # Settings that may change when a run resumes: they say where it runs, not what it learns.
 _FREE = (

@@ -36,7 +36,7 @@ def train(
 ) -> Path:
     """Train as `eisdl train` does, and return the folder of the run or sweep.
 
-    `overrides` is a list such as `["model=soc_physics", "seed=1"]`, or one string that is split
+    `overrides` is a list such as `["model=discriminant", "seed=1"]`, or one string that is split
     as a shell would, though Windows paths keep their backslashes. `config_dir` is a folder of your
     own configs and the modules that they name. `resume=FOLDER` imports the code that FOLDER names.
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from eisdl.errors import EisdlError, require_type
+from eisdl.errors import EisdlError, in_a_line, require_type
 from eisdl.runtime.terminal import shell_line
 from eisdl.saving.model import Model
 from eisdl.writing.atomic import PathLike
@@ -87,8 +87,7 @@ def load_model(folder: PathLike) -> Model:
     except EisdlError as error:
         raise EisdlError(f"{found}: {error}") from error
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise _damaged(found, f"it is no {kind} model ({type(error).__name__}: {cause})") from error
+        raise _damaged(found, f"it is no {kind} model ({in_a_line(error)})") from error
 
 
 def model_class(kind: str) -> type[Model]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from eisdl.reports.learning_curve import learning_curve
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.supervised.target import Target
 
@@ -83,13 +84,7 @@ def add_predictions(page: Page, target: Target, test: pd.DataFrame, tag: str) ->
 
 def add_history(page: Page, history: pd.DataFrame | None, tag: str, *, folded: bool) -> None:
     if history is not None and len(history) and "train_loss" in history:
-        figure = new_figure(6.5, 3.5)
-        ax = figure.subplots()
-        for column, name in (("train_loss", "training"), ("val_loss", "validation")):
-            if column in history:
-                ax.plot(np.arange(len(history)) + 1, history[column], ".-", label=name)
-        ax.set(xlabel="Epoch", ylabel="Loss", title=f"Learning curve{tag}")
-        ax.legend()
+        figure = learning_curve(history, title=f"Learning curve{tag}")
         page.heading("Training")
         whose = "first fold's " if folded else ""
         page.figure("learning_curve", figure, f"The {whose}loss by epoch{tag}.")

@@ -7,9 +7,8 @@ from typing import Any
 from lightning.pytorch.loggers import Logger, WandbLogger
 from omegaconf import DictConfig
 
-from eisdl.errors import EisdlError, in_a_line
 from eisdl.options import parameters_of
-from eisdl.training.settings import objects_in
+from eisdl.training.settings import called, objects_in
 
 Row = dict[str, Any]
 
@@ -19,29 +18,18 @@ def named_loggers(cfg: DictConfig, folder: Path) -> list[Logger]:
     loggers = []
     for key, kind in objects_in("logger", cfg.logger).items():
         place = {"save_dir": str(folder)} if "save_dir" in parameters_of(kind.func) else {}
-        try:
-            loggers.append(kind(**place | kind.keywords))
-        except Exception as error:
-            raise EisdlError(f"{key} cannot be built: {in_a_line(error)}.") from error
-        if not isinstance(loggers[-1], Logger):
-            raise EisdlError(f"{key} is a {kind.func.__name__}, but must be a Lightning logger.")
+        loggers.append(called(key, Logger, kind, **place | kind.keywords))
     return loggers
 
 
 class EpochLogger(Logger):
     """Keeps the latest of what callbacks log, for the epoch's row in logs/metrics.csv."""
 
+    name, version = "logs", 0
+
     def __init__(self) -> None:
         super().__init__()
         self.latest: Row = {}
-
-    @property
-    def name(self) -> str:
-        return "logs"
-
-    @property
-    def version(self) -> int:
-        return 0
 
     def log_hyperparams(self, params: Any, *arguments: Any, **options: Any) -> None:
         """The run's config.yaml has them."""

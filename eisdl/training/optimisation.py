@@ -10,9 +10,9 @@ from omegaconf import DictConfig
 from torch.optim import Adam, AdamW, Optimizer
 from torch.optim.lr_scheduler import ConstantLR, LRScheduler, ReduceLROnPlateau
 
-from eisdl.errors import EisdlError, in_a_line
+from eisdl.errors import EisdlError
 from eisdl.options import Size, check
-from eisdl.training.settings import build
+from eisdl.training.settings import build, called
 
 # A scheduler's option of one of these names, if it is null, gets the length of the fit.
 _LENGTHS = ("total_steps", "T_max", "total_iters")
@@ -34,9 +34,7 @@ class Optimisation:
             own["optimizer"] = build(cfg, "optimizer")
             check("optimizer.lr", cfg.optimizer.get("lr", 0), Size)
         if cfg.get("scheduler"):
-            own |= {
-                key: cfg.scheduler[key] for key in ("interval", "monitor") if key in cfg.scheduler
-            }
+            own |= {k: cfg.scheduler[k] for k in ("interval", "monitor") if k in cfg.scheduler}
             check("scheduler.interval", own.get("interval", "epoch"), Literal["epoch", "step"])
             own["scheduler"] = build(cfg, "scheduler", without=list(own))
         return cls(**own)
@@ -46,16 +44,15 @@ class Optimisation:
         unchosen = given.get("fused") is None and given.get("foreach") is None
         # One kernel for all the weights is several times faster on networks this small.
         fuses = may_fuse and unchosen and self.optimizer.func in (Adam, AdamW)
-        return _built(
-            "optimizer", Optimizer, self.optimizer, weights, {"fused": True} if fuses else {}
-        )
+        options = {"fused": True} if fuses else {}
+        return called("optimizer", Optimizer, self.optimizer, weights, **options)
 
     def schedule(self, optimizer: Optimizer, trainer: Trainer) -> dict[str, Any]:
         """The scheduler, as Lightning's `lr_scheduler`."""
         given, by_step = self.scheduler.keywords, self.interval == "step"
         length = trainer.estimated_stepping_batches if by_step else trainer.max_epochs
         lengths = {key: max(length or 1, 1) for key in _LENGTHS if given.get(key, 0) is None}
-        scheduler = _built("scheduler", LRScheduler, self.scheduler, optimizer, lengths)
+        scheduler = called("scheduler", LRScheduler, self.scheduler, optimizer, **lengths)
         schedule = {"scheduler": scheduler, "interval": self.interval}
         if not isinstance(scheduler, ReduceLROnPlateau):
             return schedule
@@ -68,18 +65,3 @@ class Optimisation:
             return schedule | {"monitor": "train_loss"}
         every = trainer.check_val_every_n_epoch or 1
         return schedule | {"monitor": self.monitor, "frequency": every}
-
-
-def _built(name: str, kind: type, factory: Any, argument: Any, options: dict[str, Any]) -> Any:
-    try:
-        built = factory(argument, **options)
-    except Exception as error:
-        raise EisdlError(
-            f"The {name} cannot be built: {in_a_line(error)}. Its config must name a torch "
-            f"{kind.__name__} in _target_, and list that class's options."
-        ) from error
-    if not isinstance(built, kind):
-        raise EisdlError(
-            f"The {name} is a {type(built).__name__}, but must be a torch {kind.__name__}."
-        )
-    return built

@@ -1,7 +1,7 @@
 """From a config's sections to checked objects, and the note on settings that nothing read."""
 
 import logging
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,21 +10,12 @@ from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError, in_a_line, unknown_choice
-from eisdl.options import check_arguments, parameters_of
+from eisdl.options import check_arguments, is_under, leaves, parameters_of
 
 log = logging.getLogger(__name__)
 
-# In `model`, keys that the run reads on a built-in family's behalf, or that only earlier releases
-# read. A family gets one only if it names it as a parameter.
-_NOT_FOR_FAMILIES = (
-    "batch_size",
-    "lr",
-    "noise",
-    "optimizer",
-    "schedule",
-    "scheduler",
-    "weight_decay",
-)
+# Keys of `model` that only earlier releases read. A family gets one only if it names it.
+_EARLIER_KEYS = ("lr", "noise", "optimizer", "schedule", "scheduler", "weight_decay")
 _ADVICE = {
     "ckpt_path": " To continue a run, write resume=FOLDER.",
     "target": " To learn a label, add model=state or model=network.",
@@ -44,7 +35,7 @@ def build(cfg: DictConfig, section: str, without: Collection[str] = ()) -> "part
     known = parameters_of(target)
     owners = [one.__module__ for one in getattr(target, "__mro__", [target])]
     if any(owner.startswith("eisdl.models.") for owner in owners):
-        without = [*without, *(key for key in _NOT_FOR_FAMILIES if key not in known)]
+        without = [*without, *(key for key in _EARLIER_KEYS if key not in known)]
     options = {key: node[key] for key in node if key not in without}
     built = instantiate(options | {"_partial_": True, "_convert_": "all"})
     if owners[0].startswith("eisdl."):
@@ -62,14 +53,23 @@ def objects_in(section: str, node: Mapping[str, Any]) -> dict[str, "partial[Any]
     return {key: made(key, one, _partial_=True) for key, one in named.items()}
 
 
+def called(key: str, wanted: type, factory: Any, *arguments: Any, **options: Any) -> Any:
+    """What a setting's class or function gives, which must be of the type `wanted`."""
+    try:
+        built = factory(*arguments, **options)
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, InstantiationException) else None
+        raise EisdlError(f"{key} cannot be built: {in_a_line(cause or error)}.") from error
+    if not isinstance(built, wanted):
+        raise EisdlError(
+            f"{key} gives a {type(built).__name__}, but must give a {wanted.__name__}."
+        )
+    return built
+
+
 def made(key: str, node: Any, **options: Any) -> Any:
     """A setting as plain values, with an object in place of each `_target_`."""
-    try:
-        return instantiate(node, _convert_="all", **options)
-    except InstantiationException as error:
-        raise EisdlError(
-            f"{key} cannot be built: {in_a_line(error.__cause__ or error)}."
-        ) from error
+    return called(key, object, instantiate, node, _convert_="all", **options)
 
 
 def note_unread(config: Mapping[str, Any], chosen: Iterable[str], reads: set[str]) -> None:
@@ -82,19 +82,6 @@ def note_unread(config: Mapping[str, Any], chosen: Iterable[str], reads: set[str
             log.warning(
                 "Nothing in this run read %s, so it had no effect.%s", key, _ADVICE.get(key, "")
             )
-
-
-def leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each dotted key that holds no mapping, with its value."""
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            yield from leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
-def is_under(key: str, names: Iterable[str]) -> bool:
-    return any(key == name or key.startswith(f"{name}.") for name in names)
 
 
 def _is_object(node: Any, key: str) -> bool:

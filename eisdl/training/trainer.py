@@ -12,10 +12,10 @@ from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from omegaconf import DictConfig
 
-from eisdl.errors import EisdlError, in_a_line, unknown_choice
+from eisdl.errors import EisdlError, unknown_choice
 from eisdl.options import check_arguments, parameters_of
 from eisdl.training.module import TrainingModule
-from eisdl.training.settings import made, objects_in
+from eisdl.training.settings import called, made, objects_in
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +38,7 @@ def trainer_options(cfg: DictConfig, overrides: Options, checkpoints: Path) -> O
     for key, kind in objects_in("callbacks", cfg.get("callbacks") or {}).items():
         in_folder = isinstance(kind.func, type) and issubclass(kind.func, ModelCheckpoint)
         place = {"dirpath": checkpoints} if in_folder and not kind.keywords.get("dirpath") else {}
-        try:
-            options["callbacks"].append(kind(**place))
-        except Exception as error:
-            raise EisdlError(f"{key} cannot be built: {in_a_line(error)}.") from error
-        if not isinstance(options["callbacks"][-1], Callback):
-            raise EisdlError(f"{key} is a {kind.func.__name__}, but must be a Lightning Callback.")
+        options["callbacks"].append(called(key, Callback, kind, **place))
     if options.get("precision") == "32-true":
         # That is the default, and Lightning refuses any precision beside a plugin for it.
         del options["precision"]

@@ -84,8 +84,8 @@ def test_the_rate_follows_its_schedule(overrides, shares):
         ("+trainer.deterministic=no", "trainer.deterministic is no, but must be true or false"),
         ("+trainer.callbacks=[stop]", "trainer.callbacks is .*Callback"),
         ("trainer.strategy=fsdp", "must be auto or ddp"),
-        ("+callbacks.own._target_=builtins.dict", "must be a Lightning Callback"),
-        ("+logger.own._target_=builtins.dict", "must be a Lightning logger"),
+        ("+callbacks.own._target_=builtins.dict", "must give a Callback"),
+        ("+logger.own._target_=builtins.dict", "must give a Logger"),
     ],
 )
 def test_a_part_that_cannot_be_used_is_named(override, message):

@@ -95,4 +95,5 @@ class GroupedBatches(LightningDataModule):
             order = torch.from_numpy(rng.permutation(len(group["gamma"])))
             plan += [(group, rows) for rows in order.tensor_split(self._batches_in(group))]
         for index in rng.permutation(len(plan)):
-            yield own_share(*plan[index], self.trainer)
+            group, rows = plan[index]
+            yield own_share(group, rows, self.trainer)

@@ -7,7 +7,8 @@ import pandas as pd
 from eisdl.analysis.drt.table import drt_table, map_labels
 from eisdl.models.drt.model import DrtModel
 from eisdl.reports.drt import add_drt
-from eisdl.reports.page import Page, new_figure
+from eisdl.reports.learning_curve import learning_curve
+from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
 
 
@@ -35,13 +36,7 @@ def training_page(
     page = Page("DRT network")
     for line in summary:
         page.text(line)
-    figure = new_figure(6, 3)
-    ax = figure.subplots()
-    for name, label in (("train_loss", "training"), ("val_loss", "validation, simulated")):
-        ax.plot(history["epoch"], history[name], ".-", label=label)
-    ax.set(xlabel="Epoch", ylabel="Loss")
-    ax.legend()
-    page.figure("loss", figure, "The loss in each epoch.")
+    page.figure("loss", learning_curve(history), "The loss. Validation is on simulated spectra.")
     table, owner = drt_table(spectra, model.estimate)
     add_drt(page, spectra, table, owner, map_labels(spectra))
     return page

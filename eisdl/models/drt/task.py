@@ -47,7 +47,7 @@ def train_drt(
     valid_sets, test_sets = list(valid), list(test)
 
     with run.stage() as stage:
-        module = build(cfg, "model")()
+        module = build(cfg, "model", without=["batch_size"])()
         shown, split_text, train, hidden = spectra, None, [], []
         if measured:
             split = hold_out(

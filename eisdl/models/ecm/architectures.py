@@ -1,6 +1,7 @@
 """The ECM networks by name. Each has its forward pass in forward.py."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
@@ -9,6 +10,7 @@ from eisdl.models.ecm.network import EcmNetwork, PaperNetwork, WhitenedNetwork
 from eisdl.models.ecm.plain import PlainNetwork
 from eisdl.models.ecm.staged import StagedNetwork
 from eisdl.networks.architecture import Architecture
+from eisdl.options import Between, check
 
 MAX_WIDTH = 4096
 MAX_DEPTH = 32
@@ -38,12 +40,8 @@ def build_network(
     """A `plain` module, from `network=`, takes the place of `architecture` and `hidden`."""
     if plain is not None:
         return PlainNetwork(circuit, limits, points, plain)
-    kind = named(architecture)
-    if not 0 < len(hidden) <= MAX_DEPTH or not all(
-        isinstance(width, int) and 0 < width <= MAX_WIDTH for width in hidden
-    ):
-        raise EisdlError(
-            f"The hidden layers are {hidden}, but must be 1 to {MAX_DEPTH} widths "
-            f"of 1 to {MAX_WIDTH}."
-        )
-    return kind(circuit, limits, points, hidden)
+    check("model.hidden", hidden, list[Annotated[int, Between(1, MAX_WIDTH)]])
+    check(
+        "The number of layers in model.hidden", len(hidden), Annotated[int, Between(1, MAX_DEPTH)]
+    )
+    return named(architecture)(circuit, limits, points, hidden)

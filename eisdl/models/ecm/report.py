@@ -8,7 +8,8 @@ from eisdl.circuits.circuit import Circuit
 from eisdl.models.ecm.model import EcmModel
 from eisdl.reports.browser import add_browser
 from eisdl.reports.fits import add_bad_fits, add_overlays, add_parameters, add_verdicts
-from eisdl.reports.page import Page, new_figure
+from eisdl.reports.learning_curve import learning_curve
+from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
 
 
@@ -59,14 +60,12 @@ def training_page(
     add_bad_fits(page, refined)
 
     page.heading("Training")
-    figure = new_figure(7, 3.2)
-    ax = figure.subplots()
-    for column, label in (("train_loss", "training"), ("val_loss", "validation")):
-        if column in history:
-            ax.plot(history["epoch"], history[column], ".-", label=label)
-    ax.set(xlabel="Epoch", ylabel="Loss", yscale="log")
-    ax.legend()
-    page.figure("loss", figure, "The loss on the generator's simulated spectra.")
+    figure = learning_curve(history, yscale="log")
+    page.figure(
+        "loss",
+        figure,
+        "The loss on simulated spectra. That of training also counts a network's drafts.",
+    )
 
     page.heading("Fits of the network alone")
     add_overlays(page, test, alone, model.circuit, f"Test set, {source}")

@@ -43,7 +43,7 @@ class AtOnce:
     def __init__(self, members: nn.ModuleList) -> None:
         self.first = members[0]
         named = [dict(member.named_parameters(remove_duplicate=False)) for member in members]
-        self.weights = {name: [own[name] for own in named] for name in named[0]}
+        self.weights: dict[str, list[Tensor]] = {k: [own[k] for own in named] for k in named[0]}
 
     def __call__(self, x: Tensor) -> Tensor:
         stacked = {name: torch.stack(weights) for name, weights in self.weights.items()}

@@ -1,1 +1,1 @@
-"""`soc_resnet18`: a classifier of Nyquist images."""
+"""`resnet18`: a classifier of Nyquist images."""
