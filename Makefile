@@ -13,7 +13,7 @@ $(READY): pyproject.toml
 	$(BIN)/python -m compileall -q eisdl
 	touch $@
 
-# make train ARGS="model=soc_physics seed=1"
+# make train ARGS="model=discriminant seed=1"
 train: $(READY)
 	$(BIN)/python train.py $(ARGS)
 

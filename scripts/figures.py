@@ -138,7 +138,7 @@ def report(figure: Figure) -> None:
 
 @drawing
 def models(figure: Figure) -> None:
-    with trained("model=soc_physics data=lfp split.test_cells=[B10,B11]") as run:
+    with trained("model=discriminant data=lfp split.test_cells=[B10,B11]") as run:
         table = pd.read_csv(run / "predictions.csv")
     for axes, (cell, rows) in zip(figure.subplots(1, 2), table.groupby("cell"), strict=True):
         axes.plot([0, 100], [0, 100], color="0.7", linewidth=1, label="truth")
@@ -166,7 +166,7 @@ def state(figure: Figure) -> None:
 
 @drawing
 def sweeps(figure: Figure) -> None:
-    grid = "model=soc_physics data=perugia model.shrinkage=1e-3,0.1,10 model.variation=0,1"
+    grid = "model=discriminant data=perugia model.shrinkage=1e-3,0.1,10 model.variation=0,1"
     with trained(grid, multirun=True) as sweep:
         table = pd.read_csv(sweep / "sweep.csv").sort_values("model.shrinkage")
     axes = figure.subplots()
@@ -178,7 +178,7 @@ def sweeps(figure: Figure) -> None:
 
 @drawing
 def compare(figure: Figure) -> None:
-    grid = "experiment=leaderboard benchmark=lfp_soc model=soc_extra_trees,soc_linear,soc_dummy"
+    grid = "experiment=leaderboard benchmark=lfp_soc model=extra_trees,linear,dummy"
     with trained(grid, multirun=True) as sweep:
         runs, _ = read_runs([sweep])
     draw_forest(figure, tasks_of(runs)[0])
@@ -188,7 +188,7 @@ def compare(figure: Figure) -> None:
 def deploy(figure: Figure) -> None:
     import onnxruntime
 
-    with trained("model=soc_physics data=perugia") as run:
+    with trained("model=discriminant data=perugia") as run:
         eisdl.export_onnx(eisdl.load_model(run), run / "soc.onnx")
         session = onnxruntime.InferenceSession((run / "soc.onnx").read_bytes())
     spectra = where(eisdl.load_dataset("perugia"), "cell == '06'")
