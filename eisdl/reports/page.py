@@ -81,7 +81,7 @@ class Page:
         with warnings.catch_warnings():
             # A label in a script that the font lacks is drawn as boxes; the tables have it whole.
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            if layout := figure.get_layout_engine():
+            if figure.axes and (layout := figure.get_layout_engine()):
                 # Left to `savefig`, the layout costs a second drawing.
                 layout.execute(figure)
                 figure.set_layout_engine(None)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from eisdl.reports.page import Page, new_figure, plain
+from eisdl.reports.page import Page, plain
 from eisdl.spectra import natural_key
 from eisdl.supervised.baselines import NAMES
 from eisdl.supervised.metrics import score
@@ -91,7 +92,10 @@ def _add_lives(
     dated = bool(cycle.notna().all())
     columns = min(len(names), 4)
     lines = math.ceil(len(names) / columns)
-    figure = new_figure(max(2.7 * columns, 6), 2.3 * lines + 0.9)
+    width, height = max(2.7 * columns, 6), 2.3 * lines + 0.9
+    # Fixed margins: to measure the labels of this many panels takes longer than to draw them.
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(1 / width, 0.7 / height, 0.98, 1 - 0.35 / height, 0.1, 0.35)
     axes = figure.subplots(lines, columns, sharey=True, squeeze=False).ravel()
     for ax, name in zip(axes, names, strict=False):
         rows = test.table.iloc[cells[name]]

@@ -1,6 +1,6 @@
-"""Every use of the private parts of Hydra, OmegaConf and Lightning.
+"""Every use of the private parts of Hydra, OmegaConf, Lightning and torch's optimisers.
 
-pyproject.toml holds each to the minor version that this file was checked against.
+pyproject.toml holds the first three to the minor version that this file was checked against.
 """
 
 from collections.abc import Callable
@@ -78,3 +78,8 @@ def mark_between_epochs(checkpoint: dict[str, Any]) -> None:
         counts["ready"] = counts["completed"]
     batches = loop["epoch_loop.batch_progress"]
     batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
+
+
+def stop_looking_for_gpus(optimizer: object) -> None:
+    """For one on the CPU. Each step would ask CUDA for a driver, which is slow if there is none."""
+    vars(optimizer)["_accelerator_graph_capture_health_check"] = bool

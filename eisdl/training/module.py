@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from eisdl.training.data import Batch
+from eisdl.training.internals import stop_looking_for_gpus
 from eisdl.training.optimisation import Optimisation
 
 
@@ -22,6 +23,11 @@ class TrainingModule(LightningModule):
     # Such a module trains on the CPU where the chosen device lacks float64.
     needs_float64 = False
 
+    def __init__(self) -> None:
+        super().__init__()
+        # The loss and the rows of each batch since the last log.
+        self._unlogged: list[tuple[Tensor, int]] = []
+
     @abstractmethod
     def training_loss(self, batch: Batch) -> Tensor:
         """What is optimised, and logged as `train_loss`."""
@@ -32,8 +38,18 @@ class TrainingModule(LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.training_loss(batch)
-        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=_rows(batch))
+        self._unlogged.append((loss.detach(), _rows(batch)))
         return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
+        # Once an epoch, since `log` costs as much as a small network's forward pass.
+        trainer = self.trainer
+        is_last = trainer.is_last_batch or index + 1 == trainer.num_training_batches
+        if is_last or trainer.should_stop or trainer.global_step == trainer.max_steps:
+            rows = sum(count for _, count in self._unlogged)
+            loss = sum(own * count for own, count in self._unlogged) / rows
+            self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=rows)
+            self._unlogged.clear()
 
     def validation_step(self, batch: Batch) -> None:
         for name, score in self.validation_scores(batch).items():
@@ -47,7 +63,10 @@ class TrainingModule(LightningModule):
     def optimizer_for(self, weights: Iterable[Any]) -> Optimizer:
         # A fused step cannot follow Lightning's gradient clipping under mixed precision.
         may_fuse = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        return self.optimisation.optimizer_for(weights, may_fuse=may_fuse)
+        optimizer = self.optimisation.optimizer_for(weights, may_fuse=may_fuse)
+        if self.device.type == "cpu":
+            stop_looking_for_gpus(optimizer)
+        return optimizer
 
 
 def _rows(batch: Batch) -> int:

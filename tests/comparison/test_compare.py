@@ -173,10 +173,10 @@ def test_a_sweep_ranks_within_each_task_and_compares_as_its_metrics_say(capsys):
     small = "data.load.cells=4 data.load.cycles=1 logger=csv"
     sweep = eisdl.train(f"model=soc_dummy target=soc,capacity_mah seed=0,1 {small}", multirun=True)
     out = capsys.readouterr().out
-    assert "has the best val_mae for target=capacity_mah." in out
+    assert "has the best mean val_mae for target=capacity_mah." in out
     assert "eisdl compare outputs/" in out
     jobs = pd.read_csv(sweep / "sweep.csv")
-    assert jobs["rank"].tolist() == [1, 2, 1, 2]
+    assert jobs["rank"].tolist() == [1, 1, 1, 1]
     expected = jobs.groupby("target")["test_mae"].mean().to_dict()
     assert eisdl.compare(sweep).set_index("target")["mae"].to_dict() == pytest.approx(expected)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.models.network.channels import Channels
-from eisdl.training.data import Batch, TensorBatches
+from eisdl.training.data import Batch, Loader, TensorBatches
 from eisdl.training.splits import Rows, Split
 
 # At variation 1, another fixture differs by these shares: of the least |Z| in its resistance, and
@@ -67,6 +67,10 @@ class MemberBatches(TensorBatches):
         validation = examples.batch(valid, varied=False)
         super().__init__({"rows": train}, validation, batch_size, seed, epoch_size)
         self.examples = examples
+
+    def val_dataloader(self) -> Loader:
+        """One batch, which costs least."""
+        return Loader([self.valid or {}].__iter__, 1)
 
     def _epoch(self) -> Iterator[Batch]:
         rows = [batch["rows"] for batch in super()._epoch()]

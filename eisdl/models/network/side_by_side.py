@@ -42,11 +42,17 @@ class AtOnce:
 
     def __init__(self, members: nn.ModuleList) -> None:
         self.first = members[0]
-        named = [dict(member.named_parameters(remove_duplicate=False)) for member in members]
-        self.weights: dict[str, list[Tensor]] = {k: [own[k] for own in named] for k in named[0]}
+        # By name, each member's layer that holds that weight. A move may replace the weight itself.
+        self.layers = {
+            name: [member.get_submodule(name.rpartition(".")[0]) for member in members]
+            for name, _ in self.first.named_parameters(remove_duplicate=False)
+        }
 
     def __call__(self, x: Tensor) -> Tensor:
-        stacked = {name: torch.stack(weights) for name, weights in self.weights.items()}
+        stacked = {
+            name: torch.stack([getattr(layer, name.rpartition(".")[2]) for layer in layers])
+            for name, layers in self.layers.items()
+        }
         forward = partial(functional_call, self.first, tie_weights=False)
         by_member = x.transpose(0, 1).clone(memory_format=torch.contiguous_format)
         return vmap(forward, out_dims=1, randomness="different")(stacked, by_member)
