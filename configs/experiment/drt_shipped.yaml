@@ -10,6 +10,7 @@ task:
 
 model:
   start: null
+  lr: ${optimizer.lr}
 
 optimizer:
   lr: 0.005

@@ -6,6 +6,7 @@ defaults:
   - override /scheduler: constant
 
 task:
+  batch_size: ${model.batch_size}
   references: ${oc.select:data.published.references,null}
   ranges: ${oc.select:data.published.ranges,null}
 
@@ -14,6 +15,10 @@ model:
   hidden: [100, 10, 10, 10]
   loss: mse
   batch_size: 100
+  # A model's YAML may still set these earlier names, which must not outlast the recipe.
+  lr: ${optimizer.lr}
+  optimizer: null
+  schedule: null
 
 optimizer:
   lr: 0.001

@@ -19,6 +19,7 @@ model:
   freeze_epochs: 1
   lr_ratio: 100.0
   validation_fraction: 0.2
+  weight_decay: ${optimizer.weight_decay}
 
 optimizer:
   weight_decay: 0.01

@@ -21,8 +21,7 @@ model:
   physics: 0.3 # the weight of the hidden points' misfit
   lr: ${oc.select:optimizer.lr,null} # an earlier name of optimizer.lr
 
-optimizer:
-  lr: 0.0003
+default_lr: 0.0003 # of adam, adamw and soap
 
 trainer:
   max_epochs: 3

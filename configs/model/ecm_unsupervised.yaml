@@ -16,8 +16,7 @@ model:
   l2: 0.0 # on the square of each arc's share of |Z|
   lr: ${oc.select:optimizer.lr,null} # an earlier name of optimizer.lr
 
-optimizer:
-  lr: 0.02
+default_lr: 0.02 # of adam, adamw and soap
 
 trainer:
   max_epochs: 15

@@ -28,8 +28,7 @@ model:
   lr: ${oc.select:optimizer.lr,null}
   weight_decay: ${oc.select:optimizer.weight_decay,null}
 
-optimizer:
-  lr: 0.003
+default_lr: 0.003 # of adam, adamw and soap
 
 trainer:
   max_epochs: 20

@@ -1,3 +1,3 @@
 _target_: torch.optim.Adam
 _partial_: true
-lr: 1.0e-2
+lr: ${oc.select:default_lr,0.01}

@@ -1,4 +1,4 @@
 # Adam in the eigenbasis of each matrix's gradients, for badly conditioned losses.
 _target_: eisdl.training.soap.Soap
 _partial_: true
-lr: 1.0e-2
+lr: ${oc.select:default_lr,0.01}

@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Collection
-from functools import cache
 from typing import Annotated, Any
 
-import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from eisdl.errors import EisdlError
-from eisdl.launch.moved import BUILT_IN, RENAMED
+from eisdl.launch.moved import RENAMED, is_default
 from eisdl.options import Between, Count, Size, check, is_under, leaves
 
 # A section with a `_target_` is checked against that instead, by `settings.build`.
@@ -41,8 +39,6 @@ _NEVER_UNREAD = (
     "data.load", "data.name", "objective", "plugins", "resume", "sweep",
     "trainer.enable_progress_bar",
 )  # fmt: skip
-# Their YAML files hold a user's choices, and no defaults.
-_RECIPES = ("experiment", "benchmark")
 
 
 def check_config(cfg: DictConfig) -> None:
@@ -69,7 +65,7 @@ def chosen_keys(cfg: DictConfig, typed: Collection[str], hydra: Any = None) -> s
         # An earlier name, which only mirrors its key.
         if key not in RENAMED or key == "task.batch_size":
             read += _pointed_to(key, str(value))
-    own = {k for k, x in values.items() if "${" not in str(x) and (k, str(x)) not in _defaults()}
+    own = {k for k, x in values.items() if "${" not in str(x) and not is_default(k, x)}
     unread = {key for key in {*typed, *own} if not is_under(key, read)}
     return {key for key in unread if not any(is_under(name, [key]) for name in read)}
 
@@ -78,16 +74,4 @@ def _pointed_to(key: str, text: str) -> list[str]:
     found = []
     for dots, name in re.findall(r"\$\{(?:oc\.[\w.]+:)?\s*(\.*)(\w[\w.]*)\s*[},\[]", text):
         found.append(".".join([*key.split(".")[: -len(dots)], name]) if dots else name)
-    return found
-
-
-@cache
-def _defaults() -> set[tuple[str, str]]:
-    found = set()
-    for path in BUILT_IN.rglob("*.yaml"):
-        text, group = path.read_text(encoding="utf-8"), path.parent.name
-        if group not in _RECIPES:
-            is_global = path.parent == BUILT_IN or text.startswith("# @package _global_")
-            tree = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {}
-            found |= {(k, str(x)) for k, x in leaves(tree, "" if is_global else f"{group}.")}
     return found

@@ -1,14 +1,16 @@
 """What users' commands, YAML files and stopped runs still hold from earlier releases."""
 
 from collections.abc import Collection, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
+import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from eisdl.errors import EisdlError
-from eisdl.options import check, is_under
+from eisdl.options import check, is_under, leaves
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the configs inside the package, and a checkout beside it.
@@ -55,6 +57,8 @@ def upgrade(cfg: DictConfig, typed: Collection[str] = (), *, before_0_4: bool = 
     family = next((target for target in targets if target in _TRAINED_WITH), None)
     if family is None:
         return {*typed}
+    tree: Any = OmegaConf.to_container(cfg)
+    written = dict(leaves(tree))
     with open_dict(cfg):
         for group, usual in zip(("optimizer", "scheduler"), _TRAINED_WITH[family], strict=True):
             if before_0_4 and family != _NETWORK:
@@ -67,11 +71,30 @@ def upgrade(cfg: DictConfig, typed: Collection[str] = (), *, before_0_4: bool = 
                 continue
             if value != current and old in typed and new in typed:
                 raise EisdlError(f"{old} is an earlier name of {new}. Give only one of them.")
-            if value != current and new not in typed:
+            unchosen = new not in written or is_default(new, written[new], in_recipes=True)
+            if value != current and new not in typed and (old in typed or unchosen):
                 OmegaConf.update(cfg, new, value, force_add=True)
             OmegaConf.update(cfg, old, f"${{{new}}}")
     earlier = ("model.optimizer", "model.schedule", "model.scheduler")
     return {RENAMED.get(key, key) for key in typed if not is_under(key, earlier)}
+
+
+def is_default(key: str, value: Any, *, in_recipes: bool = False) -> bool:
+    """Whether a built-in YAML has this unresolved value. An experiment holds a user's choices."""
+    groups = _built_in_values().get((key, str(value)), set())
+    return bool(groups if in_recipes else groups - {"experiment", "benchmark"})
+
+
+@cache
+def _built_in_values() -> dict[tuple[str, str], set[str]]:
+    found: dict[tuple[str, str], set[str]] = {}
+    for path in BUILT_IN.rglob("*.yaml"):
+        text, group = path.read_text(encoding="utf-8"), path.parent.name
+        is_global = path.parent == BUILT_IN or text.startswith("# @package _global_")
+        tree = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)) or {}
+        for key, value in leaves(tree, "" if is_global else f"{group}."):
+            found.setdefault((key, str(value)), set()).add(group)
+    return found
 
 
 def update_targets(node: object) -> None:

@@ -16,6 +16,7 @@ from eisdl.launch.config import Configs
 from eisdl.launch.folder import claim, read_record, update_record, versions
 from eisdl.launch.job import Job
 from eisdl.launch.memory import InMemory
+from eisdl.launch.moved import RENAMED
 from eisdl.launch.overrides import parse, quoted, resume_advice
 from eisdl.launch.ranking import Result, describe, ranked, read_results
 from eisdl.options import check
@@ -49,7 +50,8 @@ class Sweep:
         preset = dict(self.cfg.hydra.sweeper.get("params") or {})
         preset |= dict(self.search.space) if self.search else {}
         given = [parse(f"{key}={'null' if x is None else x}") for key, x in preset.items()]
-        merged = {o.key_or_group: o for o in given + [o for o in parsed if o not in own]}
+        given += [o for o in parsed if o not in own]
+        merged = {RENAMED.get(o.key_or_group, o.key_or_group): o for o in given}
         if "benchmark" in merged and "data" in merged and not merged["benchmark"].is_add():
             raise EisdlError(
                 "benchmark= chooses the data, so leave out data=. To run some of the tasks, name "

@@ -11,6 +11,7 @@ import eisdl
 from eisdl import EisdlError
 from eisdl.launch.config import Configs
 from eisdl.launch.moved import BUILT_IN, upgrade
+from eisdl.launch.sweep import Sweep
 from tests.models.test_contract import cells, train
 from tests.toy_runs import USER_CONFIGS
 
@@ -106,3 +107,27 @@ def test_every_soc_model_has_a_plain_name():
     for path in (BUILT_IN / "model").glob("soc_*.yaml"):
         plain = path.stem.removeprefix("soc_").replace("physics", "discriminant")
         assert OmegaConf.load(path.with_stem(plain)).defaults == [path.stem]
+
+
+def test_a_users_own_rate_beats_a_models_default_and_an_earlier_name():
+    files = {
+        "optimizer/radam": "_target_: torch.optim.RAdam\nlr: 1.0e-4",
+        "model/old": "# @package _global_\ndefaults: [ecm_unsupervised, _self_]\n"
+        "model: {lr: 0.005, optimizer: soap}\ntask: {batch_size: 512}",
+    }
+    for name, text in files.items():
+        Path(f"mine/{name}.yaml").parent.mkdir(parents=True)
+        Path(f"mine/{name}.yaml").write_text(text)
+    rates = {"optimizer=adamw": 0.02, "optimizer=radam": 1e-4, "model=old": 0.005}
+    for overrides, rate in (rates | {"model=old optimizer=radam": 1e-4}).items():
+        assert upgraded(overrides, "mine").optimizer.lr == rate
+    cfg = upgraded("model=old experiment=ecm_paper_recipe", "mine")
+    found = cfg.optimizer._target_, cfg.optimizer.lr, cfg.task.batch_size
+    assert found == ("torch.optim.Adam", 0.001, 100)
+
+
+@pytest.mark.parametrize("key", ["model.lr", "optimizer.lr"])
+def test_either_name_fixes_the_rate_of_a_ready_search(key):
+    with Configs() as configs:
+        sweep = Sweep(configs, ["sweep=discriminant", f"{key}=0.003"])
+    assert [o.input_line for o in sweep.overrides if ".lr" in o.key_or_group] == [f"{key}=0.003"]
