@@ -3,7 +3,9 @@ defaults:
   - _self_
   - data: null
   - augment: null
+  - input: null
   - network: null
+  - loss: null
   - optimizer: null
   - scheduler: null
   - trainer: cpu
@@ -18,7 +20,9 @@ defaults:
 
 seed: 0
 circuit: null # best, a preset, or a string in inner quotes: "circuit='R0-p(R1,C1)'"
-target: soc # the label that a model such as state learns
+target: soc # the label that a model such as state learns, or several: "target=[soc,soh]"
+init: null # a run folder, whose weights a network starts from
+freeze: null # of those: true for all but the last layer, a count of layers, or their names
 split:
   test_cells: [] # empty: the last test_fraction of the cells
   test_fraction: 0.2

@@ -1,4 +1,9 @@
 from .analysis.drt.peaks import drt_peaks as drt_peaks
+from .augment.transforms import CircuitVariation as CircuitVariation
+from .augment.transforms import Compose as Compose
+from .augment.transforms import FixtureVariation as FixtureVariation
+from .augment.transforms import MeasurementNoise as MeasurementNoise
+from .augment.transforms import ObservedVariation as ObservedVariation
 from .circuits.circuit import Circuit as Circuit
 from .circuits.elements import register_element as register_element
 from .circuits.layer import ImpedanceLayer as ImpedanceLayer

@@ -67,7 +67,11 @@ def assert_onnx_matches(model, spectra, *, in_torch=False):
     # An export does not widen an interval for a missing temperature.
     told = ~np.isnan(feed.get("temperature_c", np.zeros(len(z))))
     for name, answer in zip(graph.outputs, answers, strict=True):
-        expected = table[name] if name in table else table.filter(like="_prob_")
+        expected = (
+            table[name]
+            if name in table
+            else table.filter(like=name.removesuffix("abilities") + "_")
+        )
         rows = told if name.endswith(("_low", "_high")) else slice(None)
         # Whitening magnifies float32's rounding, which NumPy and onnxruntime do differently.
         relative = 1e-3 if model.kind == "ecm" else 1e-4

@@ -1,4 +1,4 @@
-# For SOC image models. Each strength is a standard deviation, and 0 turns its part off.
+# circuit, observed and noise in turn. Each strength is a standard deviation, and 0 turns its part off.
 noise_ohm: 0.0
 noise_relative: 0.0002 # of |Z|
 circuit_spread: 0.01 # relative, on each parameter of the fitted circuit

@@ -77,7 +77,7 @@ def typed_options(run: ScoredRun) -> dict[str, str]:
     typed.pop("task.class_width", None)
     if typed.get("experiment") == "leaderboard":
         del typed["experiment"]
-    return typed | _ensemble(run)
+    return typed | _of_the_model(run)
 
 
 def as_overrides(settings: Mapping[str, str]) -> str:
@@ -85,14 +85,15 @@ def as_overrides(settings: Mapping[str, str]) -> str:
 
 
 def _options(run: ScoredRun) -> dict[str, str]:
-    return {key: value for key, value in run.config.items() if _is_option(key)} | _ensemble(run)
+    return {key: value for key, value in run.config.items() if _is_option(key)} | _of_the_model(run)
 
 
-def _ensemble(run: ScoredRun) -> dict[str, str]:
-    """The one protocol that changes the model and not the split."""
-    if run.config.get("task.protocol") != "ensemble":
-        return {}
-    return {key: run.config[key] for key in ("task.protocol", "split.folds") if key in run.config}
+def _of_the_model(run: ScoredRun) -> dict[str, str]:
+    """What changes the model, among the keys that mostly change the test."""
+    keys = ["target"] if "," in run.config["target"] and run.config["target"][0] == "[" else []
+    if run.config.get("task.protocol") == "ensemble":
+        keys += ["task.protocol", "split.folds"]
+    return {key: run.config[key].replace('"', "") for key in keys if key in run.config}
 
 
 def _is_option(key: str) -> bool:

@@ -22,7 +22,7 @@ _CROSSED = ("k_fold", "leave_one_cell_out")
 
 @dataclass(frozen=True, eq=False)
 class ScoredRun:
-    """A finished run of a numeric label.
+    """A numeric label of a finished run.
 
     `config` is flat, with keys as in overrides. `tests` has a row a test spectrum: `spectrum`,
     `cell`, the absolute `error`, and its interval's `covered` and `width`. `folds` names what
@@ -42,6 +42,7 @@ class ScoredRun:
     config: dict[str, str]
     tests: pd.DataFrame
     folds: frozenset[str]
+    init_caution: bool = False
 
 
 class _LeftOut(Exception):
@@ -65,7 +66,14 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
                 notes.append(f"The sweep {folder} has not finished, so some jobs may be missing.")
             continue
         try:
-            runs.append(_read(folder, record))
+            config = _config(folder, record)
+            several = config["target"].startswith("[")
+            for target in json.loads(config["target"]) if several else [config["target"]]:
+                try:
+                    runs.append(_read(folder, record, config, str(target)))
+                except _LeftOut as reason:
+                    which = f"The target {target} of " if several else ""
+                    notes.append(f"{which}{folder} is left out: {reason}")
         except _LeftOut as reason:
             notes.append(f"{folder} is left out: {reason}")
         except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
@@ -92,21 +100,26 @@ def _records(folder: Path) -> Iterator[tuple[Path, Record]]:
                 yield from _records(child)
 
 
-def _read(folder: Path, record: Record) -> ScoredRun:
+def _config(folder: Path, record: Record) -> dict[str, str]:
     if record["status"] == "failed":
         raise _LeftOut(f"it failed. {record.get('error') or ''}".strip())
     if record["status"] != "finished":
         raise _LeftOut("it has not finished.")
-    config = _flat(yaml.safe_load((folder / "config.yaml").read_bytes()))
+    return _flat(yaml.safe_load((folder / "config.yaml").read_bytes()))
+
+
+def _read(folder: Path, record: Record, config: dict[str, str], target: str) -> ScoredRun:
     metrics = json.loads((folder / "metrics.json").read_bytes())
-    model, target = record.get("model") or "model", config["target"]
-    if "test_mae" not in metrics:
-        if "test_top1_pct" in metrics:
+    model = record.get("model") or "model"
+    own = f"test_{target}_" if f"test_{target}_spectra" in metrics else "test_"
+    if f"{own}mae" not in metrics:
+        if f"{own}top1_pct" in metrics:
             raise _LeftOut(f"{target} is text, which has no MAE. Its report gives its accuracy.")
         raise _LeftOut(f"{model} predicts no label, so it has no MAE. See its own report.")
     table = _predictions(folder / "predictions.csv")
     if f"{target}_pred" not in table:
         raise _LeftOut(f"its predictions.csv has no {target}_pred.")
+    table = table[table[target] != ""]
     tests = _errors(table, target)
     crossed = config.get("task.protocol") in _CROSSED
     folds = table["fold"].unique() if crossed else ["+".join(sorted(set(tests["cell"])))]
@@ -120,11 +133,12 @@ def _read(folder: Path, record: Record) -> ScoredRun:
         simulated=bool(record["data"]["simulated"]),
         seed=record["seed"],
         seconds=float(record.get("seconds", np.nan)),
-        top1_pct=float(metrics.get("test_top1_pct", np.nan)),
+        top1_pct=float(metrics.get(f"{own}top1_pct", np.nan)),
         overrides={key: value for key, _, value in overrides},
         config=config,
         tests=tests,
         folds=frozenset("+".join(sorted(fold.split("+"))) for fold in folds),
+        init_caution=bool(metrics.get("init_caution")),
     )
 
 

@@ -187,6 +187,8 @@ def _cautions(models: Models, cells: int) -> list[str]:
     if split["split.score_copies"] == "true":
         notes.append("Copies of training spectra are scored too, which is a looser protocol.")
     for name, runs in models.items():
+        if any(run.init_caution for run in runs):
+            notes.append(f"{name} began from a model that may have seen the test cells.")
         for same in grouped(runs, lambda run: (run.seed, run.folds)).values():
             if len(same) > 1:
                 notes.append(

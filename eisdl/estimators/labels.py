@@ -43,12 +43,17 @@ class _LabelEstimator(TakesSpectra):
         max_epochs: int | None = None,
         overrides: Sequence[str] | str = (),
         seed: int = 0,
+        input: Any = None,
+        augment: Any = None,
+        loss: Any = None,
+        init: Any = None,
     ) -> None:
         """`model` names a YAML in configs/model/, and `model_options` changes its `model` section.
 
         `network` is a module's class or a built-in network's name, and takes `network_options`.
         With one, `model` must be left out or be "network". A search sets single options, as in
-        `model__trees` and `network__width`. `overrides` are as for `eisdl.train`.
+        `model__trees` and `network__width`. `overrides`, `input`, `augment`, `loss` and `init`
+        are as for `eisdl.train`. Each of those four also makes the default model "network".
         """
         self.model = model
         self.network = network
@@ -57,6 +62,10 @@ class _LabelEstimator(TakesSpectra):
         self.max_epochs = max_epochs
         self.overrides = overrides
         self.seed = seed
+        self.input = input
+        self.augment = augment
+        self.loss = loss
+        self.init = init
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = super().get_params(deep=False)
@@ -77,12 +86,13 @@ class _LabelEstimator(TakesSpectra):
         require_type(f"{group}_options", options, Mapping, optional=True)
         return dict(options or {})
 
-    def _config(self, spectra: Spectra) -> tuple[DictConfig, set[str]]:
+    def _config(self, memory: InMemory) -> tuple[DictConfig, set[str]]:
         if not isinstance(self.model, str):
             raise EisdlError(
                 'model must be a name, such as "state". Give a module\'s class as network=Net.'
             )
-        implied = self.network is not None and isinstance(self.model, _Unchosen)
+        parts = self.network, self.input, self.augment, self.loss, self.init
+        implied = any(part is not None for part in parts) and isinstance(self.model, _Unchosen)
         model = "network" if implied else self.model
         if self._options("network") and self.network is None and model != "network":
             raise EisdlError('There are network options, but no network. Add network="mlp" or Net.')
@@ -93,13 +103,15 @@ class _LabelEstimator(TakesSpectra):
             settings |= {f"{group}.{key}": value for key, value in self._options(group).items()}
         lines = [f"{key}={written(value)}" for key, value in settings.items()]
         lines = [f"model={model}", *lines, *override_lines(self.overrides)]
-        return compose(InMemory(spectra, self.network).overrides(lines))
+        return compose(memory.overrides(lines))
 
     def _learn(
         self, spectra: Spectra, y: Any, values: NDArray[Any], groups: ArrayLike | None
     ) -> None:
         """`values` are y as the model is to learn it."""
-        (cfg, chosen), labels = self._config(spectra), spectra.labels
+        parts = self.network, self.input, self.augment, self.loss
+        memory = InMemory(spectra, *parts, init=self.init)
+        (cfg, chosen), labels = self._config(memory), spectra.labels
         given, classify = one_each("y", y, spectra), is_classifier(self)
         copies = copies_of(given, getattr(y, "name", None), labels)
         inputs = cfg.model.get("inputs") or []
@@ -118,7 +130,7 @@ class _LabelEstimator(TakesSpectra):
         if groups is not None:
             labels["cell"] = one_each("groups", groups, spectra).astype(str)
         spectra = Spectra(spectra.frequency_hz, spectra.z_ohm, labels)
-        self.model_ = learn(cfg, chosen, spectra, name, classify=classify)
+        self.model_ = learn(cfg, chosen, memory.objects, spectra, name, classify=classify)
 
     def _answers(self, given: Spectra) -> pd.DataFrame:
         """The model's own columns, without the target's name: `pred`, `low` and so on."""

@@ -20,6 +20,7 @@ from eisdl.launch.config import Configs, plain_errors
 from eisdl.launch.moved import upgrade
 from eisdl.launch.overrides import parse
 from eisdl.runtime.plugins import load_plugins
+from eisdl.saving.seen import Seen
 from eisdl.spectra import Spectra
 from eisdl.supervised.model import LabelModel
 from eisdl.supervised.protocols import Protocols
@@ -64,23 +65,31 @@ def _composed(overrides: tuple[str, ...]) -> DictConfig:
 
 
 def learn(
-    cfg: DictConfig, chosen: set[str], spectra: Spectra, name: str, *, classify: bool
+    cfg: DictConfig,
+    chosen: set[str],
+    objects: dict[str, Any],
+    spectra: Spectra,
+    name: str,
+    *,
+    classify: bool,
 ) -> LabelModel:
     """A model of all the spectra, as a run with `task.refit=true` saves."""
     with (
         _ONE_AT_A_TIME,
         _own_random_state(),
         TemporaryDirectory(prefix="eisdl-") as folder,
-        Run(cfg, Path(folder)) as run,
+        Run(cfg, Path(folder), objects=objects) as run,
     ):
         load_plugins(cfg.plugins or ())
         task, split = run.cfg.task, run.cfg.split
         target = Target.learn(spectra, name, discrete=classify or task.discrete)
         learner, ensemble = build(run.cfg, "model")(), task.protocol == "ensemble"
         protocols = Protocols(
-            learner, target, run.seed, task.shuffle_labels, run.stage, split.group_by
+            learner, [target], run.seed, task.shuffle_labels, run.stage, split.group_by
         )
-        model = protocols.refit(spectra, ensemble=ensemble, most=split.folds if ensemble else None)
+        most = split.folds if ensemble else None
+        [model] = protocols.refit(spectra, ensemble=ensemble, most=most)
+        model.seen = Seen.of(spectra) | (run.started_from.seen if run.started_from else None)
     config: Any = OmegaConf.to_container(cfg)
     note_unread(config, chosen, run.reads)
     return model

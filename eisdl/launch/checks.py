@@ -14,7 +14,7 @@ from eisdl.options import Between, Count, Size, check, is_under, leaves
 TYPES = {
     "seed": Annotated[int, Between(0, 2**32 - 1)],
     "threads": Count | None,
-    "target": str | int,
+    "target": str | int | list[str | int],
     "circuit": str | None,
     "plugins": list[str] | None,
     "data.simulated": bool,

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import yaml
 from hydra import initialize_config_dir
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
@@ -73,7 +74,8 @@ class Configs:
 
     def options(self, group: str) -> list[str]:
         if group not in self._options:
-            self._options[group] = self.hydra.config_loader.get_group_options(group)
+            names = self.hydra.config_loader.get_group_options(group)
+            self._options[group] = [x for x in names if group != "augment" or "+" not in x]
         return self._options[group]
 
     def is_group(self, override: Override) -> bool:
@@ -162,6 +164,13 @@ class Configs:
         if group == "hydra/sweeper" and name != "basic":
             raise EisdlError("Sweeper plugins are not used. For a search, write sweep=optuna.")
         if override.is_delete() or isinstance(name, list) or name in options:
+            return
+        if group == "augment" and "+" in str(name):
+            parts = str(name).split("+")
+            for unknown in sorted({*parts} - {*options}):
+                raise unknown_choice(group, unknown, options)
+            entries = {"defaults": [f"{part}@{part}" for part in dict.fromkeys(parts)]}
+            ConfigStore.instance().store(str(name), entries, group)
             return
         if group == "hydra/launcher" and name in _LAUNCHER_EXTRAS:
             raise EisdlError(

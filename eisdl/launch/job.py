@@ -170,7 +170,8 @@ class Job:
             # The agent's own value of a key such as `model` takes the place of that section.
             groups = {o.key_or_group for o in _overrides()} & config.keys()
             provenance |= dict(leaves({key: config[key] for key in groups}))
-        with Run(cfg, folder, sweep=self.sweep, provenance=provenance) as run:
+        objects = self.memory.objects
+        with Run(cfg, folder, sweep=self.sweep, provenance=provenance, objects=objects) as run:
             outcome = build(run.cfg, "task")(run, spectra)
             run.finish(outcome)
             update_record(folder, status="finished", seconds=round(time.monotonic() - began, 1))

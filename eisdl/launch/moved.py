@@ -16,19 +16,21 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the configs inside the package, and a checkout beside it.
 BUILT_IN = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 # Before train.yaml listed these groups, a user's config could add one of the same name.
-LATER_GROUPS = ("network", "optimizer", "scheduler", "benchmark")
+LATER_GROUPS = ("network", "optimizer", "scheduler", "benchmark", "input", "loss")
 
 _DISCRIMINANT = "eisdl.models.discriminant.learner.DiscriminantLearner"
+_ECM = "eisdl.models.ecm.task.train_ecm"
+_RESNET = "eisdl.models.resnet.learner.ResnetLearner"
 _NETWORK = "eisdl.models.network.learner.NetworkLearner"
 MOVED = {
-    "eisdl.training.ecm.task.train_ecm": "eisdl.models.ecm.task.train_ecm",
+    "eisdl.training.ecm.task.train_ecm": _ECM,
     "eisdl.training.ecm.modules.SupervisedEcm": "eisdl.models.ecm.module.SupervisedEcm",
     "eisdl.training.ecm.modules.UnsupervisedEcm": "eisdl.models.ecm.module.UnsupervisedEcm",
     "eisdl.training.soc.task.train_soc": "eisdl.supervised.task.train_supervised",
     "eisdl.training.soc.baselines.learner.Baseline": "eisdl.models.baselines.learner.Baseline",
     "eisdl.training.soc.physics.learner.PhysicsLearner": _DISCRIMINANT,
     "eisdl.models.physics.learner.PhysicsLearner": _DISCRIMINANT,
-    "eisdl.training.soc.resnet.ResnetLearner": "eisdl.models.resnet.learner.ResnetLearner",
+    "eisdl.training.soc.resnet.ResnetLearner": _RESNET,
 }
 RENAMED = {
     "model.lr": "optimizer.lr",
@@ -37,9 +39,9 @@ RENAMED = {
 }
 # By a family's `_target_`, the optimiser and the scheduler of a config that names none.
 _TRAINED_WITH = {
-    "eisdl.models.ecm.task.train_ecm": ("soap", "triangle"),
+    _ECM: ("soap", "triangle"),
     "eisdl.models.drt.task.train_drt": ("soap", "triangle"),
-    "eisdl.models.resnet.learner.ResnetLearner": ("adamw", "one_cycle"),
+    _RESNET: ("adamw", "one_cycle"),
     "eisdl.models.state.learner.StateLearner": ("adamw", "warm_cosine"),
     "eisdl.models.tiny.learner.TinyLearner": ("adamw", "warm_cosine"),
     _DISCRIMINANT: ("adamw", "warm_cosine"),
@@ -65,6 +67,11 @@ def upgrade(cfg: DictConfig, typed: Collection[str] = (), *, before_0_4: bool = 
                 # Such a run passed over the group, and its checkpoints do not suit it.
                 cfg[group] = None
             _choose(cfg, group, usual, typed)
+        if before_0_4:
+            # Such a run passed over these too.
+            cfg.update(dict.fromkeys(cfg.keys() & {"input", "loss", "metrics", "init"}))
+            if family not in (_ECM, _RESNET):
+                cfg.augment = None
         for old, new in RENAMED.items():
             value, current = _at(cfg, old), _at(cfg, new)
             if value is None:

@@ -22,7 +22,9 @@ from eisdl.runtime.terminal import shell_line, short_path
 _PATH_KEYS = {
     "data.path",
     "data.labels",
+    "init",
     "model.weights",
+    "network.weights",
     "resume",
     "hydra.run.dir",
     "hydra.sweep.dir",
@@ -60,6 +62,9 @@ def parse(text: str) -> Override:
     key, equals, value = text.partition("=")
     if not equals and not text.startswith("~"):
         raise EisdlError(f"{text!r} is not an override. Write KEY=VALUE, as in model=discriminant.")
+    if key.lstrip("+") == "augment":
+        # Hydra would merge the YAML files of a list into one. `Configs` sets them side by side.
+        text = re.sub(r"\[(.+?)\]", lambda found: re.sub(r"\s*,\s*", "+", found[1]), text)
     is_path = key.lstrip("+") in _PATH_KEYS or _WINDOWS_PATH.search(value)
     if is_path and "\\" in value and not _ESCAPED.search(value):
         text = f"{key}={_literal_paths(value)}"

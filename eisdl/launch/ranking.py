@@ -47,7 +47,9 @@ class Result:
         if "data" not in self.record:
             return {"data": None, "target": None}
         config = yaml.safe_load((self.folder / "config.yaml").read_bytes())
-        return {"data": self.record["data"]["name"], "target": config.get("target")}
+        target = config.get("target")
+        target = f"[{','.join(map(str, target))}]" if isinstance(target, list) else target
+        return {"data": self.record["data"]["name"], "target": target}
 
     @property
     def ranking_group(self) -> tuple[str, ...]:

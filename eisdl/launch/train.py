@@ -1,10 +1,10 @@
 """From overrides to a finished run or sweep."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import chdir
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hydra.types import RunMode
 
@@ -31,6 +31,11 @@ def train(
     *,
     data: "Spectra | None" = None,
     network: "type[nn.Module] | str | None" = None,
+    input: Any = None,
+    augment: Any = None,
+    loss: Any = None,
+    metrics: Mapping[str, Any] | None = None,
+    init: Any = None,
     multirun: bool = False,
     config_dir: PathLike | None = None,
 ) -> Path:
@@ -42,9 +47,12 @@ def train(
 
     `data` takes the place of the config's dataset. `network` is a module's class, whose options
     are overrides such as `network.width=32`; with no model named, it gets `model=network`.
+    `input`, `augment` and `loss` are modules, classes or functions, and `augment` may be a list
+    of them. `metrics` maps names to functions, and `init` is a model or its folder.
     """
     require_type("config_dir", config_dir, os.PathLike, optional=True)
-    words, memory = override_lines(overrides), InMemory(data, network)
+    words = override_lines(overrides)
+    memory = InMemory(data, network, input, augment, loss, metrics, init)
     if "WANDB_SWEEP_ID" in os.environ and not multirun:
         words = list(map(from_agent, words))
     if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ["WORLD_SIZE"] == "1":

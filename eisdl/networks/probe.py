@@ -3,6 +3,8 @@
 Saved models hold such outputs, so the input must never change.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -11,16 +13,16 @@ _ROWS = 8
 _TOLERANCE = 1e-3
 
 
-def probe_input(channels: int, points: int, rows: int = _ROWS) -> Tensor:
-    """(rows, channels, points), scattered like standardised spectra but by no random generator."""
-    index = torch.arange(rows * channels * points, dtype=torch.float64)
-    return (1.5 * index.square().sin()).float().reshape(rows, channels, points)
+def probe_input(*shape: int, rows: int = _ROWS) -> Tensor:
+    """(rows, *shape), scattered like standardised spectra but by no random generator."""
+    index = torch.arange(rows * math.prod(shape), dtype=torch.float64)
+    return (1.5 * index.square().sin()).float().reshape(rows, *shape)
 
 
-def probe(network: nn.Module, channels: int, points: int) -> Tensor:
+def probe(network: nn.Module, *shape: int) -> Tensor:
     """(rows, outputs). It leaves the network in evaluation mode."""
     with torch.no_grad():
-        return network.eval()(probe_input(channels, points)).float()
+        return network.eval()(probe_input(*shape)).float()
 
 
 def agree(found: Tensor, expected: Tensor) -> bool:

@@ -93,6 +93,11 @@ class Page:
             f"<figcaption>{escape(caption)}</figcaption></figure>"
         )
 
+    def chapter(self, other: "Page", suffix: str) -> None:
+        """Add all of another page. The names of its figures end in `suffix`."""
+        self._parts += [f"<h1>{escape(other.title)}</h1>", *other._parts]
+        self.images |= {name + suffix: image for name, image in other.images.items()}
+
     def embed(self, markup: str) -> None:
         """Add HTML as it is. The caller escapes any user's text in it."""
         self._parts.append(markup)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import pandas as pd
 
 from eisdl.errors import EisdlError
+from eisdl.saving.seen import Seen
 from eisdl.spectra import Complexes, Floats, Spectra
 
 if TYPE_CHECKING:
@@ -64,6 +65,15 @@ class CForm:
     typical_c: float | None = None
 
 
+@dataclass(frozen=True)
+class TrainedNetwork:
+    """Its `state_dict`, the `Part` that gave its input, and that input's shape for one spectrum."""
+
+    weights: Tensors
+    input: Any
+    shape: tuple[int, ...]
+
+
 class Model(ABC):
     """A trained model. A subclass that sets `kind` can be saved and loaded."""
 
@@ -71,6 +81,8 @@ class Model(ABC):
     # "numpy" spares a model that needs no torch the seconds that importing it takes.
     framework: ClassVar[str] = "torch"
     kinds: ClassVar[dict[str, type["Model"]]] = {}
+    # A run sets it. Models from before 0.4.0 have none.
+    seen: Seen | None = None
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -99,6 +111,10 @@ class Model(ABC):
             "task.protocol=holdout or task.refit=true so that it is no ensemble. "
             "The ECM networks have one too."
         )
+
+    def trained_networks(self) -> list[TrainedNetwork]:
+        """Those that `init=` can start from."""
+        return []
 
     def metadata(self) -> dict[str, Any]:
         """JSON values that the reader of an exported graph needs, such as its classes."""

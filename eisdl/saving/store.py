@@ -14,11 +14,13 @@ import numpy as np
 from eisdl.errors import EisdlError, in_a_line, require_type
 from eisdl.runtime.terminal import shell_line
 from eisdl.saving.model import Model
+from eisdl.saving.seen import Seen
 from eisdl.writing.atomic import PathLike
 
-# Version 2 has what a reader of version 1 would refuse as damage, or would silently pass over: a
-# `state` of four members, and the priors and interval rules of other kinds. Both are read alike.
-FORMAT_VERSION = 2
+# Each version adds what a reader of the one before would refuse as damage, or silently pass over.
+# All are read alike. 2: a `state` of four members, priors and interval rules. 3: a network's own
+# input, several labels and a circuit's parameters.
+FORMAT_VERSION = 3
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 
@@ -27,6 +29,7 @@ _MODULES = {
     "drt": "eisdl.models.drt.model",
     "ecm": "eisdl.models.ecm.model",
     "label_network": "eisdl.models.network.model",
+    "several_labels": "eisdl.supervised.several",
     "soc_baseline": "eisdl.models.baselines.model",
     "soc_ensemble": "eisdl.supervised.ensemble",
     "soc_physics": "eisdl.models.discriminant.model",
@@ -51,6 +54,7 @@ def save_model(model: Model, folder: PathLike) -> None:
         "kind": model.kind,
         "sha256": _checksum(settings, weights),
         "settings": settings,
+        "seen": model.seen and model.seen.settings(),
     }
     scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}")
     try:
@@ -83,7 +87,10 @@ def load_model(folder: PathLike) -> Model:
     if _checksum(description["settings"], weights) != description["sha256"]:
         raise _damaged(found, f"{WEIGHTS} or {DESCRIPTION} has changed since it was saved")
     try:
-        return cls.restore(description["settings"], _codec(cls).load(weights))
+        model = cls.restore(description["settings"], _codec(cls).load(weights))
+        if description.get("seen"):
+            model.seen = Seen.from_settings(description["seen"])
+        return model
     except EisdlError as error:
         raise EisdlError(f"{found}: {error}") from error
     except Exception as error:

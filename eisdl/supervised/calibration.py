@@ -3,13 +3,16 @@
 import copy
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from eisdl.errors import EisdlError, require_type
 from eisdl.saving.model import Model
+from eisdl.saving.seen import Seen
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import LabelModel
+from eisdl.supervised.several import SeveralLabels
 from eisdl.supervised.target import Target
 
 log = logging.getLogger(__name__)
@@ -18,10 +21,12 @@ log = logging.getLogger(__name__)
 LASTING = 0.5
 
 
-def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> LabelModel:
+def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> Any:
     """A copy of `model`, adapted to labelled spectra of a new cell, such as one discharge."""
     require_type("model", model, Model)
     require_type("spectra", spectra, Spectra)
+    if isinstance(model, SeveralLabels):
+        return _calibrate_each(model, spectra, seed)
     if not isinstance(model, LabelModel):
         raise EisdlError(
             f"Only a model of a label can be calibrated, and this one is {model.kind}."
@@ -44,6 +49,21 @@ def calibrate(model: Model, spectra: Spectra, *, seed: int = 0) -> LabelModel:
         )
     adapted = copy.copy(model.calibrated(scope.blind(spectra), values, seed))
     adapted.scope = replace(adapted.scope, novelty=scope.novelty.admitting(z_ohm))
+    adapted.seen = model.seen and model.seen | Seen.of(spectra)
+    return adapted
+
+
+def _calibrate_each(model: SeveralLabels, spectra: Spectra, seed: int) -> Model:
+    """Each label that some of the spectra have."""
+    models: dict[str, Any] = dict(model.models)
+    given = [name for name in models if name in spectra.labels.dropna(axis=1, how="all")]
+    if not given:
+        raise EisdlError(f"The spectra have none of the labels {', '.join(models)}. Add one.")
+    for name in given:
+        known = spectra[models[name].scope.target.known(spectra)]
+        models[name] = calibrate(models[name], known, seed=seed)
+    adapted = SeveralLabels(list(models.values()))
+    adapted.seen = model.seen and model.seen | Seen.of(spectra)
     return adapted
 
 

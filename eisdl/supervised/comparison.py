@@ -10,8 +10,8 @@ from eisdl.reports.page import Page, plain
 from eisdl.spectra import natural_key
 from eisdl.supervised.baselines import NAMES
 from eisdl.supervised.metrics import score
-from eisdl.supervised.protocols import Scored
 from eisdl.supervised.report import METRICS
+from eisdl.supervised.scored import Scored
 from eisdl.supervised.target import Target
 
 Tables = dict[str, pd.DataFrame]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.errors import EisdlError
-from eisdl.saving.model import Graph, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import Graph, Settings, Tensors, TrainedNetwork, under_prefix, with_prefix
 from eisdl.saving.store import model_class
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import LabelModel, Scope
@@ -23,6 +23,7 @@ class Ensemble(LabelModel):
     def __init__(self, scope: Scope, members: Sequence[LabelModel]) -> None:
         super().__init__(scope)
         self.members = list(members)
+        self.further_names = members[0].further_names
 
     def estimate(self, spectra: Spectra) -> Estimate:
         estimates = [member.estimate(spectra) for member in self.members]
@@ -36,6 +37,20 @@ class Ensemble(LabelModel):
             _mean([estimate.low for estimate in estimates]),
             _mean([estimate.high for estimate in estimates]),
         )
+
+    def further(self, spectra: Spectra) -> Floats:
+        return np.mean([member.further(spectra) for member in self.members], axis=0)
+
+    def trained_networks(self) -> list[TrainedNetwork]:
+        return [network for member in self.members for network in member.trained_networks()[:1]]
+
+    def embed(self, spectra: Spectra) -> Floats:
+        return np.hstack([member.embed(spectra) for member in self.members])
+
+    def attribute(self, spectra: Spectra) -> Floats:
+        if not all(np.array_equal(m.frequency_hz, self.frequency_hz) for m in self.members):
+            raise EisdlError("This ensemble's members read different frequencies. Use task.refit.")
+        return np.mean([member.attribute(spectra) for member in self.members], axis=0)
 
     def out_of_range(self, spectra: Spectra) -> np.ndarray:
         return np.mean([member.out_of_range(spectra) for member in self.members], axis=0) >= 0.5

@@ -3,11 +3,15 @@
 A network has a logit for each level of the label, or one output, the standardised label.
 """
 
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
+from eisdl.networks.calling import Loss
 from eisdl.spectra import Floats
+from eisdl.supervised.own_loss import OwnLoss
 from eisdl.supervised.target import Target
 
 
@@ -16,6 +20,9 @@ class Fitted(nn.Module):
 
     def __init__(self, **tensors: Tensor) -> None:
         super().__init__()
+        self.keep(**tensors)
+
+    def keep(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():
             self.register_buffer(name, tensor)
 
@@ -30,6 +37,10 @@ class LabelHead(Fitted):
     mean: Tensor
     sd: Tensor
 
+    @property
+    def outputs(self) -> int:
+        return len(self.levels) or 1
+
     def forward(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         outputs = outputs.double()
         probabilities = outputs.softmax(dim=2).mean(dim=0)
@@ -42,6 +53,7 @@ class LabelLoss(nn.Module):
     """The cross-entropy of logits, or the smooth L1 loss of one output in units of `sd`.
 
     `outputs` and `truth` are (..., outputs). `counted` (...) is 1 at the rows to average over.
+    `using` puts another loss in their place.
     """
 
     levels: Tensor
@@ -53,9 +65,18 @@ class LabelLoss(nn.Module):
         levels = target.levels if levels is None else levels
         self.register_buffer("levels", torch.tensor(levels).float(), persistent=False)
         self.is_text, self.sd, self.smoothing = bool(target.names), sd, smoothing
+        self.own: OwnLoss | None = None
+
+    def using(self, loss: Loss | None, outputs: int) -> Self:
+        """With any `loss=`, for a network with that many outputs for this label."""
+        self.own = None if loss is None else OwnLoss(loss, outputs)
+        return self
 
     def forward(self, outputs: Tensor, truth: Tensor, counted: Tensor | None = None) -> Tensor:
         outputs, truth = outputs.flatten(0, -2).to(truth.dtype), truth.flatten(0, -2)
+        if self.own is not None:
+            rows = slice(None) if counted is None else counted.flatten() > 0
+            return self.own(outputs[rows], truth[rows])
         if truth.shape[1] == 1:
             return _mean(smooth_l1_loss(outputs, truth, reduction="none", beta=0.1), counted)
         smoothing = self.smoothing if self.training else 0.0

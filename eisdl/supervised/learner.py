@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from eisdl.errors import EisdlError
 from eisdl.options import Between
 from eisdl.reports.page import Page
+from eisdl.reports.variants import Variants
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
 from eisdl.supervised.inputs import known_temperatures
@@ -65,7 +67,9 @@ class Lesson:
         spectra = answerable(spectra, scope, "trained on")
         values = target.values(spectra)
         known = known_temperatures(scope.blind(spectra))
-        scope = replace(scope, target=target.narrowed(values), temperatures=known)
+        scope = replace(
+            scope, target=target.narrowed(values[~np.isnan(values)]), temperatures=known
+        )
         if (strange := scope.novelty.score(scope.z_ohm(spectra)) > 1).any():
             log.warning(
                 "%d training spectra, such as %s, are far from all the others. Check them for a "
@@ -102,7 +106,8 @@ class Learned:
     """A model, with true values and estimates for spectra that it was validated on.
 
     `history` is the table from `stage.fit`, and `notes` are sentences for the report.
-    `held_out` holds the cells that set its intervals, if it gives any.
+    `held_out` holds the cells that set its intervals, if it gives any. `variants` show its
+    augmentation.
     """
 
     model: LabelModel
@@ -110,6 +115,34 @@ class Learned:
     history: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     held_out: HeldOut | None = None
+    variants: Variants | None = None
+
+
+@dataclass(frozen=True)
+class Course:
+    """Training spectra that each have at least one of the `targets`, and any that have none.
+
+    The other fields are as in `Lesson`.
+    """
+
+    spectra: Spectra
+    targets: Sequence[Target]
+    seed: int = 0
+    stage: Any = None
+    group_by: str = "cell"
+    spare: Spectra | None = None
+    unlabelled: Spectra | None = None
+
+    def lesson(self, learner: "Learner", target: Target) -> Lesson:
+        """For a model of this label alone, which sees none of the others."""
+        own = target.alone(self.spectra, self.targets)
+        lesson = replace(learner.lesson(own, target, self.seed, self.stage), group_by=self.group_by)
+        if self.spare is None or not target.known(self.spare).any():
+            return lesson
+        spare = target.alone(self.spare, self.targets)
+        if not len(spare := spare[lesson.scope.answers(spare)]):
+            return lesson
+        return replace(lesson, spare=(lesson.scope.blind(spare), target.values(spare)))
 
 
 class Learner(ABC):
@@ -125,6 +158,14 @@ class Learner(ABC):
     @abstractmethod
     def learn(self, lesson: Lesson) -> Learned:
         """Train a fresh model. A protocol may call this many times."""
+
+    def _learn_course(self, course: Course) -> list[Learned]:
+        """A model for each label. They have nothing in common, unless a learner overrides this."""
+        return [self.learn(course.lesson(self, target)) for target in course.targets]
+
+    @property
+    def _learns_unlabelled(self) -> bool:
+        return False
 
     def explain(self, page: Page, model: Any, spectra: Spectra) -> None:  # noqa: B027
         """Add to the report, given a model from `learn` and spectra that it never saw."""

@@ -4,8 +4,13 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import confusion_matrix
 
+from eisdl.errors import EisdlError
+from eisdl.networks.calling import measured_by
+from eisdl.networks.part import Part
 from eisdl.spectra import Floats
 from eisdl.supervised.target import Estimate, Target
+
+_SETS = ("test_", "val_", "new_measurement_", "fold_sd_", "baseline_")
 
 
 def compare(target: Target, truth: Floats, estimate: Estimate) -> pd.DataFrame:
@@ -39,9 +44,37 @@ def score(table: pd.DataFrame, prefix: str = "") -> dict[str, float]:
     if "low" in table:
         scores["coverage_pct"] = 100 * table["truth"].between(table["low"], table["high"]).mean()
         scores["interval_width"] = (table["high"] - table["low"]).mean()
+    if "residual_pct" in table:
+        scores["median_residual_pct"] = table["residual_pct"].median()
     if "anomaly" in table:
         scores["anomaly_pct"] = 100 * table["anomaly"].mean()
     return {prefix + name: float(value) for name, value in scores.items()}
+
+
+def by_target(scores: dict[str, dict[str, float]], names: list[str]) -> dict[str, float]:
+    """The first label's scores as they are and, if there are several, each's as in test_soc_mae."""
+    flat = dict(scores.get(names[0], {}))
+    for name, own in scores.items() if len(names) > 1 else ():
+        for key, value in own.items():
+            start = next(start for start in _SETS if key.startswith(start))
+            flat[f"{start}{name}_{key.removeprefix(start)}"] = value
+    return flat
+
+
+def own_scores(table: pd.DataFrame, metrics: dict[str, Part]) -> dict[str, float | EisdlError]:
+    """Each function's value, or its fault. It gets the numbers, or if it refuses, the classes."""
+    scores: dict[str, float | EisdlError] = {}
+    pairs = [pair for pair in (("truth", "value"), ("true_class", "first")) if pair[0] in table]
+    for name, metric in metrics.items():
+        for pair in pairs:
+            try:
+                scores[name] = measured_by(
+                    metric, *(table[one].to_numpy(copy=True) for one in pair)
+                )
+                break
+            except EisdlError as error:
+                scores.setdefault(name, error)
+    return scores
 
 
 def confusion(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import logging
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -84,6 +85,9 @@ class Scope:
 class LabelModel(Model):
     """A subclass sets `kind` and gives `estimate`, `own_state`, `from_own_state` and `graph`."""
 
+    # Columns beside the label's, such as a circuit's parameters, which `further` gives.
+    further_names: tuple[str, ...] = ()
+
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
 
@@ -107,6 +111,23 @@ class LabelModel(Model):
             "Add the new cell's spectra to the training data, and train again."
         )
 
+    @cached_property
+    def frequency_hz(self) -> Floats:
+        """Those that the model reads, ascending."""
+        return self.scope.grid_hz
+
+    def embed(self, spectra: Spectra) -> Floats:
+        """(N, features): what the last layer of each of the model's networks reads."""
+        raise EisdlError(f"A {self.kind} model has no embed. Train model=network.")
+
+    def attribute(self, spectra: Spectra) -> Floats:
+        """(N, len(frequency_hz)): each frequency's part in the answer."""
+        raise EisdlError(f"A {self.kind} model has no attribute. Train model=network.")
+
+    def further(self, spectra: Spectra) -> Floats:
+        """(N, len(further_names))."""
+        return np.empty((len(spectra), 0))
+
     def out_of_range(self, spectra: Spectra) -> NDArray[np.bool_]:
         """(N,), true where a label that the model reads is beyond what it was trained on."""
         return np.zeros(len(spectra), dtype=bool)
@@ -123,6 +144,9 @@ class LabelModel(Model):
 
     def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
         """The labels, then the answer in columns named after the target."""
+        return spectra.with_results(self._columns(spectra, estimate))
+
+    def _columns(self, spectra: Spectra, estimate: Estimate) -> dict[str, Any]:
         target, name = self.scope.target, self.scope.target.name
         doubted = self._incomplete(spectra) | self._unfamiliar(self.scope.blind(spectra))
         answer: dict[str, Any] = {f"{name}_pred": estimate.value}
@@ -138,7 +162,8 @@ class LabelModel(Model):
             shown = target.shown(target.classes)
             for label, column in zip(shown, estimate.probabilities.T, strict=True):
                 answer[f"{name}_prob_{label if target.names else format(label, '.12g')}"] = column
-        return spectra.with_results(answer)
+        answer |= zip(self.further_names, self.further(self.scope.blind(spectra)).T, strict=True)
+        return answer
 
     def _unfamiliar(self, spectra: Spectra) -> NDArray[np.bool_]:
         flagged, known = self.out_of_range(spectra), self.scope.temperatures

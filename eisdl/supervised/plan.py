@@ -1,6 +1,5 @@
 """Which spectra a run learns from and which it tests on, from its `split` options."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,20 +11,20 @@ from eisdl.supervised.folds import folds, select
 from eisdl.supervised.target import label_column
 from eisdl.training.splits import Split, groups_of, hold_out, split_from_mask
 
-log = logging.getLogger(__name__)
-
 CROSSED = ("k_fold", "leave_one_cell_out")
 FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`labelled` is every spectrum with a label, and `later` is `split.new_measurement`.
+    """`labelled` is every spectrum with one of the labels, and `unlabelled` the others.
 
-    A crossed protocol has `splits` of `training`, and tests on them all.
+    A crossed protocol has `splits` of `training`, and tests on them all. `later` is
+    `split.new_measurement`.
     """
 
     labelled: Spectra
+    unlabelled: Spectra
     training: Spectra
     test: Spectra
     later: Spectra | None
@@ -35,10 +34,10 @@ class Plan:
     notes: list[str]
 
     @classmethod
-    def of(cls, spectra: Spectra, name: str, protocol: str, options: Any, seed: int) -> Self:
-        labelled = _labelled(spectra, name)
+    def of(cls, spectra: Spectra, names: list[str], protocol: str, options: Any, seed: int) -> Self:
+        labelled, unlabelled = _by_label(spectra, names)
         spectra, later = _set_aside(labelled, options.new_measurement)
-        by, most, copies = _grouping(spectra, name, protocol, options)
+        by, most, copies = _grouping(spectra, names, protocol, options)
         splits = None
         if protocol in CROSSED:
             if options.test_cells or options.test_only or copies:
@@ -73,16 +72,35 @@ class Plan:
             )
         if copies:
             notes.append("Copies of training spectra are scored too, which is a looser protocol.")
-        return cls(labelled, training, test, later, splits, by, most, notes)
+        for name in names:
+            for side, own in ("training", training), ("test", test):
+                if own.labels[name].isna().all():
+                    raise EisdlError(
+                        f"No {side} spectrum has a {name}, when {description}. Choose other "
+                        "split.test_cells, or task.protocol=k_fold."
+                    )
+        return cls(labelled, unlabelled, training, test, later, splits, by, most, notes)
+
+    def unlabelled_beside(self, training: Spectra) -> Spectra | None:
+        """Those that are no copy of a labelled spectrum, nor from a held-out cell or group."""
+        if not len(self.unlabelled):
+            return None
+        copies = Spectra.concat([self.unlabelled, self.labelled]).duplicate_groups()
+        usable = ~np.isin(copies[: len(self.unlabelled)], copies[len(self.unlabelled) :])
+        for label in {"cell", self.group_by} & {*training.labels}:
+            own, held = self.unlabelled.labels[label], self.labelled.labels[label].dropna()
+            if len(held := held[~held.isin(training.labels[label])]):
+                usable &= (own.notna() & ~own.isin(held)).to_numpy()
+        return self.unlabelled[usable] if usable.any() else None
 
 
 def _grouping(
-    spectra: Spectra, name: str, protocol: str, options: Any
+    spectra: Spectra, names: list[str], protocol: str, options: Any
 ) -> tuple[str, int | None, bool]:
     """`group_by`, `folds` and `score_copies`, which a config of release 0.1.0 lacks."""
     by, most = options.get("group_by") or "cell", options.get("folds")
     copies = options.get("score_copies", False)
-    if by == name:
+    if by in names:
         raise EisdlError(f"split.group_by is {by}, which is the target. Name another label.")
     if by != "cell" and len(groups_of(spectra, by)[0]) < 2:
         raise EisdlError(f"split.group_by is {by}, but all the spectra have the same {by}.")
@@ -95,16 +113,14 @@ def _grouping(
     return by, most, copies
 
 
-def _labelled(spectra: Spectra, name: str) -> Spectra:
-    if name in ("spectrum", "cell"):
+def _by_label(spectra: Spectra, names: list[str]) -> tuple[Spectra, Spectra]:
+    """Those with any of these labels, and the others."""
+    if not names or len({*names}) < len(names):
+        raise EisdlError(f"target is [{','.join(names)}], but must name each label once.")
+    for name in {*names} & {"spectrum", "cell"}:
         raise EisdlError(f"target is {name}, which no held-out spectrum can share. Name a label.")
-    missing = label_column(spectra, name).isna().to_numpy()
-    if missing.any():
-        example = spectra.name(int(np.argmax(missing)))
-        log.warning(
-            "%d spectra, such as %s, have no %s and are left out.", missing.sum(), example, name
-        )
-    return spectra[~missing]
+    known = np.any([label_column(spectra, name).notna() for name in names], axis=0)
+    return spectra[known], spectra[~known]
 
 
 def _set_aside(spectra: Spectra, wanted: Any) -> tuple[Spectra, Spectra | None]:

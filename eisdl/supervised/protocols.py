@@ -1,7 +1,7 @@
 """Ways to train and test a learner so that it never sees what it is scored on."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,47 +13,19 @@ from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
 from eisdl.supervised.ensemble import Ensemble
 from eisdl.supervised.folds import folds
-from eisdl.supervised.learner import Learned, Learner, Lesson, answerable
-from eisdl.supervised.metrics import compare, score
+from eisdl.supervised.learner import Course, Learned, Learner
+from eisdl.supervised.metrics import by_target, compare, score
 from eisdl.supervised.model import LabelModel, Scope
+from eisdl.supervised.scored import Scored
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Scored:
-    """Held-out spectra: the table that `predict` gives, and the one that `score` reads."""
-
-    predictions: pd.DataFrame
-    table: pd.DataFrame
-
-    @classmethod
-    def of(cls, model: LabelModel, spectra: Spectra) -> "Scored":
-        scope = model.scope
-        spectra = answerable(spectra, scope, "scored")
-        estimate = model.estimate(scope.blind(spectra))
-        predictions = model.table(spectra, estimate)
-        table = compare(scope.target, scope.target.values(spectra), estimate)
-        return cls(predictions, table.assign(anomaly=predictions["anomaly"]))
-
-    def marked(self, column: str, value: str) -> "Scored":
-        """With one more column of predictions. A label of that name gets the prefix `label_`."""
-        predictions = self.predictions.rename(columns={column: f"label_{column}"})
-        return Scored(predictions.assign(**{column: value}), self.table)
-
-    @classmethod
-    def pooled(cls, parts: list["Scored"]) -> "Scored":
-        return cls(
-            pd.concat([part.predictions for part in parts], ignore_index=True),
-            pd.concat([part.table for part in parts], ignore_index=True),
-        )
-
-
 @dataclass
 class Result:
-    """A protocol's model, its first trained part, and the scores of each set and scored fold."""
+    """For one label: the model, its first trained part, and the scores of each set and fold."""
 
     model: LabelModel
     first: Learned
@@ -63,18 +35,27 @@ class Result:
     scopes: dict[str, Scope] = field(default_factory=dict)
 
 
+# By a fold's name, what was learned without it, and that model's scores on it.
+Folds = dict[str, tuple[Learned, Scored]]
+
+
 @dataclass(frozen=True)
 class Protocols:
-    """`stage(name)` opens a tracked stage; a learner without Lightning needs none."""
+    """Each protocol gives a result for each of the `targets`.
+
+    `stage(name)` opens a tracked stage; a learner without Lightning needs none. `unlabelled`
+    gives the spectra with no label that may be learned from beside some training spectra.
+    """
 
     learner: Learner
-    target: Target
+    targets: Sequence[Target]
     seed: int = 0
     shuffle_labels: bool = False
     stage: Callable[..., AbstractContextManager[Any]] = lambda *name: nullcontext()
     group_by: str = "cell"
+    unlabelled: Callable[[Spectra], Spectra | None] = lambda training: None
 
-    def holdout(self, training: Spectra, *, validate: bool = True) -> Result:
+    def holdout(self, training: Spectra) -> list[Result]:
         """One model from all the training spectra.
 
         If the learner does not validate itself, a second model is trained on part of them and
@@ -82,44 +63,43 @@ class Protocols:
         """
         training = self.shuffled(training)
         with self.stage() as stage:
-            learned = self.learner.learn(self._lesson(training, self.seed, stage))
-        validation = _validation(learned)
+            learned = self._learn(training, self.seed, stage)
+        validations = list(map(_validation, learned))
         splits = list(folds(training, most=5, seed=self.seed, by=self.group_by).values())
-        if validation is None and validate and splits:
+        if any(table is None for table in validations) and splits:
+            kept, held = training[splits[-1].kept], training[splits[-1].held]
             try:
                 with self.stage("validation") as stage:
-                    lesson = self._lesson(training[splits[-1].kept], self.seed, stage)
-                    trial = self.learner.learn(lesson).model
-                    validation = Scored.of(trial, training[splits[-1].held]).table
+                    trials = self._learn(kept, self.seed, stage)
+                    validations = [Scored.of(trial.model, held).table for trial in trials]
             except EisdlError as error:
                 log.warning("There are no validation scores. %s", error)
-        return Result(learned.model, learned, validation)
+        return [Result(x.model, x, table) for x, table in zip(learned, validations, strict=True)]
 
-    def refit(self, spectra: Spectra, *, ensemble: bool, most: int | None = None) -> LabelModel:
-        """A model of all the spectra, to be saved once another has been scored."""
+    def refit(
+        self, spectra: Spectra, *, ensemble: bool, most: int | None = None
+    ) -> list[LabelModel]:
+        """Models of all the spectra, to be saved once others have been scored."""
         if ensemble:
             renamed = replace(self, stage=lambda name: self.stage(f"refit-{name}"))
-            return renamed.ensemble(spectra, most).model
+            return [result.model for result in renamed.ensemble(spectra, most)]
         with self.stage("refit") as stage:
-            return self.learner.learn(self._lesson(self.shuffled(spectra), self.seed, stage)).model
+            return [one.model for one in self._learn(self.shuffled(spectra), self.seed, stage)]
 
-    def ensemble(self, training: Spectra, most: int | None = None) -> Result:
+    def ensemble(self, training: Spectra, most: int | None = None) -> list[Result]:
         """A member for each training cell left out, on which it is validated."""
         training = self.shuffled(training)
         splits = folds(training, most=most, seed=self.seed, by=self.group_by)
-        result, scored = self._by_fold(training, splits, testing=False)
-        result.validation = scored.table
-        return result
+        results = self._by_fold(training, splits, testing=False)
+        return [replace(one, validation=one.tests["test"].table, tests={}) for one in results]
 
-    def leave_one_out(self, spectra: Spectra, splits: dict[str, Split]) -> Result:
+    def leave_one_out(self, spectra: Spectra, splits: dict[str, Split]) -> list[Result]:
         """Each fold is tested by a model that never saw it. The models make the saved ensemble."""
-        result, scored = self._by_fold(spectra, splits, testing=True)
-        result.tests["test"] = scored
-        return result
+        return self._by_fold(spectra, splits, testing=True)
 
     def _by_fold(
         self, spectra: Spectra, splits: dict[str, Split], *, testing: bool
-    ) -> tuple[Result, Scored]:
+    ) -> list[Result]:
         if not splits:
             raise EisdlError(f"{len(spectra)} spectra are too few to make folds. Add spectra.")
         if not next(iter(splits.values())).by_cell:
@@ -130,44 +110,46 @@ class Protocols:
                 else "The folds do not hold out whole cells",
                 next(iter(splits.values())).description,
             )
-        prefix = "test_" if testing else "val_"
-        members, scored, by_fold = {}, [], {}
+        done: dict[Target, Folds] = {target: {} for target in self.targets}
         for index, (name, split) in enumerate(splits.items()):
             kept, held = spectra[split.kept], spectra[split.held]
             with self.stage(f"fold-{name}") as stage:
                 if testing:
-                    lesson = self._lesson(self.shuffled(kept), self.seed, stage)
+                    learned = self._learn(self.shuffled(kept), self.seed, stage)
                 else:
                     # Members that start from different weights make different mistakes.
                     seed = int(np.random.default_rng([self.seed, index]).integers(2**31))
-                    lesson = self._lesson(kept, seed, stage)
-                    if len(spare := held[lesson.scope.answers(held)]):
-                        labelled = lesson.scope.blind(spare), self.target.values(spare)
-                        lesson = replace(lesson, spare=labelled)
-                learned = self.learner.learn(lesson)
-                if not learned.model.scope.answers(held).any():
-                    log.warning(
-                        "Fold %s is left out, as none of its spectra span %s, which the others do.",
-                        *(name, learned.model.scope.need),
-                    )
-                    continue
-                members[name] = learned
-                scored.append(Scored.of(learned.model, held).marked("fold", name))
-                by_fold[name] = score(scored[-1].table)
-                if stage is not None:
-                    stage.log(score(scored[-1].table, prefix))
-        if not members:
-            raise EisdlError("No fold can be scored. Use spectra from one kind of sweep.")
-        trained = list(members.values())
-        model = Ensemble(self._lesson(spectra, 0, None).scope, [m.model for m in trained])
-        inner = [table for member in trained if (table := _validation(member)) is not None]
-        validation = pd.concat(inner, ignore_index=True) if inner else None
-        scopes = {name: member.model.scope for name, member in members.items()}
-        return Result(model, trained[0], validation, {}, by_fold, scopes), Scored.pooled(scored)
+                    learned = self._learn(kept, seed, stage, spare=held)
+                scores = {}
+                for target, one in zip(self.targets, learned, strict=True):
+                    if _can_score(one.model.scope, held, name):
+                        scored = Scored.of(one.model, held).marked("fold", name)
+                        done[target][name] = one, scored
+                        scores[target.name] = score(scored.table, "test_" if testing else "val_")
+                if stage is not None and scores:
+                    stage.log(by_target(scores, [target.name for target in self.targets]))
+        return [self._pooled(spectra, target, done[target]) for target in self.targets]
 
-    def _lesson(self, spectra: Spectra, seed: int, stage: Any) -> Lesson:
-        lesson = self.learner.lesson(spectra, self.target, seed, stage)
-        return replace(lesson, group_by=self.group_by)
+    def _pooled(self, spectra: Spectra, target: Target, done: Folds) -> Result:
+        if not done:
+            raise EisdlError("No fold can be scored. Use spectra from one kind of sweep.")
+        members, scored = zip(*done.values(), strict=True)
+        scope = Course(spectra, self.targets).lesson(self.learner, target).scope
+        inner = [table for member in members if (table := _validation(member)) is not None]
+        return Result(
+            Ensemble(scope, [member.model for member in members]),
+            members[0],
+            pd.concat(inner, ignore_index=True) if inner else None,
+            tests={"test": Scored.pooled(list(scored))},
+            folds={name: score(own.table) for name, (_, own) in done.items()},
+            scopes={name: member.model.scope for name, (member, _) in done.items()},
+        )
+
+    def _learn(
+        self, spectra: Spectra, seed: int, stage: Any, spare: Spectra | None = None
+    ) -> list[Learned]:
+        more = self.group_by, spare, self.unlabelled(spectra)
+        return self.learner._learn_course(Course(spectra, self.targets, seed, stage, *more))
 
     def shuffled(self, training: Spectra) -> Spectra:
         """The spectra as a learner gets them: with their labels shuffled, in that control."""
@@ -175,8 +157,20 @@ class Protocols:
             return training
         order = np.random.default_rng(self.seed).permutation(len(training))
         labels = training.labels.copy()
-        labels[self.target.name] = labels[self.target.name].to_numpy()[order]
+        for target in self.targets:
+            labels[target.name] = labels[target.name].to_numpy()[order]
         return Spectra(training.frequency_hz, training.z_ohm, labels)
+
+
+def _can_score(scope: Scope, held: Spectra, fold: str) -> bool:
+    known = scope.target.known(held)
+    if known.any() and not (known & scope.answers(held)).any():
+        log.warning(
+            "Fold %s is left out, as none of its spectra span %s, which the others do.",
+            *(fold, scope.need),
+        )
+        return False
+    return bool(known.any())
 
 
 def _validation(learned: Learned) -> pd.DataFrame | None:

@@ -1,5 +1,7 @@
 """The report on a model of a label."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -26,17 +28,24 @@ METRICS = {
     "r2": "R²",
     "coverage_pct": "90% interval coverage (%)",
     "interval_width": "Interval width",
+    "median_residual_pct": "The circuit's median residual (%)",
     "anomaly_pct": "Flagged as anomalies (%)",
 }
 
 
-def training_summary(target: Target, scores: Scores, *, simulated: bool) -> list[str]:
+def training_summary(
+    target: Target, scores: Scores, own_metrics: Iterable[str], *, simulated: bool
+) -> list[str]:
     """A line for each set of spectra."""
     phrases = {
         "top1_pct": "top-1 {:.1f}%",
         "top2_pct": "top-2 {:.1f}%",
         "mae": "MAE {:.3g}" + (" points" if target.name == "soc" else ""),
         "coverage_pct": "90% intervals cover {:.0f}%",
+        "median_residual_pct": "the circuit's median residual {:.3g}%",
+    }
+    phrases |= {
+        name: name.replace("{", "{{").replace("}", "}}") + " {:.4g}" for name in own_metrics
     }
     return [
         f"{SETS[name]} ({own['spectra']:.0f} {'simulated ' * simulated}spectra): "

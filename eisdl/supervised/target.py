@@ -1,5 +1,6 @@
 """The label that a model predicts, and the form of its answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -27,6 +28,10 @@ class Estimate:
     probabilities: Floats | None = None
     low: Floats | None = None
     high: Floats | None = None
+
+    def __getitem__(self, rows: NDArray[Any]) -> "Estimate":
+        given = {key: np.asarray(x)[rows] for key, x in vars(self).items() if x is not None}
+        return Estimate(**given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,16 @@ class Target:
                 f"{levels[-1]:g}) into 2 to {MOST_CLASSES} classes."
             )
         return target
+
+    def known(self, spectra: Spectra) -> NDArray[np.bool_]:
+        """(N,), true where a spectrum has this label."""
+        return spectra.labels[self.name].notna().to_numpy()
+
+    def alone(self, spectra: Spectra, targets: Sequence["Target"]) -> Spectra:
+        """The spectra that have this label, without the other targets, which no model may read."""
+        others = [other.name for other in targets if other.name != self.name]
+        own = Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels.drop(columns=others))
+        return own[self.known(spectra)]
 
     def values(self, spectra: Spectra) -> Floats:
         """(N,) labels as numbers: NaN where missing, and −1 for text that training never saw."""

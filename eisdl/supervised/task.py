@@ -2,20 +2,26 @@
 
 import logging
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
-import pandas as pd
+import numpy as np
 
+from eisdl.errors import EisdlError
+from eisdl.networks.part import Part
+from eisdl.saving.seen import Seen
 from eisdl.spectra import Spectra
-from eisdl.supervised.baselines import baseline_errors
-from eisdl.supervised.comparison import Tables, add_comparison, baseline_metrics, verdict
 from eisdl.supervised.learner import Learner
-from eisdl.supervised.metrics import score
-from eisdl.supervised.model import Scope
+from eisdl.supervised.metrics import compare, own_scores
+from eisdl.supervised.outcome import combined, label_outcome
 from eisdl.supervised.plan import Plan
-from eisdl.supervised.protocols import Protocols, Result, Scored
-from eisdl.supervised.report import add_history, add_predictions, training_page, training_summary
-from eisdl.supervised.target import Target
+from eisdl.supervised.protocols import Protocols, Result
+from eisdl.supervised.report import (
+    METRICS,
+)
+from eisdl.supervised.scored import Scored
+from eisdl.supervised.several import as_one
+from eisdl.supervised.target import Estimate, Target, is_text
+from eisdl.training.recipe import own_metrics, section
 from eisdl.training.run import Outcome, Run
 from eisdl.training.settings import build
 from eisdl.training.splits import cells_of
@@ -33,41 +39,115 @@ def train_supervised(
     discrete: bool | None = None,
     shuffle_labels: bool = False,
 ) -> Outcome:
-    """Train the learner in `cfg.model` to predict the label `cfg.target`."""
+    """Train the learner in `cfg.model` to predict the label or labels in `cfg.target`."""
     learner: Learner = build(run.cfg, "model")()
-    name = str(run.cfg.target)
-    plan = Plan.of(spectra, name, protocol, run.cfg.split, run.seed)
+    names = _target_names(run, learner)
+    plan = Plan.of(spectra, names, protocol, run.cfg.split, run.seed)
+    if len(plan.unlabelled) and not learner._learns_unlabelled:
+        log.warning(
+            "%d spectra, such as %s, have no %s and are left out.",
+            *(len(plan.unlabelled), plan.unlabelled.name(0), " or ".join(names)),
+        )
+    targets = _targets(plan.training, names, discrete, class_width)
+    metrics = own_metrics(run)
+    _try_out(metrics, targets, plan.training)
+    protocols = Protocols(learner, targets, run.seed, shuffle_labels, run.stage, plan.group_by)
+    if learner._learns_unlabelled:
+        protocols = replace(protocols, unlabelled=plan.unlabelled_beside)
+    results = _tested(protocols, plan, protocol)
 
-    target = Target.learn(plan.training, name, discrete=discrete, class_width=class_width)
-    protocols = Protocols(learner, target, run.seed, shuffle_labels, run.stage, plan.group_by)
-    if plan.splits is not None:
-        result = protocols.leave_one_out(plan.training, plan.splits)
-        # The report explains the first fold's model, on spectra that it never saw.
-        plan = replace(plan, test=plan.training[plan.splits[next(iter(result.folds))].held])
-    else:
-        if protocol == "ensemble":
-            result = protocols.ensemble(plan.training, plan.most_folds)
-        else:
-            result = protocols.holdout(plan.training)
-        result.tests["test"] = Scored.of(result.model, plan.test)
-    if plan.later is not None:
-        result.tests["new_measurement"] = Scored.of(result.model, plan.later)
-
-    notes = [*plan.notes, *_saved_notes(plan, result, refit)]
-    if lost := [name for name in plan.splits or () if name not in result.folds]:
-        notes.append(f"Not scored, as their sweeps are too short: {', '.join(lost)}.")
-    notes += _interval_notes(result, refit)
+    notes = [*plan.notes, *_saved_notes(plan, results[0], refit)]
     if shuffle_labels:
         notes.append("The training labels are shuffled: this is a control, and should fail.")
-    outcome = _outcome(run, learner, result, plan.test, _baselines(protocols, plan, result), notes)
-    if not refit:
-        return outcome
-    log.info("The test is done. Training the model to save, on all the spectra.")
-    target = Target.learn(plan.labelled, name, discrete=target.discrete, class_width=class_width)
-    model = replace(protocols, target=target).refit(
-        plan.labelled, ensemble=protocol == "ensemble", most=plan.most_folds
+    start = run.started_from
+    caution = start and start.caution(plan.test)
+    if caution:
+        log.warning("%s", caution)
+        notes.append(caution)
+    outcome = combined(
+        [
+            label_outcome(
+                protocols, plan, result, metrics, notes, refit=refit, simulated=run.simulated
+            )
+            for result in results
+        ],
+        notes,
     )
-    return replace(outcome, model=model)
+    if start:
+        outcome = replace(outcome, metrics={**outcome.metrics, "init_caution": bool(caution)})
+    if refit:
+        log.info("The test is done. Training the model to save, on all the spectra.")
+        targets = [_relearned(target, plan.labelled) for target in targets]
+        models = replace(protocols, targets=targets).refit(
+            plan.labelled, ensemble=protocol == "ensemble", most=plan.most_folds
+        )
+        outcome = replace(outcome, model=as_one(models))
+    learned_from = plan.labelled if refit else plan.training
+    unlabelled = protocols.unlabelled(learned_from)
+    seen = Seen.of(learned_from) | (Seen.of(unlabelled) if unlabelled else None)
+    outcome.model.seen = seen | (start.seen if start else None)
+    return outcome
+
+
+def _target_names(run: Run, learner: Learner) -> list[str]:
+    given = section(run, "target")
+    names = list(map(str, given if isinstance(given, list) else [given]))
+    inputs = getattr(learner, "inputs", None) if len(names) > 1 else None
+    for name in [inputs] if isinstance(inputs, str) else inputs or ():
+        if name in names:
+            raise EisdlError(f"model.inputs names {name}, which is a target. Take it out.")
+    return names
+
+
+def _targets(
+    spectra: Spectra, names: list[str], discrete: bool | None, class_width: float | None
+) -> list[Target]:
+    """Among several, `class_width` is for the first that is a number."""
+    numbers = (name for name in names if not is_text(spectra.labels[name].dropna()))
+    widths = {next(numbers, names[0]): class_width}
+    return [
+        Target.learn(spectra, name, discrete=discrete, class_width=widths.get(name))
+        for name in names
+    ]
+
+
+def _relearned(target: Target, spectra: Spectra) -> Target:
+    options: dict[str, Any] = {"discrete": target.discrete, "class_width": target.class_width}
+    return Target.learn(spectra, target.name, **options)
+
+
+def _try_out(metrics: dict[str, Part], targets: list[Target], spectra: Spectra) -> None:
+    """Before training, on labels and their neighbours'. Each metric must suit one of the labels."""
+    if not metrics:
+        return
+    for name in metrics.keys() & METRICS.keys():
+        raise EisdlError(f"metrics.{name} has the name of a built-in score. Give it another.")
+    trials = []
+    for target in targets:
+        truth = target.values(spectra[target.known(spectra)])
+        answers = Estimate(np.where(np.arange(len(truth)) % 3, truth, np.roll(truth, 1)))
+        trials.append(own_scores(compare(target, truth, answers), metrics))
+    for name in metrics:
+        faults = [fault for trial in trials if isinstance(fault := trial[name], EisdlError)]
+        if len(faults) == len(trials):
+            raise faults[0]
+
+
+def _tested(protocols: Protocols, plan: Plan, protocol: str) -> list[Result]:
+    sets = {"new_measurement": plan.later}
+    if plan.splits is not None:
+        results = protocols.leave_one_out(plan.training, plan.splits)
+    else:
+        sets = {"test": plan.test, **sets}
+        if protocol == "ensemble":
+            results = protocols.ensemble(plan.training, plan.most_folds)
+        else:
+            results = protocols.holdout(plan.training)
+    for result in results:
+        for name, spectra in sets.items():
+            if spectra is not None and result.model.scope.target.known(spectra).any():
+                result.tests[name] = Scored.of(result.model, spectra)
+    return results
 
 
 def _saved_notes(plan: Plan, result: Result, refit: bool) -> list[str]:
@@ -82,54 +162,3 @@ def _saved_notes(plan: Plan, result: Result, refit: bool) -> list[str]:
         notes.append(f"The saved model is the ensemble of the {len(result.folds)} folds' models.")
     advice = "; task.refit=true saves a model of them all" if seen < total else ""
     return [*notes, f"The saved model has seen {seen} of the {total} {noun}{advice}."]
-
-
-def _interval_notes(result: Result, refit: bool) -> list[str]:
-    held_out = result.first.held_out
-    if held_out is None or result.model.scope.target.names:
-        return []
-    whose = "The first fold's" if result.folds else "The tested model's" if refit else "The"
-    return [f"{whose} 90% intervals {held_out.basis}"]
-
-
-def _baselines(protocols: Protocols, plan: Plan, result: Result) -> Tables:
-    """Tables with the same rows as the model's test, from the same training spectra."""
-
-    def scored(scope: Scope, training: Spectra, test: Spectra) -> Tables:
-        return baseline_errors(scope, protocols.shuffled(training), test, protocols.seed)
-
-    if plan.splits is None:
-        return scored(result.model.scope, plan.training, plan.test)
-    tables = [
-        scored(scope, plan.training[split.kept], plan.training[split.held])
-        for name, split in plan.splits.items()
-        if (scope := result.scopes.get(name))
-    ]
-    names = [name for name in tables[0] if all(name in fold for fold in tables)]
-    return {name: pd.concat([fold[name] for fold in tables], ignore_index=True) for name in names}
-
-
-def _outcome(
-    run: Run, learner: Learner, result: Result, test: Spectra, baselines: Tables, notes: list[str]
-) -> Outcome:
-    scores = {name: score(scored.table) for name, scored in result.tests.items()}
-    if result.validation is not None:
-        scores["val"] = score(result.validation)
-    metrics = {f"{name}_{key}": value for name in scores for key, value in scores[name].items()}
-    by_fold = pd.DataFrame.from_dict(result.folds, orient="index")
-    if len(by_fold) > 1:
-        spread = by_fold.drop(columns="spectra").std().dropna()
-        metrics |= {f"fold_sd_{key}": float(value) for key, value in spread.items()}
-    metrics |= baseline_metrics(baselines)
-
-    target, tested = result.model.scope.target, result.tests["test"]
-    tag = " (simulated data)" if run.simulated else ""
-    page = training_page(target, scores, by_fold, [*notes, *result.first.notes], tag=tag)
-    add_comparison(page, target, tested, baselines, tag)
-    add_predictions(page, target, tested.table, tag)
-    add_history(page, result.first.history, tag, folded=bool(result.folds))
-    learner.explain(page, result.first.model, test)
-    parts = [scored.marked("split", name).predictions for name, scored in result.tests.items()]
-    summary = [*notes, *training_summary(target, scores, simulated=run.simulated)]
-    summary += verdict(tested.table, baselines)
-    return Outcome(result.model, metrics, page, pd.concat(parts, ignore_index=True), summary)

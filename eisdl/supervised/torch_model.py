@@ -60,6 +60,19 @@ class TorchModel(LabelModel):
         answers = map(self.network, *tensors)
         return self.as_estimate(*map(torch.cat, zip(*answers, strict=True)))
 
+    @torch.no_grad()
+    def further(self, spectra: Spectra) -> Floats:
+        """From the network's own `further`, which takes the same tensors as it does."""
+        if not self.further_names:
+            return super().further(spectra)
+        network: Any = self.network
+        return torch.cat(list(map(network.further, *self.in_parts(spectra)))).double().numpy()
+
+    def in_parts(self, spectra: Spectra) -> list[tuple[Tensor, ...]]:
+        """Z′, Z″ and the inputs, each in parts that the network can take at once."""
+        tensors = as_tensors(self.scope.z_ohm(spectra), self.input_values(spectra))
+        return [tensor.split(self.rows_at_once) for tensor in tensors]
+
     def as_estimate(self, probabilities: Tensor, interval: Tensor) -> Estimate:
         """From the network's outputs."""
         membership, columns = self.membership, interval.double().numpy().T
@@ -86,7 +99,9 @@ class TorchModel(LabelModel):
             example["inputs"] = labels
         module = _Exported(self)
         outputs = tuple(f"{self.scope.target.name}_{name}" for name in module.outputs)
-        return Graph(module, self.scope.grid_hz, example, outputs, self.left_out)
+        return Graph(
+            module, self.scope.grid_hz, example, outputs + self.further_names, self.left_out
+        )
 
 
 class _Exported(nn.Module):
@@ -94,7 +109,8 @@ class _Exported(nn.Module):
 
     def __init__(self, model: TorchModel) -> None:
         super().__init__()
-        self.network, self.stretch = model.network, model.scope.stretch
+        self.network: Any = model.network
+        self.stretch, self.has_further = model.scope.stretch, bool(model.further_names)
         self.register_buffer("membership", torch.from_numpy(model.membership))
         numbers = ["pred", "low", "high"] if model.has_interval else ["pred"]
         # Words have no order, and so no median or interval.
@@ -116,7 +132,8 @@ class _Exported(nn.Module):
             answers = {"pred": value, "low": low, "high": high}
         if "probabilities" in self.outputs:
             answers["probabilities"] = (probabilities @ self.membership.to(probabilities)).float()
-        return tuple(answers[name] for name in self.outputs)
+        further = self.network.further(real, imag, inputs).unbind(1) if self.has_further else ()
+        return *(answers[name] for name in self.outputs), *further
 
 
 def as_tensors(z_ohm: Complexes, *others: Floats) -> list[Tensor]:

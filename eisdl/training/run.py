@@ -15,6 +15,7 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from eisdl.options import Whole, check
 from eisdl.reports.page import Page
 from eisdl.saving.model import Model
 from eisdl.saving.store import save_model
@@ -22,7 +23,8 @@ from eisdl.spectra import Floats, Spectra
 from eisdl.spectra.grids import MOST_POINTS, log_spaced_grid_hz
 from eisdl.training.internals import watch
 from eisdl.training.seeds import seed_everything
-from eisdl.training.settings import objects_in
+from eisdl.training.settings import made, objects_in
+from eisdl.training.start import Start
 from eisdl.training.tracking import Tracker
 from eisdl.writing.atomic import atomic_path, write_json
 from eisdl.writing.tables import write_table
@@ -47,7 +49,8 @@ class Run:
     """One job: its config, its folder, and the stages in which it trains.
 
     `provenance` is tracked beside the config: the model's name, the data's hash and so on.
-    `reads` collects the keys of `cfg` that any code reads.
+    `reads` collects the keys of `cfg` that any code reads. `objects` are parts that a Python
+    caller has handed over, by their dotted keys.
     """
 
     def __init__(
@@ -57,16 +60,19 @@ class Run:
         *,
         sweep: Path | None = None,
         provenance: Mapping[str, Any] | None = None,
+        objects: Mapping[str, Any] | None = None,
     ) -> None:
         self.cfg, self.reads = copy.deepcopy(cfg), set[str]()
         watch(self.cfg, self.reads)
         self.folder, self.provenance = folder, dict(provenance or {})
+        self.objects = dict(objects or {})
         self.seed: int = self.cfg.seed
         self.simulated: bool = self.cfg.data.get("simulated", False)
         config: Any = OmegaConf.to_container(cfg)
         self.tracker = Tracker(self.cfg.logger, config | self.provenance, folder, sweep)
         self.cleanup = ExitStack()
         self.last_checkpoint: Path | None = None
+        self.started_from: Start | None = None
         self._stages: dict[str | None, Stage] = {}
 
     def __enter__(self) -> Self:
@@ -85,6 +91,14 @@ class Run:
         if self.provenance.get("began_before_0_4") and spectra.shared_grid_hz is None:
             return log_spaced_grid_hz(spectra.frequency_hz, MOST_POINTS)
         return spectra.common_grid_hz()
+
+    def start(self) -> Start | None:
+        """What `init=` names. Once a model has asked for it, it is `started_from`."""
+        if self.started_from is None and (name := self.cfg.get("init")) is not None:
+            freeze = made("freeze", {"freeze": self.cfg.get("freeze")})["freeze"]
+            check("freeze", freeze, bool | Whole | str | list[str] | None)
+            self.started_from = Start.of(str(name), self.objects.get("init"), freeze)
+        return self.started_from
 
     @contextmanager
     def stage(self, name: str | None = None) -> Iterator["Stage"]:

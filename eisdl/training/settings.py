@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 _EARLIER_KEYS = ("lr", "noise", "optimizer", "schedule", "scheduler", "weight_decay")
 _ADVICE = {
     "ckpt_path": " To continue a run, write resume=FOLDER.",
+    "freeze": " It needs init=RUN_DIR.",
+    "init": " It serves model=network, resnet18, and a circuit network with network=NAME.",
+    "input": " It serves model=network.",
     "target": " To learn a label, add model=state or model=network.",
     "network": " To train it on a label, add model=network.",
 }

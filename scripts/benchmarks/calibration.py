@@ -15,7 +15,7 @@ from eisdl.supervised.calibration import calibrate
 from eisdl.supervised.ensemble import Ensemble
 from eisdl.supervised.folds import folds
 from eisdl.supervised.metrics import score
-from eisdl.supervised.protocols import Scored
+from eisdl.supervised.scored import Scored
 
 
 def measure(folder: Path) -> pd.DataFrame:

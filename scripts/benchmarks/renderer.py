@@ -15,7 +15,7 @@ STEPS = 30
 def main() -> None:
     defaults = ResnetLearner()
     z = as_tensors(liion_sim.load().z_ohm[: defaults.batch_size])
-    network = NyquistNet(z[0].shape[1], 10, defaults.backbone, defaults.image_size, defaults.axes)
+    network = NyquistNet(10, defaults.backbone, defaults.image_size, defaults.axes)
     network.renderer.learn_axes(*z)
     optimizer = torch.optim.AdamW(network.parameters(), fused=True)
     for bfloat16 in {False, has_fast_bfloat16()}:

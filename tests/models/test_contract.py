@@ -51,10 +51,10 @@ def cells(kind, seed=0):
     return spectra.where(keep)
 
 
-def train(model, kind, folder, *overrides, spectra=None):
+def train(model, kind, folder, *overrides, spectra=None, **parts):
     target = [f"target={TARGETS[kind]}"] if model in LABEL_MODELS else []
     options = [f"model={model}", *MODELS[model].split(), *target, "logger=csv", *overrides]
-    return eisdl.train([*options, f"hydra.run.dir={folder}"], data=spectra or cells(kind))
+    return eisdl.train([*options, f"hydra.run.dir={folder}"], data=spectra or cells(kind), **parts)
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import copy
 import importlib
 import inspect
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -120,8 +119,10 @@ SWITCHES = {
     "TinyModule": lambda module: [(module, "jitter", 0)],
     "PerceptronModule": lambda module: [(module, "variation", 0), (discriminant, "NOISE", 0)],
     "ResnetModule": lambda module: [
-        (module.variation, "settings", replace(module.variation.settings, **{part: 0}))
-        for part in ("noise_relative", "circuit_spread", "observed_spread")
+        (part.own, name, 0)
+        for part, name in zip(
+            module.augment.transforms, ("spread", "spread", "relative"), strict=True
+        )
     ],
 }
 

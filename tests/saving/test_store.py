@@ -56,7 +56,7 @@ def test_a_model_works_when_moved_and_reformatted(model, spectra):
     [
         (flip_last_bit, "damaged.*has changed"),
         (edit(settings={"hidden": 5}), "damaged.*has changed"),
-        (edit(format_version=3, kind=None), "newer than this eisdl reads"),
+        (edit(format_version=4, kind=None), "newer than this eisdl reads"),
         (edit(format_version="1"), "no valid format_version"),
         (edit(kind="json.tool"), "of kind 'json.tool'"),
         (edit(kind="soc_ensemble"), "damaged.*no soc_ensemble model"),

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from eisdl.errors import EisdlError
 from eisdl.models.baselines.learner import Baseline
-from eisdl.models.state.features import BANDS, StateFeatures
+from eisdl.models.state.features import StateFeatures
 from eisdl.models.state.member_fitting import fit_regressions
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
@@ -93,7 +93,7 @@ def test_a_fold_with_one_value_still_gets_a_number_from_every_member(soh):
     spectra = one_soh_a_cell(soh)
     lesson = Lesson.of(spectra, Target.learn(spectra, "soh"))
     real, imag = torch.tensor(spectra.z_ohm.real), torch.tensor(spectra.z_ohm.imag)
-    features = StateFeatures.learn(real, imag, real[:, :0], [], BANDS)
+    features = StateFeatures.learn(real, imag, real[:, :0], [])
     x = features(real, imag, real[:, :0])
     _, answers = fit_regressions(lesson, features, x, lesson.splits(5), trees=8, kernel_points=50)
     assert answers.isfinite().all()

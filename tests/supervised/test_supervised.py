@@ -15,7 +15,8 @@ from eisdl.supervised.folds import folds, select
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.metrics import compare, score
 from eisdl.supervised.model import LabelModel
-from eisdl.supervised.protocols import Protocols, Scored
+from eisdl.supervised.protocols import Protocols
+from eisdl.supervised.scored import Scored
 from eisdl.supervised.target import Estimate, Target
 
 SPECTRA = liion_sim.load(cells=4, cycles=3)
@@ -160,15 +161,15 @@ def test_no_fold_learns_anything_from_the_cell_that_tests_it():
     labels = SPECTRA.labels.assign(soc=SPECTRA.labels["soc"] + held)
     states = []
     for spectra in (SPECTRA, Spectra(SPECTRA.frequency_hz, z, labels)):
-        protocols = Protocols(Memoriser(), Target.learn(spectra, discrete=True))
-        states.append(protocols.leave_one_out(spectra, folds(spectra)).first.model.state())
+        protocols = Protocols(Memoriser(), [Target.learn(spectra, discrete=True)])
+        states.append(protocols.leave_one_out(spectra, folds(spectra))[0].first.model.state())
     assert states[0][0] == states[1][0]
     torch.testing.assert_close(states[0][1], states[1][1], rtol=0, atol=0)
 
 
 def test_shuffled_labels_fall_to_chance():
     def top1(shuffle):
-        result = Protocols(Memoriser(), SOC, 0, shuffle).leave_one_out(SPECTRA, folds(SPECTRA))
+        [result] = Protocols(Memoriser(), [SOC], 0, shuffle).leave_one_out(SPECTRA, folds(SPECTRA))
         return score(result.tests["test"].table)["top1_pct"]
 
     assert top1(True) < 20 < 45 < top1(False)
@@ -178,7 +179,7 @@ def test_the_ensemble_is_the_mean_of_its_members_and_is_saved_as_one(tmp_path):
     # Only one cell has the lowest class, so one member has never seen it.
     training = SPECTRA[(CELL != "sim04") & ((SPECTRA.labels["soc"] > 10) | (CELL == "sim01"))]
     learner, test = Memoriser(), SPECTRA[CELL == "sim04"]
-    model = Protocols(learner, SOC).ensemble(training).model
+    model = Protocols(learner, [SOC]).ensemble(training)[0].model
     for lesson in learner.lessons:
         assert not set(lesson.spare[0].labels["cell"]) & set(lesson.spectra.labels["cell"])
     save_model(model, tmp_path / "model")
@@ -190,7 +191,7 @@ def test_the_ensemble_is_the_mean_of_its_members_and_is_saved_as_one(tmp_path):
 
 def test_holdout_validates_on_a_training_cell_that_its_second_model_never_saw():
     learner = Memoriser()
-    result = Protocols(learner, SOC).holdout(SPECTRA)
+    [result] = Protocols(learner, [SOC]).holdout(SPECTRA)
     assert [lesson.spectra.labels["cell"].nunique() for lesson in learner.lessons] == [4, 3]
     assert len(result.validation) == 30
     assert (

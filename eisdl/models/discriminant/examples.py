@@ -115,7 +115,7 @@ def batches(
     batch_size: int,
 ) -> TensorBatches:
     """Rows for the networks: member i learns from `splits[i].kept`, and the last from all."""
-    rows = np.arange(len(amplitudes))
+    rows, z_ohm = np.arange(len(amplitudes)), lesson.scope.z_ohm(lesson.spectra)
     weights = examples.weights
     if not lesson.scope.target.discrete:
         # Knots are finer than the data, so each label also teaches its neighbours.
@@ -126,6 +126,7 @@ def batches(
     def table(members: list[np.ndarray], repeats: int) -> dict[str, Tensor]:
         columns = {
             "amplitudes": amplitudes.numpy(),
+            "z": np.stack([z_ohm.real, z_ohm.imag], axis=1),
             "weights": weights,
             "temperature": examples.temperature,
             "known": examples.known,

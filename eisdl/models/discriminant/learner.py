@@ -22,9 +22,11 @@ from eisdl.models.discriminant.report import add_blend
 from eisdl.options import Between, Count
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
+from eisdl.supervised.augmenting import chosen_augment
 from eisdl.supervised.head import LabelLoss
 from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
 from eisdl.supervised.torch_model import CHUNK
+from eisdl.training.recipe import own_loss
 from eisdl.training.splits import Split, cells_of
 
 TEMPERATURE_SD_C = 0.5
@@ -71,8 +73,9 @@ class DiscriminantLearner(Learner):
             discriminants.append(discriminant)
             parts.append((examples.features[rows], residuals))
         perceptrons = new_perceptrons(parts, self.hidden, len(levels), generator)
-        loss = LabelLoss(lesson.scope.target, levels)
-        module = PerceptronModule(network.circuit, perceptrons, loss, self.variation)
+        loss = LabelLoss(lesson.scope.target, levels).using(own_loss(lesson.stage.run), len(levels))
+        augment, variants = chosen_augment(lesson)
+        module = PerceptronModule(network.circuit, perceptrons, loss, self.variation, augment)
         data = batches(lesson, amplitudes, examples, splits, self.batch_size)
         history = lesson.stage.fit(module, data)
         perceptrons.double().requires_grad_(False)
@@ -96,7 +99,7 @@ class DiscriminantLearner(Learner):
         model = DiscriminantModel(lesson.scope, network)
         answers = network.combine(expert_logits, known, torch.from_numpy(quantile.validation))
         validation = lesson.values[held], model.as_estimate(*answers)
-        return Learned(model, validation, history, _notes(network, splits), held_out)
+        return Learned(model, validation, history, _notes(network, splits), held_out, variants)
 
     def explain(self, page: Page, model: DiscriminantModel, spectra: Spectra) -> None:
         add_blend(page, model)

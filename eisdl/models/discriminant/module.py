@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from eisdl.analysis.whitening import whitener
+from eisdl.augment.transforms import Transform
 from eisdl.circuits.layer import full_precision
 from eisdl.circuits.relaxation import RelaxationCircuit
 from eisdl.models.discriminant.fitting import huber_weights, robust_sd
@@ -38,15 +39,23 @@ class PerceptronModule(TrainingModule):
         perceptrons: Perceptrons,
         loss: LabelLoss,
         variation: float,
+        augment: Transform | None = None,
     ) -> None:
         super().__init__()
         self.circuit = copy.deepcopy(circuit).float()
         self.perceptrons, self.loss, self.variation = perceptrons, loss, variation
+        self.augment = augment
 
     def training_loss(self, batch: Batch) -> Tensor:
         # The features are small differences of large terms, which half precision would lose.
         with full_precision(self.device):
-            features = self.circuit.varied(batch["amplitudes"], VARIATION_GAIN * self.variation)
+            amplitudes, (real, imag) = batch["amplitudes"], batch["z"].unbind(dim=1)
+            if self.augment is not None:
+                varied = self.augment(real.clone(), imag.clone(), self.circuit.grid_hz)
+                amplitudes = amplitudes + self.circuit.amplitudes(
+                    varied[0] - real, varied[1] - imag
+                )
+            features = self.circuit.varied(amplitudes, VARIATION_GAIN * self.variation)
             whitened = self.perceptrons.whiten(features)
         whitened = whitened + torch.randn_like(whitened[0]) * (NOISE / SCALE)
         known = batch["known"] * (torch.rand_like(batch["known"]) > HIDDEN_TEMPERATURES)

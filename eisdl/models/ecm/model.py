@@ -20,7 +20,16 @@ from eisdl.models.ecm.anomaly import Alarm
 from eisdl.models.ecm.fallback import Fallback
 from eisdl.models.ecm.forward import CORRECTIONS
 from eisdl.models.ecm.frozen import FrozenNetwork
-from eisdl.saving.model import CForm, Graph, Model, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import (
+    CForm,
+    Graph,
+    Model,
+    Settings,
+    Tensors,
+    TrainedNetwork,
+    under_prefix,
+    with_prefix,
+)
 from eisdl.spectra import Floats, Spectra
 
 log = logging.getLogger(__name__)
@@ -129,6 +138,16 @@ class EcmModel(Model):
         else:
             solution = solve(problem, np.arange(len(spectra)), start, MEASURE)
         return summarise(problem, solution, limits, prior=self.prior)
+
+    def trained_networks(self) -> list[TrainedNetwork]:
+        """Only a plain module has a meaning outside this model. It reads the polar form."""
+        if self.network.plain is None:
+            return []
+        from eisdl.networks.inputs import Polar
+        from eisdl.networks.part import Part
+
+        weights = under_prefix("body.", self.network.weights)
+        return [TrainedNetwork(weights, Part(Polar, {}, "input"), (2, len(self.grid_hz)))]
 
     def state(self) -> tuple[Settings, Tensors]:
         settings = {

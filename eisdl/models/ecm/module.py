@@ -12,12 +12,15 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from eisdl.augment.references import References
 from eisdl.augment.synthetic import Samples
+from eisdl.augment.transforms import Transform
 from eisdl.circuits.physics_loss import Kind, PhysicsLoss, Prior, spans_of
 from eisdl.circuits.points import Points
+from eisdl.errors import EisdlError
 from eisdl.models.ecm.architectures import build_network
 from eisdl.models.ecm.data import prior_penalty, sweeps_of
 from eisdl.models.ecm.network import Attempt
 from eisdl.networks.architecture import Architecture
+from eisdl.networks.calling import Loss
 from eisdl.options import Size
 from eisdl.spectra import Spectra
 from eisdl.training.data import Batch, TensorBatches
@@ -30,7 +33,10 @@ _ROUTING = 0.1
 
 
 class EcmModule(TrainingModule):
-    """`physics` scores the network's drafts, and a subclass's `loss` its last answer."""
+    """`physics` scores the network's drafts, and a subclass's `loss` its last answer.
+
+    A task may set `augment`, which varies each training batch, and call `use_loss`.
+    """
 
     grid_hz: Tensor
     prior_slopes: Tensor | None
@@ -46,6 +52,8 @@ class EcmModule(TrainingModule):
     ) -> None:
         super().__init__()
         self.enough_pct = enough_pct
+        self.augment: Transform | None = None
+        self.own_loss: Loss | None = None
         # The step at which the residual was small enough. The rate then falls to zero.
         self.cooldown_from: int | None = None
         self._validation_pct: list[Tensor] = []
@@ -65,15 +73,21 @@ class EcmModule(TrainingModule):
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         """`parameters` are not yet ordered, so that a penalty on an arc stays with its outputs."""
 
+    def use_loss(self, loss: Loss, samples: Samples) -> None:
+        """Take `loss=` in place of the built-in one."""
+        self.own_loss = loss
+
+    def draft_loss(self, parameters: Tensor, errors: Tensor, batch: Batch) -> Tensor:
+        return self.physics.log_residual(parameters, errors, self.points(batch), self.prior(batch))
+
     def training_loss(self, batch: Batch) -> Tensor:
+        if self.augment is not None:
+            real, imag = self.augment(batch["real"], batch["imag"], self.grid_hz)
+            batch = batch | {"real": real, "imag": imag}
         attempt = self._attempt(batch, batch["reference"])
-        loss, points, prior = (
-            self.loss(attempt.parameters, batch),
-            self.points(batch),
-            self.prior(batch),
-        )
+        loss = self.loss(attempt.parameters, batch)
         for parameters, errors in attempt.drafts:
-            loss = loss + _DRAFTS * self.physics.log_residual(parameters, errors, points, prior)
+            loss = loss + _DRAFTS * self.draft_loss(parameters, errors, batch)
         if attempt.routing is not None:
             loss = loss + _ROUTING * self.physics.scale_pct * attempt.routing
         return loss
@@ -146,6 +160,10 @@ class EcmModule(TrainingModule):
 class UnsupervisedEcm(EcmModule):
     """Its loss is `PhysicsLoss`, of the kind `loss` and with the penalties `l1` and `l2`."""
 
+    # What a user's loss gives for an error of 1%. It is divided by that, since one in ohms may be
+    # too small for an optimiser to notice.
+    own_unit = 1.0
+
     def __init__(
         self,
         references: References,
@@ -165,7 +183,23 @@ class UnsupervisedEcm(EcmModule):
             references.circuit, loss, l1=l1, l2=l2, usual_pct=self.usual_pct, spans_ohm=spans_ohm
         )
 
+    def use_loss(self, loss: Loss, samples: Samples) -> None:
+        if self.physics.l1 or self.physics.l2 or self.physics.kind != "log_residual":
+            raise EisdlError("loss= takes the place of model.loss, l1 and l2. Give only one kind.")
+        z = torch.tensor(np.stack([samples.z_ohm.real, samples.z_ohm.imag], axis=1)[:256]).float()
+        off = z * (1 + 0.01 * torch.arange(z.numel()).sin().reshape(z.shape))
+        self.own_loss, self.own_unit = loss, abs(loss(off.requires_grad_(), z).item()) or 1.0
+
+    def draft_loss(self, parameters: Tensor, errors: Tensor, batch: Batch) -> Tensor:
+        if self.own_loss is None:
+            return super().draft_loss(parameters, errors, batch)
+        return self.loss(parameters, batch)
+
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
+        if self.own_loss is not None:
+            fitted = torch.stack(self.physics.layer(parameters, self.grid_hz), dim=1)
+            measured = torch.stack([batch["real"], batch["imag"]], dim=1)
+            return self.own_loss(fitted, measured) / self.own_unit
         return self.physics.at_points(parameters, self.points(batch), self.prior(batch))
 
 
@@ -180,4 +214,4 @@ class SupervisedEcm(EcmModule):
     def loss(self, parameters: Tensor, batch: Batch) -> Tensor:
         network = self.network
         found, true = map(network.normalised, (network.ordered(parameters), batch["parameters"]))
-        return (found - true).square().mean()
+        return self.own_loss(found, true) if self.own_loss else (found - true).square().mean()

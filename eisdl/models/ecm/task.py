@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from hydra.utils import instantiate
 from omegaconf import OmegaConf
 
 from eisdl.augment.references import References
-from eisdl.augment.synthetic import Generator, JointGenerator, ReferencesOnly
+from eisdl.augment.synthetic import JointGenerator
 from eisdl.errors import EisdlError
 from eisdl.fitting.problem import Limits
 from eisdl.fitting.tally import Tally
@@ -19,12 +20,16 @@ from eisdl.models.ecm.data import SyntheticSpectra
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
 from eisdl.models.ecm.plain import body_sizes
+from eisdl.models.ecm.recipe import generator_and_transforms, measured, own_scores
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
 from eisdl.networks.architecture import Architecture, smallest_batch
 from eisdl.options import Count
+from eisdl.reports.variants import Variants
+from eisdl.saving.seen import Seen
 from eisdl.spectra import Floats, Spectra
 from eisdl.training.circuit import one_circuit
+from eisdl.training.recipe import composed, own_loss, own_metrics
 from eisdl.training.run import Outcome, Run
 from eisdl.training.settings import build
 from eisdl.training.splits import hold_out, validation_split
@@ -55,14 +60,18 @@ def train_ecm(
     if named is None and references:
         raise EisdlError("task.references give one circuit's parameters. Name it in place of best.")
     plain = _plain_network(cfg)
-    generator = _generator(cfg)
-    if plain is not None and isinstance(generator, JointGenerator):
-        generator = replace(generator, widening=_PLAIN_WIDENING * generator.widening)
 
     split = hold_out(spectra, cfg.split.test_cells, fraction=cfg.split.test_fraction, seed=run.seed)
     grid_hz = run.grid_hz(spectra[split.kept])
     known, test = _covering(spectra[split.kept], grid_hz), _covering(spectra[split.held], grid_hz)
     train, valid = _spare_validation(known, run.seed)
+    (generator, transforms), loss = generator_and_transforms(run, train), own_loss(run)
+    if plain is not None and isinstance(generator, JointGenerator):
+        generator = replace(generator, widening=_PLAIN_WIDENING * generator.widening)
+    functions, start = own_metrics(run), run.start() if plain else None
+    for name in (name for name in functions if name.endswith(("residual_pct", "error_pct"))):
+        raise EisdlError(f"metrics.{name} is named like a built-in score. Give it another name.")
+    measured(functions, train.z_ohm, 1.01 * train.z_ohm)
     if named is None:
         circuit, limits, prior = chosen_circuit(run.folder, known, ranges)
     else:
@@ -74,7 +83,9 @@ def train_ecm(
     else:
         rows = np.sort(np.random.default_rng(run.seed).permutation(len(train))[:max_references])
         some = train[rows]
-        sweeps = some if plain is None and _own_points_matter(some, grid_hz, cfg.model) else None
+        # A user's part reads spectra on one grid.
+        on_grid = plain or transforms or loss
+        sweeps = some if not on_grid and _own_points_matter(some, grid_hz, cfg.model) else None
         anchors = References.fitted(circuit, grid_hz, some.on_grid(grid_hz), limits, sweeps, prior)
 
     data = SyntheticSpectra(generator, anchors, batch_size, run.seed)
@@ -87,10 +98,19 @@ def train_ecm(
         else:
             kind = build(cfg, "model", without=["batch_size", "architecture", "hidden"])
             module = kind(anchors, data.training_set, plain=plain)
+        notes = [start.give_to([module.network.body], sizes[:-1])] if start else []
+        variants = None
+        if transforms:
+            z_ohm = train.on_grid(grid_hz)
+            tensors = (torch.tensor(x).float() for x in (z_ohm.real, z_ohm.imag, grid_hz))
+            module.augment = composed(transforms).fit(*tensors)
+            variants = Variants.of(module.augment, z_ohm, grid_hz)
+        if loss is not None:
+            module.use_loss(loss, data.training_set)
         untrained = module.validation_loss(data)
         history = stage.fit(module, data)
     # The network's outputs are bounded, so a diverged loss need not be infinite.
-    if not (trained := module.validation_loss(data)) <= 2 * untrained + 0.1:
+    if not (trained := module.validation_loss(data)) <= untrained + abs(untrained) + 0.1:
         raise EisdlError(
             f"The loss diverged, from {untrained:.3g} before training to {trained:.3g} after it. "
             f"Lower optimizer.lr (it is {cfg.optimizer.get('lr')})."
@@ -104,6 +124,10 @@ def train_ecm(
     model.chosen, model.prior = named is None, prior
     table, metrics = held_out_scores(model, test)
     metrics |= network_scores("val", model, valid)
+    metrics |= own_scores("val", functions, model, valid) | own_scores(
+        "test", functions, model, test
+    )
+    model.seen = Seen.of(known) | (start.seen if start else None)
     drawn = Spectra.from_arrays(grid_hz, data.test_set.z_ohm)
     metrics |= network_scores("synthetic_test", model, drawn, data.test_set.parameters)
     shares = arc_shares(model, known)
@@ -122,8 +146,12 @@ def train_ecm(
             f"synthetic spectra was under {module.enough_pct:g}%. "
             "model.enough_pct=0 trains them all."
         )
+    caution = start.caution(test) if start else None
+    summary += [*notes, caution] if caution else notes
     summary += circuit_advice(known, model)
     page = training_page(source, summary, metrics, history, shares, model, test, table)
+    if variants:
+        variants.add_to(page, " (simulated)" * run.simulated)
     # Only now, as the page counts the bad fits beside their plots.
     summary += Tally().add(table).lines()
     return Outcome(model, metrics, page, table, summary)
@@ -143,15 +171,6 @@ def _medians(metrics: dict[str, float]) -> str:
         f"{metrics['test_refined_median_residual_pct']:.3g}% refined, "
         f"{metrics['test_best_fit_median_residual_pct']:.3g}% for the best fit."
     )
-
-
-def _generator(cfg: Any) -> Generator:
-    if not cfg.get("augment"):
-        return ReferencesOnly()
-    generator = build(cfg, "augment")() if "_target_" in cfg.augment else None
-    if not isinstance(generator, Generator):
-        raise EisdlError("An ECM model takes augment=joint, uniform or none.")
-    return generator
 
 
 def _own_points_matter(spectra: Spectra, grid_hz: Floats, model: Any) -> bool:

@@ -1,84 +1,87 @@
-"""The networks' batches. Every training batch is measured afresh in simulation."""
+"""The networks' batches. Every training batch is varied afresh."""
 
-import copy
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from eisdl.circuits.layer import ImpedanceLayer
 from eisdl.models.network.channels import Channels
 from eisdl.training.data import Batch, Loader, TensorBatches
 from eisdl.training.splits import Rows, Split
 
-# At variation 1, another fixture differs by these shares: of the least |Z| in its resistance, and
-# of |Z| at the top frequency in its leads' reactance.
-CONTACTS, LEADS = 0.01, 0.01
 # Each network is validated on at most this many spectra after an epoch, and on all in the end.
 VALIDATION_ROWS = 256
-# Batches are made this many at a time, since the number of operations sets their cost.
+# More would leave the processor's cache.
 BATCHES_AT_ONCE = 8
 
 
 class Examples:
-    """Z′ and Z″ (N, F) on `grid_hz`, the inputs (N, L), and `truth`, which `LabelLoss` describes.
+    """Z′ and Z″ (N, F), the inputs (N, L), and `truth`, which `NetworkLoss` describes.
 
-    In training the impedance layer adds other contacts and leads to each spectrum, and each channel
-    gets `noise`, in standard deviations.
+    In training `augment` varies the spectra, and each channel gets `noise`, in standard deviations.
     """
 
     def __init__(
-        self, channels: Channels, grid_hz: Tensor, *tensors: Tensor, variation: float, noise: float
+        self,
+        channels: Channels,
+        *tensors: Tensor,
+        augment: Callable[..., tuple[Tensor, Tensor]],
+        noise: float,
     ) -> None:
-        self.channels, self.grid_hz = copy.deepcopy(channels).float(), grid_hz.float()
+        self.channels, self.augment, self.noise = channels.in_float32(), augment, noise
         self.real, self.imag, self.labels, self.truth = (tensor.float() for tensor in tensors)
-        modulus_ohm = torch.hypot(self.real, self.imag).median(dim=0).values
-        inductance = LEADS * modulus_ohm[-1] / (2 * math.pi * self.grid_hz[-1])
-        # The standard deviations of R0 and L0 between fixtures.
-        self.fixture = variation * torch.stack([CONTACTS * modulus_ohm.min(), inductance])
-        self.layer, self.noise = ImpedanceLayer("R0-L0"), noise
 
-    def batch(self, rows: Tensor, *, varied: bool) -> Batch:
-        """For (batch, members) rows: `x` (batch, members, channels, points), and their `truth`."""
-        flat = rows.flatten()
-        real, imag = self.real[flat], self.imag[flat]
+    @torch.no_grad()
+    def batches(self, rows: list[Tensor], *, varied: bool) -> list[Batch]:
+        """For each (batch, members) of rows: `x` (batch, members, channels, …), and the `truth`,
+        `real` and `imag` that go with it. One call for several costs less.
+        """
+        pairs = [(self.real[own.flatten()], self.imag[own.flatten()]) for own in rows]
         if varied:
-            added = self.layer(torch.randn(len(flat), 2) * self.fixture, self.grid_hz)
-            real, imag = real + added[0], imag + added[1]
-        x = self.channels(real, imag, self.labels[flat]).unflatten(0, rows.shape)
-        return {
-            "x": x + self.noise * torch.randn_like(x) if varied else x,
-            "truth": self.truth[rows],
-        }
+            pairs = [self.augment(*pair, self.channels.frequency_hz) for pair in pairs]
+        every, (real, imag) = torch.cat(rows), map(torch.cat, zip(*pairs, strict=True))
+        x = self.channels(real, imag, self.labels[every.flatten()])
+        self.channels.input.require_finite(x.sum())
+        if varied and self.noise:
+            x = x.add(torch.randn_like(x), alpha=self.noise)
+        made = {"x": x, "truth": self.truth[every.flatten()], "real": real, "imag": imag}
+        sizes = [len(own) for own in rows]
+        parts = (tensor.unflatten(0, every.shape).split(sizes) for tensor in made.values())
+        return [dict(zip(made, one, strict=True)) for one in zip(*parts, strict=True)]
 
 
 class MemberBatches(TensorBatches):
-    """Each member trains on the kept rows of its split, and is validated on the held ones."""
+    """Each member trains on the kept rows of its split, and is validated on the held ones.
+
+    With no `epoch_size`, an epoch is one pass over the largest of the kept sets.
+    """
 
     def __init__(
-        self, examples: Examples, splits: list[Split], batch_size: int, epoch_size: int, seed: int
+        self,
+        examples: Examples,
+        splits: list[Split],
+        batch_size: int,
+        epoch_size: int | None,
+        seed: int,
     ) -> None:
         rng = np.random.default_rng(seed)
         kept, held = [split.kept for split in splits], [split.held for split in splits]
-        train = _side_by_side(kept, max(epoch_size, *map(len, kept)), rng)
+        train = _side_by_side(kept, max(epoch_size or 0, *map(len, kept)), rng)
         valid = _side_by_side(held, min(VALIDATION_ROWS, max(map(len, held))), rng)
-        validation = examples.batch(valid, varied=False)
-        super().__init__({"rows": train}, validation, batch_size, seed, epoch_size)
-        self.examples = examples
+        super().__init__({"rows": train}, None, batch_size, seed, epoch_size)
+        self.examples, self.rows_at_once = examples, examples.channels.rows_at_once // len(splits)
+        parts = valid.split(max(self.rows_at_once, 1))
+        self.validation = [examples.batches([rows], varied=False)[0] for rows in parts]
 
     def val_dataloader(self) -> Loader:
-        """One batch, which costs least."""
-        return Loader([self.valid or {}].__iter__, 1)
+        return Loader(self.validation.__iter__, len(self.validation))
 
     def _epoch(self) -> Iterator[Batch]:
         rows = [batch["rows"] for batch in super()._epoch()]
-        for first in range(0, len(rows), BATCHES_AT_ONCE):
-            some = rows[first : first + BATCHES_AT_ONCE]
-            made = self.examples.batch(torch.cat(some), varied=True)
-            x, truth = (tensor.split(list(map(len, some))) for tensor in made.values())
-            yield from ({"x": own, "truth": wanted} for own, wanted in zip(x, truth, strict=True))
+        count = min(max(self.rows_at_once // self.batch_size, 1), BATCHES_AT_ONCE)
+        for first in range(0, len(rows), count):
+            yield from self.examples.batches(rows[first : first + count], varied=True)
 
 
 def _side_by_side(members: list[Rows], count: int, rng: np.random.Generator) -> Tensor:

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from eisdl.models.network.loss import NetworkLoss
 from eisdl.models.network.side_by_side import runner
-from eisdl.supervised.head import LabelLoss
 from eisdl.training.data import Batch
 from eisdl.training.module import TrainingModule
 
 
 class NetworkModule(TrainingModule):
-    """Its batches come from `MemberBatches`, and `shape` is the channels and points of a spectrum.
+    """Its batches come from `MemberBatches`, and `shape` is that of a spectrum's channels.
 
     `best` holds the members of the last epoch whose `val_loss` was at most (1 + `tolerance`) ×
     `best_loss`, the lowest so far. That was `stale` epochs ago.
@@ -27,8 +27,8 @@ class NetworkModule(TrainingModule):
     def __init__(
         self,
         members: nn.ModuleList,
-        shape: tuple[int, int],
-        loss: LabelLoss,
+        shape: tuple[int, ...],
+        loss: NetworkLoss,
         patience: int | None,
         tolerance: float,
     ) -> None:
@@ -40,20 +40,21 @@ class NetworkModule(TrainingModule):
         self._run_members = runner(members, *shape)
 
     def training_loss(self, batch: Batch) -> Tensor:
-        return self.loss(self._run_members(batch["x"]), batch["truth"])
+        return self.loss(self._run_members(batch["x"]), batch)
 
     def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
         """The loss is the members' mean. Each gets the gradient that it would have alone."""
         super().backward(loss * len(self.members), *arguments, **options)
 
     def validation_scores(self, batch: Batch) -> dict[str, Tensor]:
-        return self.loss.scores(self._run_members(batch["x"]), batch["truth"])
+        return self.loss.scores(self._run_members(batch["x"]), batch)
 
     def on_validation_end(self) -> None:
         if self.trainer.sanity_checking:
             return
         loss = self.trainer.callback_metrics["val_loss"]
-        good = float(loss) <= (1 + self.tolerance) * float(self.best_loss)
+        lowest = float(self.best_loss)
+        good = float(loss) <= max(lowest, lowest + self.tolerance * abs(lowest))
         if self.patience is None or self.trainer.strategy.broadcast(good):
             self.best.load_state_dict(self.members.state_dict())
             self.best_loss.clamp_(max=float(loss))

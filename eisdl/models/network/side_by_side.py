@@ -15,18 +15,18 @@ from eisdl.networks.probe import agree, probe_input
 Runner = Callable[[Tensor], Tensor]
 
 
-def runner(members: nn.ModuleList, channels: int, points: int) -> Runner:
+def runner(members: nn.ModuleList, *shape: int) -> Runner:
     """`AtOnce`, but not with buffers, such as batch norm's, nor an operation that `vmap` lacks."""
+    if len(members) == 1 or list(members.buffers()):
+        return partial(in_turn, members)
     trial = copy.deepcopy(members)
-    x = probe_input(channels, points, rows=4 * len(members)).unflatten(0, (-1, len(members)))
+    x = probe_input(*shape, rows=4 * len(members)).unflatten(0, (-1, len(members)))
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
         # Where `vmap` would fall back on a slow loop, it only warns.
         warnings.filterwarnings("error", "There is a performance drop")
         try:
             AtOnce(trial.train())(x).sum().backward()
-            works = not list(members.buffers()) and agree(
-                AtOnce(trial.eval())(x), in_turn(trial, x)
-            )
+            works = agree(AtOnce(trial.eval())(x), in_turn(trial, x))
         except Exception:
             works = False
     return AtOnce(members) if works else partial(in_turn, members)

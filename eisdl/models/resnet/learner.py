@@ -10,23 +10,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from eisdl.augment.variation import Augmentation, Variation, observed_directions
+from eisdl.augment.transforms import CircuitVariation, Transform, observed_directions
 from eisdl.errors import EisdlError
 from eisdl.fitting.selection import choose
 from eisdl.models.resnet.model import Memory, ResnetModel
 from eisdl.models.resnet.module import Pretrainer, RateFinder, Recipe, ResnetModule
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
-from eisdl.models.resnet.nyquist import Axes, ImageSize
 from eisdl.models.resnet.report import add_activation_maps
-from eisdl.options import Between, Whole, check_arguments
+from eisdl.networks.nyquist import Axes, ImageSize
+from eisdl.options import Between, Whole
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.augmenting import conditions, fitted_augment
 from eisdl.supervised.head import LabelLoss
-from eisdl.supervised.inputs import temperatures_of
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.torch_model import as_tensors
 from eisdl.training.circuit import one_circuit
 from eisdl.training.data import Batch, TensorBatches
+from eisdl.training.recipe import augment_parts, own_loss
 from eisdl.training.splits import Split, hold_out_within_cells, validation_split
 
 Labelled = tuple[Spectra, Floats]
@@ -56,40 +57,31 @@ class ResnetLearner(Learner):
     circuit: str | None = None
     augment: dict[str, Any] | None = None
 
-    def __post_init__(self) -> None:
-        if unknown := set(self.augment or ()) - set(vars(Augmentation())):
-            raise EisdlError(
-                f"augment.{min(unknown)} is not for SOC models. "
-                "Choose augment=cell_variation, paper_noise or none."
-            )
-        check_arguments("augment.", Augmentation, self.augment or {})
-
     def learn(self, lesson: Lesson) -> Learned:
-        scope, settings = lesson.scope, Augmentation(**self.augment or {})
+        scope, run = lesson.scope, lesson.stage.run
         training, validation, note = self._split(lesson)
+        taught = replace(lesson, spectra=training[0], values=training[1])
         z, data = scope.z_ohm(training[0]), _tensors(lesson, training)
-        directions = observed_directions(z, _conditions(training[0], data["weights"]))
-        circuit = one_circuit(self.circuit or "two_arc") or choose(training[0]).circuit
-        variation = Variation(settings, scope.grid_hz, directions, circuit.text)
-        if settings.circuit_spread or self.pretrain_epochs:
-            data["parameters"] = variation.fit_circuits(z)
+        directions = observed_directions(z, conditions([taught]))
+        parts = augment_parts(run, training[0], self.augment, self.circuit)
+        augment, variants = fitted_augment(parts, [taught])
         torch.manual_seed(lesson.seed)
-        shape = len(scope.grid_hz), len(scope.target.levels)
-        network = NyquistNet(*shape, self.backbone, self.image_size, self.axes, self.weights)
-        network.renderer.learn_axes(*_varied(variation, data, torch.randint(len(z), (2000,))))
+        outputs = len(scope.target.levels)
+        network = NyquistNet(outputs, self.backbone, self.image_size, self.axes, self.weights)
+        network.renderer.learn_axes(*_varied(taught, augment, data, torch.randint(len(z), (2000,))))
         rows = torch.randperm(len(z))[:REMEMBERED_SPECTRA]
         remembered = {key: data[key][rows] for key in ("z_real", "z_imag", "weights")}
         memory = Memory(**remembered, directions=torch.tensor(directions).float())
 
         valid = None if validation is None else _tensors(lesson, validation)
-        history, notes = self._train(lesson, network, variation, data, valid)
+        history, notes = self._train(taught, network, augment, data, valid)
         model = ResnetModel(scope, network, memory)
         if validation is None or valid is None:
-            return Learned(model, None, history, (note, *notes))
+            return Learned(model, None, history, (note, *notes), variants=variants)
         model.temperature = fit_temperature(model.logits(validation[0]), valid["weights"])
         notes.append(f"Probabilities are scaled by a temperature of {model.temperature:.2f}.")
         estimates = validation[1], model.estimate(validation[0])
-        return Learned(model, estimates, history, (note, *notes))
+        return Learned(model, estimates, history, (note, *notes), variants=variants)
 
     def explain(self, page: Page, model: ResnetModel, spectra: Spectra) -> None:
         add_activation_maps(page, model, spectra)
@@ -111,27 +103,38 @@ class ResnetLearner(Learner):
         self,
         lesson: Lesson,
         network: NyquistNet,
-        variation: Variation,
+        augment: Transform,
         data: Batch,
         valid: Batch | None,
     ) -> tuple[pd.DataFrame, list[str]]:
-        stage, copies, notes = lesson.stage, variation.settings.copies, []
+        stage, settings, start = lesson.stage, self.augment or {}, lesson.stage.run.start()
+        copies = None if "_target_" in settings else settings.get("copies")
+        notes = [start.give_to([network], (3, self.image_size, self.image_size))] if start else []
+        free = [weight for weight in network.parameters() if weight.requires_grad]
         count = len(data["weights"])
         rows = torch.arange(count).repeat(copies or max(1, round(self.epoch_size / count)))
         train = {key: tensor[rows] for key, tensor in data.items()}
         if copies:
-            train["z_real"], train["z_imag"] = _varied(variation, data, rows)
-        fresh = None if copies else variation
+            train["z_real"], train["z_imag"] = _varied(lesson, augment, data, rows)
+        fresh = None if copies else augment
         batches = TensorBatches(train, valid, self.batch_size, lesson.seed)
         unvalidated = TensorBatches(train, None, self.batch_size, lesson.seed)
         bfloat16 = has_fast_bfloat16() if self.bfloat16 is None else bool(self.bfloat16)
-        recipe = Recipe(LabelLoss(lesson.scope.target, smoothing=self.label_smoothing), bfloat16)
+        loss = LabelLoss(lesson.scope.target, smoothing=self.label_smoothing)
+        if own := loss.using(own_loss(stage.run), network.head.out_features).own:
+            if self.label_smoothing:
+                raise EisdlError("loss= takes the place of model.label_smoothing. Give only one.")
+            notes.append(own.note)
+        recipe = Recipe(loss, torch.tensor(lesson.scope.grid_hz).float(), bfloat16)
         # No phase outlasts the main one, so that trainer.max_epochs=1 makes any run short.
         epochs = stage.run.cfg.trainer.max_epochs
 
         if self.pretrain_epochs:
             network.head.requires_grad_(False)
-            module = Pretrainer(network, variation, recipe, data["parameters"])
+            circuit = one_circuit(self.circuit or "two_arc") or choose(lesson.spectra).circuit
+            variation = CircuitVariation(circuit.text)
+            variation.fit(data["z_real"], data["z_imag"], recipe.frequency_hz)
+            module = Pretrainer(network, variation, recipe)
             stage.fit(module, unvalidated, max_epochs=min(self.pretrain_epochs, epochs))
             network.head.requires_grad_(True)
         if self.freeze_epochs:
@@ -145,7 +148,8 @@ class ResnetLearner(Learner):
         if self.freeze_epochs:
             frozen = ResnetModule(network, fresh, recipe)
             stage.fit(frozen, batches, max_epochs=min(self.freeze_epochs, epochs))
-            network.requires_grad_(True)
+            for weight in free:
+                weight.requires_grad_(True)
         recipe = replace(recipe, lr_ratio=self.lr_ratio)
         history = stage.fit(ResnetModule(network, fresh, recipe), batches)
         return history, notes
@@ -176,19 +180,13 @@ def _tensors(lesson: Lesson, labelled: Labelled) -> Batch:
     return {"z_real": z_real, "z_imag": z_imag, "weights": weights}
 
 
-def _conditions(spectra: Spectra, weights: Tensor) -> pd.DataFrame:
-    """The level of each spectrum and, where known, its temperature to the nearest 5 °C."""
-    level, temperature = weights.argmax(dim=1).numpy(), (temperatures_of(spectra) / 5).round()
-    return pd.DataFrame({"level": level, "temperature": temperature})
-
-
-def _varied(variation: Variation, data: Batch, rows: Tensor) -> tuple[Tensor, Tensor]:
-    parameters = data["parameters"][rows] if "parameters" in data else None
-    return variation(data["z_real"][rows], data["z_imag"][rows], parameters)
+def _varied(lesson: Lesson, augment: Transform, data: Batch, rows: Tensor) -> tuple[Tensor, Tensor]:
+    grid_hz = torch.tensor(lesson.scope.grid_hz).float()
+    return augment(data["z_real"][rows], data["z_imag"][rows], grid_hz)
 
 
 def _freeze(network: NyquistNet) -> None:
     """Batch norm stays free, since these images are nothing like the pretraining ones."""
     for layer in network.backbone.modules():
         for weight in layer.parameters(recurse=False):
-            weight.requires_grad_(isinstance(layer, torch.nn.BatchNorm2d))
+            weight.requires_grad_(weight.requires_grad and isinstance(layer, torch.nn.BatchNorm2d))

@@ -7,9 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from eisdl.augment.variation import Augmentation, Variation
+from eisdl.augment.transforms import Compose, MeasurementNoise, ObservedVariation
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
-from eisdl.saving.model import Settings, Tensors, under_prefix, with_prefix
+from eisdl.networks.inputs import Nyquist
+from eisdl.networks.part import Part
+from eisdl.saving.model import Settings, Tensors, TrainedNetwork, under_prefix, with_prefix
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import Scope
 from eisdl.supervised.torch_model import TorchModel, as_tensors
@@ -17,7 +19,7 @@ from eisdl.supervised.torch_model import TorchModel, as_tensors
 PIXELS_IN_A_BATCH = 2**19
 CALIBRATION_STEPS = 60
 CALIBRATION_RATE = 1e-4
-CALIBRATION_AUGMENT = Augmentation(noise_relative=2e-4, observed_spread=0.7)
+CALIBRATION_SPREAD, CALIBRATION_NOISE = 0.7, 2e-4
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ class ResnetModel(TorchModel):
         weights = torch.tensor(self.scope.target.weights(values)).float()
         new = (*as_tensors(self.scope.z_ohm(spectra)), weights)
         old = memory.z_real, memory.z_imag, memory.weights
-        vary = Variation(CALIBRATION_AUGMENT, self.scope.grid_hz, memory.directions.numpy(), "R0")
+        observed, grid_hz = ObservedVariation(CALIBRATION_SPREAD), torch.tensor(self.frequency_hz)
+        observed.directions = memory.directions
+        vary = Compose(observed, MeasurementNoise(CALIBRATION_NOISE))
         optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0.0, fused=True)
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.manual_seed(seed)
@@ -73,13 +77,21 @@ class ResnetModel(TorchModel):
                 z_real, z_imag, wanted = (
                     torch.cat([a[rows], b[recalled]]) for a, b in zip(new, old, strict=True)
                 )
-                features = network.features(*vary(z_real, z_imag), bfloat16=has_fast_bfloat16())
+                z = vary(z_real, z_imag, grid_hz)
+                features = network.features(*z, bfloat16=has_fast_bfloat16())
                 logits = network.head(features) / self.temperature
                 optimizer.zero_grad()
                 nn.functional.cross_entropy(logits, wanted).backward()
                 optimizer.step()
         network.zero_grad()
         return ResnetModel(self.scope, network, memory, self.temperature)
+
+    def trained_networks(self) -> list[TrainedNetwork]:
+        """Without the image's frame, which new training spectra set afresh."""
+        state, frame = self.classifier.state_dict(), self.classifier.renderer
+        weights = {key: x for key, x in state.items() if not key.startswith("renderer.")}
+        image = Part(Nyquist, {"size": frame.size, "axes": frame.axes}, "input")
+        return [TrainedNetwork(weights, image, (3, frame.size, frame.size))]
 
     def own_state(self) -> tuple[Settings, Tensors]:
         tensors = with_prefix("network.", self.classifier.state_dict())
@@ -89,9 +101,9 @@ class ResnetModel(TorchModel):
     @classmethod
     def from_own_state(cls, scope: Scope, settings: Settings, tensors: Tensors) -> Self:
         layout = {key: settings[key] for key in ("backbone", "image_size", "axes")}
-        shape = len(scope.grid_hz), len(scope.target.levels)
+        outputs = len(scope.target.levels)
         with torch.random.fork_rng(devices=[]):
-            network = NyquistNet(*shape, **layout, colours=settings.get("colours"))
+            network = NyquistNet(outputs, **layout, colours=settings.get("colours"))
         network.load_state_dict(under_prefix("network.", tensors))
         memory = Memory(**under_prefix("memory.", tensors))
         return cls(scope, network, memory, float(settings["temperature"]))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from eisdl.augment.variation import Variation
+from eisdl.augment.transforms import CircuitVariation, Transform
 from eisdl.models.resnet.network import NyquistNet
 from eisdl.supervised.head import LabelLoss
 from eisdl.training.data import Batch
@@ -27,23 +27,27 @@ class Recipe:
     """
 
     loss: LabelLoss
+    frequency_hz: Tensor
     bfloat16: bool
     lr: float | None = None
     lr_ratio: float = 1.0
 
 
 class ResnetModule(TrainingModule):
-    """Batches hold `z_real`, `z_imag`, `weights` over the levels, and any circuit `parameters`."""
+    """Batches hold `z_real`, `z_imag` and `weights` over the levels."""
 
-    def __init__(self, network: NyquistNet, variation: Variation | None, recipe: Recipe) -> None:
+    frequency_hz: Tensor
+
+    def __init__(self, network: NyquistNet, augment: Transform | None, recipe: Recipe) -> None:
         super().__init__()
-        self.network, self.variation, self.recipe = network.train(), variation, recipe
+        self.network, self.augment, self.recipe = network.train(), augment, recipe
+        self.register_buffer("frequency_hz", recipe.frequency_hz, persistent=False)
         self.loss = recipe.loss.train()
 
     def training_loss(self, batch: Batch) -> Tensor:
         z = batch["z_real"], batch["z_imag"]
-        if self.variation is not None:
-            z = self.variation(*z, batch.get("parameters"))
+        if self.augment is not None:
+            z = self.augment(*z, self.frequency_hz)
         logits = self.network.head(self.network.features(*z, bfloat16=self.recipe.bfloat16))
         return self.loss(logits, batch["weights"])
 
@@ -69,9 +73,9 @@ class RateFinder(ResnetModule):
     losses: Tensor
 
     def __init__(
-        self, network: NyquistNet, variation: Variation | None, recipe: Recipe, steps: int
+        self, network: NyquistNet, augment: Transform | None, recipe: Recipe, steps: int
     ) -> None:
-        super().__init__(network, variation, replace(recipe, lr=HIGHEST_RATE))
+        super().__init__(network, augment, replace(recipe, lr=HIGHEST_RATE))
         self.register_buffer("losses", torch.full((steps,), math.inf))
 
     def training_step(self, batch: Batch, index: int) -> Tensor:  # type: ignore[override]
@@ -97,24 +101,23 @@ class Pretrainer(ResnetModule):
     The circuits are the training spectra's fits, with their parameters scaled at random.
     """
 
-    variation: Variation
+    augment: CircuitVariation
     centre: Tensor
     scale: Tensor
 
-    def __init__(
-        self, network: NyquistNet, variation: Variation, recipe: Recipe, parameters: Tensor
-    ) -> None:
+    def __init__(self, network: NyquistNet, variation: CircuitVariation, recipe: Recipe) -> None:
         super().__init__(network, variation, recipe)
-        logs = _log(variation.perturb(parameters, SIMULATED_SPREAD))
+        logs = _log(variation.perturbed(variation.fits, SIMULATED_SPREAD))
         centre = logs.median(dim=0).values
         self.register_buffer("centre", centre)
         self.register_buffer("scale", 1.5 * (logs - centre).abs().median(dim=0).values + 0.01)
-        self.head = nn.Linear(network.head.in_features, parameters.shape[1])
+        self.head = nn.Linear(network.head.in_features, len(centre))
 
     def training_loss(self, batch: Batch) -> Tensor:
-        parameters = self.variation.perturb(batch["parameters"], SIMULATED_SPREAD)
-        z = self.variation.impedance(parameters).nan_to_num(0, 0, 0)
-        features = self.network.features(z.real, z.imag, bfloat16=self.recipe.bfloat16)
+        fits = self.augment.fits_of(batch["z_real"], batch["z_imag"], self.frequency_hz)
+        parameters = self.augment.perturbed(fits, SIMULATED_SPREAD)
+        z = (part.nan_to_num(0, 0, 0) for part in self.augment.layer(parameters, self.frequency_hz))
+        features = self.network.features(*z, bfloat16=self.recipe.bfloat16)
         wanted = ((_log(parameters) - self.centre) / self.scale).clamp(-3, 3)
         return nn.functional.smooth_l1_loss(self.head(features), wanted)
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.circuits.layer import full_precision
-from eisdl.models.resnet.backbone import make_backbone
-from eisdl.models.resnet.nyquist import NyquistRenderer
+from eisdl.networks.backbone import make_backbone
+from eisdl.networks.nyquist import NyquistRenderer
 
 SMALLEST_MAP = 7
 FINAL_STRIDE = 32
@@ -23,7 +23,6 @@ class NyquistNet(nn.Module):
 
     def __init__(
         self,
-        points: int,
         outputs: int,
         backbone: str,
         image_size: int,
@@ -32,7 +31,7 @@ class NyquistNet(nn.Module):
         colours: list[list[float]] | None = None,
     ) -> None:
         super().__init__()
-        self.renderer = NyquistRenderer(points, image_size, axes)
+        self.renderer = NyquistRenderer(image_size, axes)
         self.backbone, features = make_backbone(backbone, image_size, weights)
         self.head = nn.Linear(features, outputs)
         self.layout: dict[str, Any] = {"backbone": backbone, "image_size": image_size, "axes": axes}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from eisdl.models.resnet.model import ResnetModel
+from eisdl.networks.nyquist import bands_of
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Spectra
 from eisdl.spectra.plots import nyquist, ohm_unit
@@ -33,7 +34,7 @@ def add_activation_maps(page: Page, model: ResnetModel, spectra: Spectra) -> Non
         drawn.imshow(images[row].clip(0, 1))
         mapped.imshow(maps[row], cmap="inferno", vmin=0, vmax=1)
         heat = np.zeros(len(scope.grid_hz))
-        for band, points, colour in zip(renderer.bands, pixels, "rgb", strict=True):
+        for band, points, colour in zip(bands_of(z.shape[1]), pixels, "rgb", strict=True):
             mapped.plot(*points[row].T, ".-", color="white", markerfacecolor=colour, linewidth=1)
             columns, rows = points[row].round().astype(int).T
             heat[band] = np.maximum(heat[band], maps[row, rows, columns])

@@ -4,11 +4,15 @@ They come in named blocks. A view is the few blocks that one member reads. All t
 infer a missing input, and saved models number their columns through all of them.
 """
 
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from eisdl.supervised.encoder import TINY, Encoder
+from eisdl.networks.inputs import TINY, averaging
+from eisdl.supervised.encoder import Encoder
+from eisdl.supervised.inputs import Input
 
 # Neighbouring points are averaged into at most this many bands: few for slopes, which magnify
 # noise, and more for the values themselves.
@@ -23,6 +27,16 @@ FEATURES_AN_INPUT = 16
 
 
 class StateFeatures(Encoder):
+    """`coarse` and `fine` (F, bands) average the points."""
+
+    coarse: Tensor
+    fine: Tensor
+
+    @classmethod
+    def learn(cls, real: Tensor, imag: Tensor, labels: Tensor, inputs: list[Input]) -> Self:
+        coarse, fine = (averaging(real, imag, count) for count in BANDS)
+        return cls(coarse=coarse, fine=fine).adapt(real, imag, labels, inputs)
+
     def columns(self, view: str) -> Tensor:
         """The features of a view in `VIEWS`, with the inputs."""
         # Any spectrum shows how wide each block is.
@@ -35,6 +49,9 @@ class StateFeatures(Encoder):
         repeats_if_few = len(own) // FEATURES_AN_INPUT
         repeats = repeats_if_few // max(len(inputs) // 2, 1)
         return torch.from_numpy(np.concatenate([own, np.tile(inputs, max(repeats, 1))]))
+
+    def _raw(self, real: Tensor, imag: Tensor) -> Tensor:
+        return torch.cat(list(self._blocks(real, imag).values()), dim=1)
 
     def _blocks(self, real: Tensor, imag: Tensor) -> dict[str, Tensor]:
         """Angles appear as a sine or a tangent of the half: ONNX has no float64 arctangent."""

@@ -12,7 +12,7 @@ import torch
 from eisdl.errors import EisdlError
 from eisdl.models.discriminant.learner import DiscriminantLearner, Variation, Width
 from eisdl.models.discriminant.model import DiscriminantModel
-from eisdl.models.state.features import BANDS, StateFeatures
+from eisdl.models.state.features import StateFeatures
 from eisdl.models.state.member_fitting import fit_regressions
 from eisdl.models.state.model import State, level_scope
 from eisdl.models.state.network import StateNetwork
@@ -77,7 +77,7 @@ class StateLearner(Learner):
 
         z_ohm, labels = scope.z_ohm(lesson.spectra), input_values(inputs, lesson.spectra)
         real, imag, given = (tensor.double() for tensor in as_tensors(z_ohm, labels))
-        features = StateFeatures.learn(real, imag, given, inputs, BANDS)
+        features = StateFeatures.learn(real, imag, given, inputs)
         # Rounded to float32, in which the members are saved.
         x = features(real, imag, given).float().double()
         regressions, answers = fit_regressions(
@@ -100,7 +100,7 @@ class StateLearner(Learner):
         *_, on_validation = learned.notes
         notes = f"The model reads: {read}.", on_validation
         validation = truth, model.as_estimate(*outputs)
-        return Learned(model, validation, learned.history, notes, held_out)
+        return Learned(model, validation, learned.history, notes, held_out, learned.variants)
 
     def explain(self, page: Page, model: State | DiscriminantModel, spectra: Spectra) -> None:
         add_frequencies(page, model, spectra)

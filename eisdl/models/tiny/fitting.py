@@ -17,6 +17,7 @@ from eisdl.supervised.head import LabelLoss
 from eisdl.supervised.intervals import ConformalQuantile
 from eisdl.supervised.learner import Lesson
 from eisdl.training.data import TensorBatches
+from eisdl.training.recipe import own_loss
 from eisdl.training.splits import Split
 
 # The teacher's trees, for the saved network and for a fold's, which only sets the interval.
@@ -46,11 +47,12 @@ def fit_head(
     else:
         floor = (len(eye) / WHITENED_FEATURES) ** 2 * eye
         covariances = [np.cov(x[rows].T, bias=True) + floor for rows in members]
+    width = len(target.levels) if target.discrete else 1
     module = TinyModule(
         torch.tensor(whitener(np.stack(covariances), 0.0)).float(),
         hidden,
-        len(target.levels) if target.discrete else 1,
-        LabelLoss(target, sd=float(values.std())),
+        width,
+        LabelLoss(target, sd=float(values.std())).using(own_loss(lesson.stage.run), width),
         jitter=JITTER * len(eye),
         seed=lesson.seed,
     )

@@ -17,6 +17,7 @@ from eisdl.models.tiny.teacher import Noise, Teacher
 from eisdl.options import Between, Count
 from eisdl.reports.page import Page
 from eisdl.spectra import GRID_TOLERANCE, Complexes, Spectra
+from eisdl.supervised.augmenting import chosen_augment
 from eisdl.supervised.band import measured
 from eisdl.supervised.inputs import Input, learn_thermometer
 from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
@@ -100,7 +101,8 @@ class TinyLearner(Learner):
         own_hz, own_ohm = grid_hz[list(columns)], study.z_ohm[:, list(columns)]
         features = TinyFeatures.learn(own_ohm, study.temperature_c)
         clean_ohm = lesson.scope.z_ohm(lesson.spectra)
-        teacher = Teacher(study, clean_ohm, columns, features, self._noise, self.variation)
+        augment, variants = chosen_augment(lesson)
+        teacher = Teacher(study, clean_ohm, columns, features, self._noise, self.variation, augment)
         head, answers, history = fit_head(lesson, teacher, splits, self.hidden, self.batch_size)
 
         # The anomaly flag learns from noisy spectra too, or the chip's own would raise it.
@@ -113,7 +115,7 @@ class TinyLearner(Learner):
         truth = np.concatenate([lesson.values[split.held] for split in splits])
         validation = truth, model.as_estimate(*answers)
         notes = self._notes(model) + blind_spots(model, own_ohm)
-        return Learned(model, validation, history, notes, lesson.held_out(splits))
+        return Learned(model, validation, history, notes, lesson.held_out(splits), variants)
 
     def explain(self, page: Page, model: StateTiny, spectra: Spectra) -> None:
         add_trade_off(page, model, spectra, self._noise, self.band_hz)

@@ -1,14 +1,17 @@
 """What a network learns from: measured spectra, and variants that a teacher labels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
+from torch import Tensor
 
 from eisdl.models.tiny.choice import Columns
 from eisdl.models.tiny.network import TinyFeatures
 from eisdl.models.tiny.quick import Study, kernel_regression
 from eisdl.spectra import Complexes, Floats
+from eisdl.supervised.torch_model import as_tensors
 from eisdl.training.splits import Rows
 
 EXAMPLES = 6144
@@ -44,6 +47,7 @@ class Teacher:
     features: TinyFeatures
     noise: Noise
     variation: float
+    augment: Callable[..., tuple[Tensor, Tensor]] | None = None
 
     def draw(self, rows: Rows, trees: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Features (EXAMPLES, D) and labels, made from these rows alone.
@@ -68,8 +72,14 @@ class Teacher:
             return z_ohm[a] * np.exp(move * np.log(z_ohm[b] / z_ohm[c]))
 
         x = self.features.of(self.noise.added(varied(self.columns), rng), temperature_c)
+        shown = x
+        if self.augment is not None:
+            z_ohm = varied(tuple(range(clean.shape[1])))
+            real, imag = self.augment(*as_tensors(z_ohm, study.grid_hz))
+            z_ohm = (real.numpy() + 1j * imag.numpy().astype(float))[:, list(self.columns)]
+            shown = self.features.of(self.noise.added(z_ohm, rng), temperature_c)
         if study.target.discrete or not size:
-            return x, study.values[a]
+            return shown, study.values[a]
         rows = rows[:TEACHER_ROWS]
         known = self.features.of(study.z_ohm[rows][:, list(self.columns)], warm[rows])
         taught = kernel_regression(known, study.values[rows], x)
@@ -80,4 +90,4 @@ class Teacher:
             forest = ExtraTreesRegressor(trees, max_features=0.33, random_state=rng.integers(2**31))
             forest.fit(wide.of(*given), study.values[rows])
             taught += share * (forest.predict(wide.of(varied(study.sweep), temperature_c)) - taught)
-        return x, np.where(moved, taught, study.values[a])
+        return shown, np.where(moved, taught, study.values[a])

@@ -22,7 +22,7 @@ from eisdl.launch.train import train
 from eisdl.models.network import side_by_side
 from eisdl.models.network.learner import NetworkLearner
 from eisdl.models.network.module import NetworkModule
-from eisdl.networks.architecture import BUILT_IN, Architecture
+from eisdl.networks.architecture import Architecture
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
@@ -33,6 +33,7 @@ from tests.models.state.test_state import SPECTRA, UNSEEN, error, width
 from tests.networks.test_architecture import Counting, Detached
 from tests.shared_runs import assert_onnx_matches, relabelled
 
+BUILT_IN = ("mlp", "cnn1d", "lstm", "transformer")
 SMALL = {"inner_folds": 2, "epoch_size": 512, "points": 6}
 OWN_PYTHON = """\
 from torch import nn

@@ -3,21 +3,19 @@
 import copy
 
 import numpy as np
-import pandas as pd
 import pytest
 import safetensors.torch
 import timm
 import torch
 import torchvision
 
-from eisdl.augment.variation import Augmentation, Variation, observed_directions
 from eisdl.datasets import liion_sim
 from eisdl.errors import EisdlError
-from eisdl.models.resnet.backbone import make_backbone
 from eisdl.models.resnet.learner import fit_temperature
 from eisdl.models.resnet.network import NyquistNet
-from eisdl.models.resnet.nyquist import NyquistRenderer
-from eisdl.models.resnet.small_maps import SmallMapConv
+from eisdl.networks.backbone import make_backbone
+from eisdl.networks.nyquist import NyquistRenderer
+from eisdl.networks.small_maps import SmallMapConv
 from eisdl.supervised.torch_model import as_tensors
 
 SPECTRA = liion_sim.load(cells=2, cycles=1)
@@ -30,7 +28,7 @@ def _same_weights_in_any_order():
 
 
 def drawn(axes, real=REAL, imag=IMAG, learned_from=(REAL, IMAG)):
-    renderer = NyquistRenderer(21, 32, axes)
+    renderer = NyquistRenderer(32, axes)
     renderer.learn_axes(*learned_from)
     return renderer(real, imag)
 
@@ -38,7 +36,7 @@ def drawn(axes, real=REAL, imag=IMAG, learned_from=(REAL, IMAG)):
 @pytest.mark.parametrize("size", [64, 225])
 def test_a_semicircle_is_drawn_unbroken_upright_and_coloured_by_frequency(size):
     z = 0.05 + 0.02 / (1 + 1j * np.geomspace(0.01, 100, 61))
-    image = NyquistRenderer(61, size, "normalised")(*as_tensors(z[None]))[0]
+    image = NyquistRenderer(size, "normalised")(*as_tensors(z[None]))[0]
     share = (torch.arange(size) / (size - 1) - 0.06) / 0.88
     radius = torch.hypot(2 * share[None] - 1, 1 - share[:, None])
     ink = image.amax(dim=0)
@@ -49,7 +47,7 @@ def test_a_semicircle_is_drawn_unbroken_upright_and_coloured_by_frequency(size):
 
 
 def test_a_shift_of_a_twentieth_of_a_pixel_moves_the_ink_by_as_much():
-    renderer = NyquistRenderer(21, 64, "fixed")
+    renderer = NyquistRenderer(64, "fixed")
     renderer.learn_axes(REAL, IMAG)
     real, imag = REAL[[4, 4]], IMAG[[4, 4]] + torch.tensor([[0], [1e-5]])
     moved = renderer.pixels(real, imag)[1][..., 1].mean(dim=1).diff()
@@ -121,13 +119,13 @@ def test_hub_weights_are_asked_of_timm_and_a_failure_says_what_to_do(monkeypatch
 
 @pytest.mark.parametrize("backbone", ["test_vit", "test_efficientnet", "test_convnext"])
 def test_other_timm_families_work(backbone):
-    network = NyquistNet(21, 10, backbone, 32, "normalised").eval()
+    network = NyquistNet(10, backbone, 32, "normalised").eval()
     assert network(REAL, IMAG).shape == (20, 10)
     assert network.activation_maps(REAL[:2], IMAG[:2]).amax(dim=(1, 2)).tolist() == [1, 1]
 
 
 def test_at_224_px_the_activation_map_is_the_classic_one():
-    network = NyquistNet(21, 10, "test_resnet", 224, "normalised").eval()
+    network = NyquistNet(10, "test_resnet", 224, "normalised").eval()
     z = REAL[:1], IMAG[:1]
     with torch.no_grad():
         last = network.backbone.forward_features(network.renderer(*z))
@@ -135,39 +133,6 @@ def test_at_224_px_the_activation_map_is_the_classic_one():
     classic = torch.einsum("nchw,c->nhw", last, weights).relu()
     classic = torch.nn.functional.interpolate(classic[None], size=224, mode="bilinear")[0]
     torch.testing.assert_close(network.activation_maps(*z), classic / classic.max())
-
-
-def varied(z, frequency_hz, circuit="R0", directions=None, **settings):
-    directions = np.zeros((1, 2 * len(z))) if directions is None else directions
-    variation = Variation(Augmentation(**settings), frequency_hz, directions, circuit)
-    parameters = variation.fit_circuits(z[None]).expand(10_000, -1)
-    real, imag = variation(*as_tensors(np.tile(z, (10_000, 1))), parameters)
-    return real.double().numpy() + 1j * imag.double().numpy()
-
-
-def test_noise_has_the_stated_size():
-    z = SPECTRA.z_ohm[0]
-    change = varied(z, SPECTRA.shared_grid_hz, noise_ohm=1e-4) - z
-    assert [change.real.std(), change.imag.std()] == pytest.approx([1e-4, 1e-4], rel=0.02)
-
-
-def test_circuit_variation_of_a_resistor_and_capacitor_is_another_such_pair():
-    frequency_hz = np.geomspace(0.1, 100, 12)
-    omega = 2 * np.pi * frequency_hz
-    z = varied(0.05 + 1 / (20j * omega), frequency_hz, "R0-C0", circuit_spread=0.1)
-    for logs in (np.log(z.real / 0.05), np.log(-20 * omega * z.imag)):
-        assert np.ptp(logs, axis=1).max() < 1e-4
-        assert (logs.mean(), logs.std()) == pytest.approx((0, 0.1), abs=0.005)
-
-
-def test_observed_variation_has_the_spread_within_labels_and_not_between_them():
-    label = np.repeat([1, 5], 1000)
-    gain = np.exp(0.03 * np.tile(np.linspace(-1, 1, 1000), 2) * np.sqrt(3))
-    z = SPECTRA.z_ohm[0]
-    directions = observed_directions((label * gain)[:, None] * z, pd.DataFrame({"soc": label}))
-    logs = np.log(varied(z, SPECTRA.shared_grid_hz, "R0", directions, observed_spread=2.0) / z)
-    assert logs.real.std() == pytest.approx(0.06, rel=0.05)
-    assert logs.imag.std() < 1e-5
 
 
 def test_temperature_scaling_recovers_a_known_temperature():

@@ -35,19 +35,12 @@ class NyquistRenderer(nn.Module):
     low: Tensor
     span: Tensor
 
-    def __init__(self, points: int, size: int = 32, axes: str = "zoomed") -> None:
+    def __init__(self, size: int = 32, axes: str = "zoomed") -> None:
         super().__init__()
         check("axes", axes, Axes)
         check("image_size", size, ImageSize)
-        if points <= BANDS:
-            raise EisdlError(
-                f"A Nyquist image needs at least {BANDS + 1} frequencies, but there are {points}. "
-                "Use a model that reads the impedances directly, such as state."
-            )
         self.size, self.axes = size, axes
         self.width_px = max(1.5, size / 96)
-        ends = [round(band * (points - 1) / BANDS) for band in range(BANDS + 1)]
-        self.bands = [slice(first, last + 1) for first, last in pairwise(ends)]
         for name, value in (("centre", 0.0), ("scale", 1.0), ("low", 0.0), ("span", 1.0)):
             self.register_buffer(name, torch.full((BANDS, 2), value))
 
@@ -85,7 +78,7 @@ class NyquistRenderer(nn.Module):
     def _curves(self, z_real: Tensor, z_imag: Tensor) -> list[Tensor]:
         # Rows count downward, so Z″ as it is puts −Z″ upward.
         curves = []
-        for band in self.bands:
+        for band in bands_of(z_real.shape[1]):
             real = z_real[:, band]
             origin = real[:, -1:] if self.axes == "zoomed" else z_real[:, -1:]
             curves.append(torch.stack([real - origin, z_imag[:, band]], dim=-1))
@@ -111,3 +104,14 @@ class NyquistRenderer(nn.Module):
         blur = (-0.5 * offsets.square().clamp(max=60)).exp()
         total = (blur[:, :, 1] * ink[..., None]).transpose(1, 2) @ blur[:, :, 0]
         return 1 - (-total).exp()
+
+
+def bands_of(points: int) -> list[slice]:
+    """Each colour's points. Neighbouring colours share one."""
+    if points <= BANDS:
+        raise EisdlError(
+            f"A Nyquist image needs at least {BANDS + 1} frequencies, but there are {points}. "
+            "Use a model that reads the impedances directly, such as state."
+        )
+    ends = [round(band * (points - 1) / BANDS) for band in range(BANDS + 1)]
+    return [slice(first, last + 1) for first, last in pairwise(ends)]

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from eisdl.errors import EisdlError
-from eisdl.models.resnet.small_maps import replace_small_convolutions
+from eisdl.networks.small_maps import replace_small_convolutions
 
 
 def make_backbone(name: str, size: int, weights: str | None = None) -> tuple[nn.Module, int]:
@@ -27,7 +27,7 @@ def make_backbone(name: str, size: int, weights: str | None = None) -> tuple[nn.
     if weights == "hub" and not timm.list_pretrained([name, f"{name}.*"]):
         raise EisdlError(
             f"timm has no published weights for {name}. Choose a backbone from "
-            "timm.list_pretrained(), give a file with model.weights=FILE, or leave it unset."
+            "timm.list_pretrained(), give a file as its weights, or leave it unset."
         )
     example = torch.zeros(1, 3, size, size)
     try:
@@ -37,7 +37,8 @@ def make_backbone(name: str, size: int, weights: str | None = None) -> tuple[nn.
             raise EisdlError(f"{name} cannot be built for {size} px images: {error}") from error
         raise EisdlError(
             f"The weights of {name} cannot be downloaded ({type(error).__name__}). "
-            "Check the network, or give a local file with model.weights=FILE."
+            "Check the network, or give a local file with model.weights=FILE or "
+            "network.weights=FILE."
         ) from error
     if weights not in (None, "hub"):
         _load(backbone, name, Path(str(weights)).expanduser())
@@ -46,8 +47,8 @@ def make_backbone(name: str, size: int, weights: str | None = None) -> tuple[nn.
             features = backbone.eval()(example).shape[1]
     except (RuntimeError, AssertionError, ValueError) as error:
         raise EisdlError(
-            f"{name} cannot read {size} px images. Raise model.image_size; it was made for "
-            f"{backbone.pretrained_cfg['input_size'][-1]}."
+            f"{name} cannot read {size} px images. Raise model.image_size or input.size; it "
+            f"was made for {backbone.pretrained_cfg['input_size'][-1]}."
         ) from error
     if type(backbone) is timm.models.ResNet:
         replace_small_convolutions(backbone, example)
@@ -83,13 +84,13 @@ def _load(backbone: nn.Module, name: str, path: Path) -> None:
         if not optional and getattr(tensors.get(key), "shape", None) != tensor.shape:
             raise EisdlError(
                 f"{path} does not hold weights for {name}: it has no {key} of shape "
-                f"{tuple(tensor.shape)}. Set model.backbone to the network that it was saved from."
+                f"{tuple(tensor.shape)}. Set the backbone to the network that it was saved from."
             )
     # A deeper network of the same family holds every tensor of a shallower one.
     parts = {key.partition(".")[0] for key in wanted if key.count(".") > 2}
     if extra := [key for key in tensors if key not in wanted and key.partition(".")[0] in parts]:
         raise EisdlError(
             f"{path} holds weights for a larger network than {name}, such as {extra[0]}. "
-            "Set model.backbone to the network that it was saved from."
+            "Set the backbone to the network that it was saved from."
         )
     backbone.load_state_dict({key: tensors.get(key, tensor) for key, tensor in wanted.items()})

@@ -1,0 +1,3 @@
+_target_: eisdl.MeasurementNoise
+relative: 0.002 # of |Z|
+ohm: 0.0

@@ -1,0 +1,2 @@
+_target_: eisdl.networks.inputs.Steps
+points: ${oc.select:model.points,16}

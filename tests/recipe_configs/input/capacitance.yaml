@@ -1,0 +1,2 @@
+_target_: own_parts.capacitance
+scale: 1.0e-6

@@ -1,0 +1,2 @@
+_target_: own_parts.Pinball
+quantile: 0.5
