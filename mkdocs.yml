@@ -32,6 +32,7 @@ nav:
       - guides/train-a-label-model.md
       - guides/train-the-circuit-network.md
       - guides/your-own-network.md
+      - guides/your-own-recipe.md
       - guides/notebooks.md
       - guides/sweep-and-track.md
       - guides/compare-models.md
@@ -44,6 +45,7 @@ nav:
       - reference/terms.md
       - reference/commands.md
       - reference/config.md
+      - reference/recipe.md
       - reference/columns.md
       - reference/formats.md
       - reference/circuits.md

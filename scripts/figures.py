@@ -214,6 +214,14 @@ def chip(figure: Figure) -> None:
 
 
 @drawing
+def recipe(figure: Figure) -> None:
+    with trained("model=network data=perugia augment=circuit+noise trainer.max_epochs=1") as run:
+        image = Image.open(run / "figures/augmentation.png").convert("RGB")
+    figure.set_size_inches(image.width / 100, image.height / 100)
+    figure.figimage(np.asarray(image))
+
+
+@drawing
 def datasets(figure: Figure) -> None:
     panels = {
         "perugia": ("cell == '06' and cycle == 4", "soc"),

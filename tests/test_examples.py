@@ -46,3 +46,12 @@ def test_scikit_learn():
     names = _run("3_scikit_learn", CELLS=3, EPOCHS=1, FOLDS=2, WIDTHS=[4])
     assert (names["low"] < names["high"]).all()
     assert names["probabilities"].shape == (10, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unrendered", "no_extras")
+def test_your_own_recipe():
+    quick = ["logger=csv", "task.refit=false", "model.epoch_size=64"]
+    names = _run("4_your_own_recipe", CELLS=3, EPOCHS=1, OVERRIDES=quick)
+    assert list(names["model"].models) == ["soc", "capacity_mah", "charge"]
+    assert "Frozen: 1." in (names["tuned"] / "report.html").read_text(encoding="utf-8")

@@ -17,6 +17,7 @@ from torch import nn
 import eisdl
 from eisdl import CircuitFeatures, Classifier, EisdlError, Regressor
 from eisdl.estimators import labels
+from eisdl.launch.memory import InMemory
 
 QUICK = {"max_epochs": 1, "model_options": {"epoch_size": 64, "inner_folds": 2}}
 
@@ -36,7 +37,7 @@ def taught(monkeypatch):
     """The labels that each fit hands to its learner."""
     seen = []
 
-    def learn(cfg, chosen, spectra, name, classify):
+    def learn(cfg, chosen, objects, spectra, name, classify):
         seen.append(spectra.labels.drop(columns=name))
 
     monkeypatch.setattr(labels, "learn", learn)
@@ -127,7 +128,7 @@ def test_the_best_circuit_and_its_prior_come_from_fit_alone(spectra):
 def test_only_an_unchosen_model_gives_way_to_a_network(spectra):
     soc, implied = spectra.labels["soc"], Regressor(network=Linear)
     for estimator in (clone(implied), pickle.loads(pickle.dumps(implied))):
-        assert "network" in estimator._config(spectra)[0].model
+        assert "network" in estimator._config(InMemory(spectra, estimator.network))[0].model
     for chosen in (Regressor("state", network=Linear), implied.set_params(model="state")):
         with pytest.raises(EisdlError, match="state takes no network"):
             clone(chosen).fit(spectra, soc)
