@@ -26,6 +26,8 @@ freeze: null # of those: true for all but the last layer, a count of layers, or 
 split:
   test_cells: [] # empty: the last test_fraction of the cells
   test_fraction: 0.2
+  test_where: null # instead, the cells that have this value of a label, such as {temperature_c:45}
+class_weights: null # in a network's loss: balanced, or a weight by class, such as {defect:5}
 threads: null # torch's CPU threads; null leaves the choice to torch
 plugins: [] # your own .py files or modules, imported first; the same as --plugin
 resume: null # the folder of a run or sweep to continue

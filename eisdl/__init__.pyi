@@ -19,6 +19,7 @@ from .fitting.curves import fitted_curves as fitted_curves
 from .fitting.fit import fit as fit
 from .launch.train import train as train
 from .models.drt.invert import drt as drt
+from .models.evaluate import evaluate as evaluate
 from .models.predict import predict_files as predict_files
 from .readers.reading import read as read
 from .readers.registry import register_format as register_format

@@ -9,6 +9,7 @@ defaults:
 
 model:
   _target_: eisdl.models.resnet.learner.ResnetLearner
+  _recursive_: false # the learner builds the transforms
   backbone: resnet18 # any timm name
   weights: null # hub, or a local timm or torchvision file
   image_size: 32

@@ -1,7 +1,6 @@
 """Transforms that vary measured spectra and keep their labels, for `augment=` or any torch loop.
 
 Each maps Z′ and Z″ (batch, F) in ohms, and `frequency_hz` (F,), to the varied Z′ and Z″. It draws
-from eisdl.networks.calling import fit_part
 from torch's global generator. Each strength is a standard deviation.
 """
 

@@ -20,6 +20,7 @@ COMMANDS = {
     "train": "train a model; takes Hydra overrides such as model=discriminant",
     "compare": "say whether one trained model really beats another",
     "predict": "run a saved model on spectra",
+    "evaluate": "score a saved model on other labelled spectra",
     "calibrate": "adapt a saved model of a label to a new cell",
     "export": "write a saved model as ONNX, or as plain C",
     "convert": "turn instrument files into one spectra table",

@@ -21,7 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from eisdl.comparison.compare import compare, refuse_run_file
+    from eisdl.comparison.compare import compare
+    from eisdl.writing.run_files import refuse_run_file
     from eisdl.writing.tables import check_table_path, write_table
 
     if args.output:
@@ -32,6 +33,7 @@ def run(args: argparse.Namespace) -> None:
         write_table(table, args.output)
     for (data, target), task in table.groupby(["data", "target"], sort=False):
         tag = " (simulated data)" if task["simulated"].any() else ""
+        tag += ", where mae is the balanced error in %" * (task["measure"].iloc[0] != "mae")
         print(f"{data}, {target}{tag}; test cells: {task['cells'].iloc[0]}")
         print(as_text(task[_PRINTED], digits=3, upright=False), end="\n\n")
     for path in filter(None, (args.output, args.report, args.markdown)):

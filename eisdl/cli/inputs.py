@@ -80,8 +80,11 @@ def read_source(args: argparse.Namespace) -> "Spectra":
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `read`, unless `args.output` or one of `args.outputs` is an input."""
     from eisdl.readers.paths import find_files
+    from eisdl.writing.run_files import refuse_run_file
 
     outputs = [getattr(args, "output", None), *getattr(args, "outputs", ())]
+    for output in filter(None, (*outputs, getattr(args, "report", None))):
+        refuse_run_file(output)
     for output in filter(Path.is_file, map(Path, filter(None, outputs))):
         beside = map(Path, filter(None, (args.labels, args.frequencies)))
         for path in (*find_files(args.paths), *beside):

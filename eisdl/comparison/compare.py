@@ -12,15 +12,9 @@ from eisdl.comparison.summary import as_markdown
 from eisdl.comparison.tasks import tasks_of
 from eisdl.errors import EisdlError, require_type
 from eisdl.writing.atomic import PathLike, write_text
+from eisdl.writing.run_files import refuse_run_file
 
 log = logging.getLogger(__name__)
-
-# A file of a run or a sweep, and another by which its folder is known.
-_WRITTEN_BESIDE = {
-    "report.html": "metrics.json",
-    "predictions.csv": "metrics.json",
-    "sweep.csv": "run.json",
-}
 
 
 def compare(
@@ -33,7 +27,8 @@ def compare(
 
     `mae` is the mean absolute error on the test spectra, averaged over seeds, and `behind` is its
     excess over the task's best model. `…_low` and `…_high` bound their 95% intervals, which
-    resample the test cells. `report` names an HTML page to write, and `markdown` a file of tables.
+    resample the test cells. For a text label, `mae` is the balanced error in percent, as `measure`
+    says. `report` names an HTML page to write, and `markdown` a file of tables.
     """
     if isinstance(folders, str) or not isinstance(folders, Iterable):
         folders = [folders]
@@ -60,14 +55,6 @@ def compare(
     if markdown is not None:
         write_text(markdown, as_markdown(tasks, left_out))
     return pd.concat([task.scores for task in tasks], ignore_index=True)
-
-
-def refuse_run_file(path: PathLike) -> None:
-    """A comparison must not replace what a run or a sweep wrote."""
-    real = Path(path).resolve()
-    beside = _WRITTEN_BESIDE.get(real.name)
-    if beside and (real.parent / beside).exists():
-        raise EisdlError(f"{path} belongs to a run. Write the output elsewhere.")
 
 
 def _check_output(name: str, path: PathLike | None, suffixes: tuple[str, ...]) -> None:

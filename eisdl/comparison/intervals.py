@@ -4,6 +4,7 @@
 """
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from eisdl.spectra import Floats
@@ -24,6 +25,21 @@ def mae_interval(errors: Floats, counts: Floats) -> tuple[float, float]:
     mae = np.average(errors, weights=counts)
     factor = np.exp(_margin(errors, counts, _ALPHA) / mae) if mae > 0 else 1.0
     return float(mae / factor), float(mae * factor)
+
+
+def error_pct_interval(errors: Floats, counts: Floats) -> tuple[float, float]:
+    """As `mae_interval`, for a percentage of wrong classes.
+
+    Where no cell shows an error, up to the share may that would go unseen in so many.
+    """
+    low, high = mae_interval(errors, counts)
+    unseen_pct = 100 * (1 - (_ALPHA / 2) ** (1 / len(errors)))
+    return low, float(np.minimum(high + unseen_pct * (not errors.any()), 100))
+
+
+def balancing_weights(classes: pd.Series) -> pd.Series:
+    """For each spectrum. They average 1, and each class's sum is the same."""
+    return len(classes) / classes.nunique() / classes.map(classes.value_counts())
 
 
 def behind_intervals(errors: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:

@@ -62,11 +62,20 @@ def model_names(tasks: Sequence[Sequence[ScoredRun]]) -> dict[ScoredRun, str]:
         # An override that only repeats a default makes no other model.
         for runs in grouped(task, lambda run: (run.model, *sorted(_options(run).items()))).values():
             names |= dict.fromkeys(runs, min((names[run] for run in runs), key=len))
-        # An edited YAML file, or another release's defaults, makes one without any override.
+        for name, runs in grouped(task, names.__getitem__).items():
+            if not _same_in_each_release(runs):
+                names |= {run: f"{name} eisdl={run.release}" for run in runs}
+        # An edited YAML file makes one without any override.
         for name, runs in grouped(task, names.__getitem__).items():
             for run, text in zip(runs, _differences([_options(r) for r in runs]), strict=True):
                 names[run] = f"{name} {text}".strip()
     return names
+
+
+def _same_in_each_release(runs: Sequence[ScoredRun]) -> bool:
+    """A release may change a model but not its config. Only equal errors show that it did not."""
+    first, *others = grouped(runs, lambda run: run.release).values()
+    return all(any(one.tests.equals(run.tests) for one in first for run in own) for own in others)
 
 
 def typed_options(run: ScoredRun) -> dict[str, str]:
@@ -85,7 +94,13 @@ def as_overrides(settings: Mapping[str, str]) -> str:
 
 
 def _options(run: ScoredRun) -> dict[str, str]:
-    return {key: value for key, value in run.config.items() if _is_option(key)} | _of_the_model(run)
+    # The config's keys do not tell the order of the transforms.
+    summed = {k: x for k, x in run.overrides.items() if k == "augment" and "+" in x}
+    return (
+        {key: value for key, value in run.config.items() if _is_option(key)}
+        | summed
+        | _of_the_model(run)
+    )
 
 
 def _of_the_model(run: ScoredRun) -> dict[str, str]:

@@ -51,8 +51,9 @@ def draw_forest(figure: Figure, task: Task) -> None:
     _draw_intervals(left, task, "mae", errors)
     _draw_intervals(right, task, "behind", errors - errors[0])
     names = [textwrap.fill(name, 44, max_lines=2) for name in task.errors.index[:_MOST_DRAWN]]
+    measure = "MAE" if task.scores["measure"].iloc[0] == "mae" else "Balanced error (%)"
     left.set_yticks(range(len(names)), [plain(name) for name in names])
-    left.set(xlabel=f"MAE of {plain(task.target)}", ylim=(len(names) - 0.5, -0.5))
+    left.set(xlabel=f"{measure} of {plain(task.target)}", ylim=(len(names) - 0.5, -0.5))
     # With few cells, one long interval would squeeze the rest together.
     left.set_xlim(0, min(left.get_xlim()[1], 2 * errors.max()) or 1)
     right.axvline(0, color="0.3", linewidth=0.8, zorder=0)

@@ -15,6 +15,7 @@ from eisdl.errors import EisdlError
 from eisdl.launch.folder import RECORD, Record, read_record
 from eisdl.options import leaves
 from eisdl.spectra import natural_key
+from eisdl.spectra.cells import one_spelling
 from eisdl.writing.tables import unescape_formulas
 
 _CROSSED = ("k_fold", "leave_one_cell_out")
@@ -22,11 +23,11 @@ _CROSSED = ("k_fold", "leave_one_cell_out")
 
 @dataclass(frozen=True, eq=False)
 class ScoredRun:
-    """A numeric label of a finished run.
+    """A label of a finished run.
 
     `config` is flat, with keys as in overrides. `tests` has a row a test spectrum: `spectrum`,
     `cell`, the absolute `error`, and its interval's `covered` and `width`. `folds` names what
-    was held out together.
+    was held out together. For a text label, `error` is 100 for a wrong class, beside the `truth`.
     """
 
     folder: Path
@@ -43,6 +44,8 @@ class ScoredRun:
     tests: pd.DataFrame
     folds: frozenset[str]
     init_caution: bool = False
+    is_text: bool = False
+    release: str = ""
 
 
 class _LeftOut(Exception):
@@ -52,14 +55,16 @@ class _LeftOut(Exception):
 def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
     """The runs in or below these folders, each once, and a note on each that is left out."""
     found: dict[Path, tuple[Path, Record]] = {}
+    notes: list[str] = []
     for folder in folders:
         if not folder.is_dir():
             raise EisdlError(f"{folder} is not a folder. Name the folder of a run or a sweep.")
-        inside = dict(_records(folder))
+        inside = dict(_records(folder, notes))
         if not inside:
-            raise EisdlError(f"There is no run in {folder}. Name the folder of a run or a sweep.")
+            fault = f"There is no run in {folder}. Name the folder of a run or a sweep."
+            raise EisdlError("\n".join([fault, *notes[:10]]))
         found |= {path.resolve(): (path, record) for path, record in inside.items()}
-    runs, notes = [], []
+    runs = []
     for folder, record in found.values():
         if record.get("multirun"):
             if record["status"] == "running":
@@ -82,22 +87,25 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
                 f"{folder} is damaged: {' '.join(cause.split())}. Train it again, or leave it out."
             ) from error
     if not runs:
-        raise EisdlError("\n".join(["There is no finished run of a numeric label.", *notes[:10]]))
+        raise EisdlError("\n".join(["There is no finished run of a label.", *notes[:10]]))
     return runs, notes
 
 
-def _records(folder: Path) -> Iterator[tuple[Path, Record]]:
+def _records(folder: Path, notes: list[str]) -> Iterator[tuple[Path, Record]]:
     """Runs and sweeps at any depth, without those that a later run replaced."""
     try:
         record = read_record(folder)
     except EisdlError as error:
-        raise EisdlError(f"{folder / RECORD} is damaged, or is not eisdl's.") from error
+        if (folder / "config.yaml").is_file() and (folder / "model" / "model.json").is_file():
+            raise EisdlError(f"{folder / RECORD} is damaged. Train it again.") from error
+        notes.append(f"{folder} is left out: its {RECORD} is not eisdl's.")
+        record = None
     if record is not None:
         yield folder, record
     if record is None or record.get("multirun"):
         for child in sorted(folder.iterdir(), key=lambda path: natural_key(path.name)):
             if child.is_dir() and not child.is_symlink() and child.name != "previous":
-                yield from _records(child)
+                yield from _records(child, notes)
 
 
 def _config(folder: Path, record: Record) -> dict[str, str]:
@@ -112,15 +120,16 @@ def _read(folder: Path, record: Record, config: dict[str, str], target: str) -> 
     metrics = json.loads((folder / "metrics.json").read_bytes())
     model = record.get("model") or "model"
     own = f"test_{target}_" if f"test_{target}_spectra" in metrics else "test_"
-    if f"{own}mae" not in metrics:
-        if f"{own}top1_pct" in metrics:
-            raise _LeftOut(f"{target} is text, which has no MAE. Its report gives its accuracy.")
+    is_text = f"{own}mae" not in metrics
+    if is_text and f"{own}top1_pct" not in metrics:
         raise _LeftOut(f"{model} predicts no label, so it has no MAE. See its own report.")
     table = _predictions(folder / "predictions.csv")
     if f"{target}_pred" not in table:
         raise _LeftOut(f"its predictions.csv has no {target}_pred.")
     table = table[table[target] != ""]
-    tests = _errors(table, target)
+    tests = pd.DataFrame({"spectrum": table["spectrum"], "cell": table.get("cell", "")})
+    tests["cell"] = one_spelling(tests["cell"])
+    tests = _class_errors(tests, table, target) if is_text else _errors(tests, table, target)
     crossed = config.get("task.protocol") in _CROSSED
     folds = table["fold"].unique() if crossed else ["+".join(sorted(set(tests["cell"])))]
     overrides = (line.lstrip("+").partition("=") for line in record["overrides"])
@@ -139,6 +148,8 @@ def _read(folder: Path, record: Record, config: dict[str, str], target: str) -> 
         tests=tests,
         folds=frozenset("+".join(sorted(fold.split("+"))) for fold in folds),
         init_caution=bool(metrics.get("init_caution")),
+        is_text=is_text,
+        release=str(record.get("versions", {}).get("eisdl")),
     )
 
 
@@ -155,12 +166,16 @@ def _unescaped(texts: Iterable[str]) -> list[str]:
     return unescape_formulas(pa.array(list(texts), pa.string())).to_pylist()
 
 
-def _errors(table: pd.DataFrame, target: str) -> pd.DataFrame:
+def _class_errors(tests: pd.DataFrame, table: pd.DataFrame, target: str) -> pd.DataFrame:
+    wrong = table[f"{target}_pred"] != table[target]
+    return tests.assign(error=100.0 * wrong, truth=table[target], covered=np.nan, width=np.nan)
+
+
+def _errors(tests: pd.DataFrame, table: pd.DataFrame, target: str) -> pd.DataFrame:
     def numbers(name: str) -> pd.Series:
         return table[name].replace("", "nan").astype(float)
 
     truth = numbers(target)
-    tests = pd.DataFrame({"spectrum": table["spectrum"], "cell": table.get("cell", "")})
     tests = tests.assign(error=(numbers(f"{target}_pred") - truth).abs())
     if not len(tests) or not np.isfinite(tests["error"]).all():
         raise _LeftOut(f"some of its test spectra have no finite {target}_pred.")

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from eisdl.comparison.intervals import FEWEST_CELLS, behind_intervals, mae_interval
+from eisdl.comparison.intervals import (
+    FEWEST_CELLS,
+    balancing_weights,
+    behind_intervals,
+    error_pct_interval,
+    mae_interval,
+)
 from eisdl.comparison.names import as_overrides, data_names, grouped, model_names, typed_options
 from eisdl.comparison.runs import ScoredRun
 from eisdl.errors import EisdlError
@@ -16,7 +22,13 @@ BEST, BEHIND, UNCLEAR = "best", "behind", "not shown to be behind"
 TOO_FEW, ALONE = "too few cells to say", "the only model"
 # A model may skip a few spectra that lack its frequencies. Any more is another test.
 _LEAST_SHARED = 0.9
-_SPLIT_KEYS = ("split.group_by", "split.score_copies", "split.new_measurement", "split.test_only")
+_SPLIT_KEYS = (
+    "split.group_by",
+    "split.score_copies",
+    "split.new_measurement",
+    "split.test_only",
+    "split.test_where",
+)
 
 Models = dict[str, list[ScoredRun]]
 
@@ -45,6 +57,13 @@ def _task(data: str, target: str, models: Models) -> Task:
     tests = {name: _mean_over_seeds(runs) for name, runs in models.items()}
     shared, notes = _shared_spectra(tests, models)
     tests = {name: table.loc[shared] for name, table in tests.items()}
+    first = next(iter(models.values()))
+    if is_text := first[0].is_text:
+        truth = pd.concat(run.tests for run in first).groupby(["cell", "spectrum"])["truth"].first()
+        weights = balancing_weights(truth.loc[shared])
+        tests = {
+            name: table.assign(error=table["error"] * weights) for name, table in tests.items()
+        }
     by_cell = {name: table["error"].groupby("cell").mean() for name, table in tests.items()}
     errors = pd.DataFrame(by_cell).T
     errors = errors[sorted(errors.columns, key=natural_key)]
@@ -55,7 +74,7 @@ def _task(data: str, target: str, models: Models) -> Task:
     gaps = zip(models, *behind_intervals(errors.to_numpy(), counts), strict=True)
     for name, behind, behind_low, behind_high in gaps:
         runs, own = models[name], errors.loc[name].to_numpy()
-        mae_low, mae_high = mae_interval(own, counts)
+        mae_low, mae_high = (error_pct_interval if is_text else mae_interval)(own, counts)
         rows.append(
             {
                 "data": data,
@@ -79,10 +98,15 @@ def _task(data: str, target: str, models: Models) -> Task:
                 "seconds": _seconds(runs),
                 "simulated": simulated,
                 "options": as_overrides(typed_options(runs[0])),
+                "measure": "balanced_error_pct" if is_text else "mae",
             }
         )
     scores = pd.DataFrame(rows).sort_values(["mae", "model"], ignore_index=True)
     title = f"{data}, {target}" + (" (simulated data)" if simulated else "")
+    if is_text:
+        notes.append(
+            "For this text label, the MAE stands for the mean of the classes' errors, in %."
+        )
     notes += _cautions(models, len(counts))
     return Task(title, target, simulated, scores, errors.loc[scores["model"]], notes)
 
@@ -98,6 +122,7 @@ def _verdict(behind: float, behind_low: float) -> str:
 def _mean_over_seeds(runs: list[ScoredRun]) -> pd.DataFrame:
     """A row a test spectrum. Errors are averaged: averaged answers would score an ensemble."""
     table = pd.concat([run.tests.assign(seed=run.seed) for run in runs])
+    table = table.drop(columns="truth", errors="ignore")
     return table.groupby(["cell", "spectrum", "seed"]).mean().groupby(["cell", "spectrum"]).mean()
 
 

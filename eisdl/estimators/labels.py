@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from omegaconf import DictConfig
 from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
@@ -18,6 +19,7 @@ from eisdl.estimators.learning import compose, learn
 from eisdl.launch.memory import InMemory
 from eisdl.launch.overrides import override_lines, written
 from eisdl.spectra import Floats, Spectra
+from eisdl.spectra.cells import note_spellings
 from eisdl.supervised.target import MOST_CLASSES, is_text
 
 log = logging.getLogger(__name__)
@@ -25,14 +27,21 @@ log = logging.getLogger(__name__)
 _GROUPS = ("model", "network")
 
 
+# The default model. It is another object than any "state" that a user types, so that it alone gives
+# way to a network. scikit-learn allows a default no type of its own.
+_STATE = "".join(["sta", "te"])
+# These give scores or a value. So may others, by their settings, which shows once they are fitted.
+_NO_PROBABILITIES = ("svm", "linear_svc", "linear")
+
+
 class _Unchosen(str):
-    """The default model's name. Its type, which `clone` and pickle keep, marks it as unchosen."""
-
-
-_STATE = _Unchosen("state")
+    """The default model in an estimator that 0.3.0 pickled."""
 
 
 class _LabelEstimator(TakesSpectra):
+    # With metadata routing on, a search or a cross-validation passes its `groups` on unasked.
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+
     def __init__(
         self,
         model: str = _STATE,
@@ -67,10 +76,20 @@ class _LabelEstimator(TakesSpectra):
         self.loss = loss
         self.init = init
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_is_unchosen": self.model is _STATE}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_unchosen = state.pop("_is_unchosen", False) or isinstance(state["model"], _Unchosen)
+        later = dict.fromkeys(("input", "augment", "loss", "init"))
+        super().__setstate__(later | state | ({"model": _STATE} if is_unchosen else {}))
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = super().get_params(deep=False)
         for group in _GROUPS if deep else ():
-            params |= {f"{group}__{key}": value for key, value in self._options(group).items()}
+            # Only `fit` may refuse a parameter.
+            if isinstance(options := params[f"{group}_options"], Mapping):
+                params |= {f"{group}__{key}": value for key, value in options.items()}
         return params
 
     def set_params(self, **params: Any) -> Self:
@@ -92,7 +111,7 @@ class _LabelEstimator(TakesSpectra):
                 'model must be a name, such as "state". Give a module\'s class as network=Net.'
             )
         parts = self.network, self.input, self.augment, self.loss, self.init
-        implied = any(part is not None for part in parts) and isinstance(self.model, _Unchosen)
+        implied = any(part is not None for part in parts) and self.model is _STATE
         model = "network" if implied else self.model
         if self._options("network") and self.network is None and model != "network":
             raise EisdlError('There are network options, but no network. Add network="mlp" or Net.')
@@ -129,7 +148,15 @@ class _LabelEstimator(TakesSpectra):
         labels = labels.drop(columns=copies).assign(**{name: values})
         if groups is not None:
             labels["cell"] = one_each("groups", groups, spectra).astype(str)
+        elif "cell" not in labels or labels["cell"].isna().all():
+            log.warning(
+                "The spectra name no cells and fit got no groups, so the inner folds mix the "
+                "cells, and the intervals will be too narrow for a new one. Add the label cell. "
+                "A search passes on its groups only after "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
         spectra = Spectra(spectra.frequency_hz, spectra.z_ohm, labels)
+        note_spellings(spectra)
         self.model_ = learn(cfg, chosen, memory.objects, spectra, name, classify=classify)
 
     def _answers(self, given: Spectra) -> pd.DataFrame:
@@ -185,6 +212,8 @@ class Classifier(ClassifierMixin, _LabelEstimator):
             self._places = pd.Index(learned).get_indexer(target.shown(target.classes))
         else:
             self._places = np.abs(target.classes[:, None] - learned).argmin(axis=1)
+        answerable = spectra[self.model_.scope.answers(spectra)][:1]
+        self._has_probabilities = self.model_.estimate(answerable).probabilities is not None
         return self
 
     def predict(self, X: Spectra) -> NDArray[Any]:
@@ -192,13 +221,15 @@ class Classifier(ClassifierMixin, _LabelEstimator):
         own = pd.Index(target.shown(target.classes)).get_indexer(answers["class"])
         return self.classes_[self._places[own]]
 
+    def _gives_probabilities(self) -> bool:
+        """Known for sure once it is fitted. Before that, some models are known not to."""
+        by_name = str(self.model).removeprefix("soc_") not in _NO_PROBABILITIES
+        return getattr(self, "_has_probabilities", by_name)
+
+    @available_if(_gives_probabilities)
     def predict_proba(self, X: Spectra) -> Floats:
         """(N, classes), in the order of `classes_`."""
         own = self._answers(X).filter(regex="^prob_").to_numpy(dtype=float)
-        if not own.size:
-            raise EisdlError(
-                f"The model {self.model} gives no probabilities. Use state or a network."
-            )
         probabilities = np.zeros((len(own), len(self.classes_)))
         probabilities[:, self._places] = own / own.sum(axis=1, keepdims=True)
         return probabilities

@@ -24,6 +24,7 @@ TYPES = {
     "split.group_by": str | None,
     "split.score_copies": bool,
     "split.new_measurement": dict | None,
+    "split.test_where": dict | None,
     "split.test_only": dict | None,
     "trainer.max_epochs": Count,
     "trainer.devices": int | list[int] | str,

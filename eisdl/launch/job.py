@@ -46,6 +46,8 @@ log = logging.getLogger(__name__)
 # Overrides that say where a run goes, and so have no part in its name.
 _UNNAMED = ("logger", "plugins", "threads", "trainer.enable_progress_bar")
 _LONGEST_NAME = 120
+# The objective that stands in for val_mae, which a text label lacks.
+_FOR_TEXT = "val_balanced_error_pct"
 
 
 @dataclass
@@ -144,6 +146,7 @@ class Job:
 
         # Imported once the data has loaded, so that a wrong path is reported at once.
         from eisdl.launch.fingerprint import fingerprint, without_later_labels
+        from eisdl.spectra.cells import note_spellings
         from eisdl.training.run import Run
 
         record = read_record(folder) or {}
@@ -157,6 +160,7 @@ class Job:
                 "Restore the data, or start a new run."
             )
         update_record(folder, data=data)
+        note_spellings(spectra)
         provenance = {
             "job_name": self._name(),
             "model_name": record.get("model"),
@@ -174,6 +178,10 @@ class Job:
         with Run(cfg, folder, sweep=self.sweep, provenance=provenance, objects=objects) as run:
             outcome = build(run.cfg, "task")(run, spectra)
             run.finish(outcome)
+            objective = record.get("objective") or {}
+            is_text = "val_mae" not in outcome.metrics and _FOR_TEXT in outcome.metrics
+            if is_text and objective.get("metric") == "val_mae":
+                update_record(folder, objective=objective | {"metric": _FOR_TEXT})
             update_record(folder, status="finished", seconds=round(time.monotonic() - began, 1))
             run.prune_checkpoints()
             note_unread(config, chosen, run.reads)

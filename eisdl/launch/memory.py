@@ -1,6 +1,7 @@
 """Spectra and parts of a recipe that a Python caller hands over, in place of a config's own."""
 
 import os
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -79,6 +80,9 @@ class InMemory:
                 if key.startswith("data.") and key not in _DATA_OPTIONS:
                     raise unknown_choice("option of data in memory", key, _DATA_OPTIONS)
         is_network = self.network is not None or self.input is not None
+        is_network |= "target" in keys and bool(
+            self.objects or self.augment or self.loss or self.init
+        )
         if is_network and not {"model", "experiment"} & {*keys}:
             lines = ["model=network", *lines]
         lines = self._with_parts(lines)
@@ -94,6 +98,8 @@ class InMemory:
         """An object's key holds its description, by which `compare` and resuming tell it apart."""
         own: list[str] = []
         named = {key: getattr(self, key) for key in ("input", "augment", "loss", "init")}
+        # A user's own copy of an earlier train.yaml lacks the key.
+        named["++init"] = named.pop("init")
         named |= {f"+metrics.{name}": x for name, x in (self.metrics or {}).items()}
         if isinstance(self.augment, list | tuple):
             names = [one for one in self.augment if isinstance(one, str)]
@@ -126,7 +132,13 @@ def _described(key: str, given: Any) -> str:
         return f"a {given.kind} model in memory"
     from eisdl.networks.part import Part
 
-    return str(Part.of_object(given, key.partition(".")[0].replace("metrics", "metric")))
+    part = Part.of_object(given, key.partition(".")[0].replace("metrics", "metric"))
+    # What its name and options do not tell apart, such as the weights of a loss's classes.
+    unnamed = [x.tolist() for x in getattr(part.ready, "state_dict", dict)().values()]
+    if part.name == "<lambda>":
+        code = part.kind.__code__
+        unnamed = [code.co_code, code.co_names, [x for x in code.co_consts if type(x) is float]]
+    return f"{part} #{zlib.crc32(repr(unnamed).encode()):08x}" if unnamed else str(part)
 
 
 def _replace_group(group: str, lines: list[str], defaults: list[str]) -> list[str]:

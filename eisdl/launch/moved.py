@@ -67,6 +67,8 @@ def upgrade(cfg: DictConfig, typed: Collection[str] = (), *, before_0_4: bool = 
                 # Such a run passed over the group, and its checkpoints do not suit it.
                 cfg[group] = None
             _choose(cfg, group, usual, typed)
+        if family == _RESNET:
+            cfg.model._recursive_ = False
         if before_0_4:
             # Such a run passed over these too.
             cfg.update(dict.fromkeys(cfg.keys() & {"input", "loss", "metrics", "init"}))

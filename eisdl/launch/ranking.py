@@ -146,7 +146,7 @@ def describe(table: pd.DataFrame, results: list[Result], sweep: Path) -> list[st
             who = f"The setting of jobs {', '.join(one['job'] for one in own)} has the best mean"
         best = f"{who} {row['objective']}{f' for {task}' if task else ''}"
         lines += [f"{best}. To rerun {'one' if len(own) > 1 else 'it'}:", f"  {row['command']}"]
-    if sum("test_mae" in result.metrics for result in results) > 1:
+    if sum(bool({"test_mae", "test_top1_pct"} & {*result.metrics}) for result in results) > 1:
         compare = ["eisdl", "compare", str(short_path(sweep)), "--report", "compare.html"]
         lines += ["To see whether a lead holds on the test cells:", f"  {shell_line(compare)}"]
     return lines

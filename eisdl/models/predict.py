@@ -22,6 +22,7 @@ from eisdl.runtime.background import prefetched
 from eisdl.saving.model import Model
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
+from eisdl.writing.run_files import refuse_run_file
 from eisdl.writing.tables import (
     ColumnsDiffer,
     check_row_count,
@@ -53,7 +54,9 @@ def predict_files(
     require_type("model", model, Model)
     require_type("output", output, os.PathLike)
     check_table_path(output)
+    refuse_run_file(output)
     if curves is not None:
+        refuse_run_file(curves)
         check_second_table(curves, output)
         _circuit(model)
     given = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]

@@ -7,6 +7,7 @@ spectra (batch, channels, points) to (batch, outputs). For an image, `points` co
 import inspect
 import logging
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -15,8 +16,9 @@ import torch
 from torch import Tensor, nn
 
 from eisdl.errors import EisdlError, in_a_line
-from eisdl.networks.part import Part, is_named_plugin
+from eisdl.networks.part import Part
 from eisdl.networks.probe import agree, probe, probe_input
+from eisdl.runtime.plugins import PLUGINS
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +53,8 @@ class Architecture(Part):
         if not _is_module_class(kind):
             return False
         takes_the_sizes = {*SIZES} <= inspect.signature(kind.__init__).parameters.keys()
-        return chosen or takes_the_sizes or is_named_plugin(kind)
+        is_own = sys.modules.get(kind.__module__) in PLUGINS or kind.__module__ == "__main__"
+        return chosen or takes_the_sizes or is_own
 
     def build(self, *given: int) -> nn.Module:
         """A fresh network of these `Sizes`, which has been tried on small batches."""

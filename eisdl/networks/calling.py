@@ -1,6 +1,7 @@
 """Calling a part of a recipe, so that any fault of its own ends in one message."""
 
 import inspect
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +15,8 @@ from torch import Tensor, nn
 
 from eisdl.errors import EisdlError, in_a_line
 from eisdl.networks.part import Part
+
+log = logging.getLogger(__name__)
 
 
 class Called(nn.Module):
@@ -60,6 +63,8 @@ class InputPart(Called):
         self.eval()
         if any(weights.requires_grad for weights in self.parameters()):
             raise self.fault("has weights to learn, which belong in the network")
+        if self.part.name == "<lambda>":
+            log.warning("The input is a lambda, so no other process can load this model. Use def.")
         rows = torch.arange(7 + (real.shape[1] == 7)) * (len(real) - 1) // 7
         real, imag = real[rows], imag[rows]
         whole = self.require_finite(self(real, imag, frequency_hz))

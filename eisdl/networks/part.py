@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from eisdl.errors import EisdlError, in_a_line
@@ -35,10 +34,10 @@ class _Given(NamedTuple):
     defined: Any
 
 
-# Those that this process was handed as objects, which need not be importable.
-_given: dict[str, _Given] = {}
-# The names of those that this process has trained with or is about to.
-_chosen: set[str] = set()
+# By role and name, those that this process was handed as objects, which need not be importable.
+_given: dict[tuple[str, str], _Given] = {}
+# The roles and names of those that this process has trained with or is about to.
+_chosen: set[tuple[str, str]] = set()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class Part:
     def of(cls, kind: Any, options: Mapping[str, Any] | None = None, role: str = "network") -> Self:
         """From the class itself. Configs and saved models can then name it by its `target`."""
         part = cls._checked(kind, options, role)
-        _given[part.target] = _Given(kind, _defined(part.target))
+        _given[role, part.target] = _Given(kind, _defined(part.target))
         return part
 
     @classmethod
@@ -62,6 +61,8 @@ class Part:
         """A built object's options are the attributes that are named like its arguments."""
         if isinstance(given, type) or inspect.isfunction(given):
             return cls.of(given, role=role)
+        if isinstance(given, partial) and not given.args and _is_plain(given.keywords):
+            return cls.of(given.func, given.keywords, role)
         if not callable(given):
             raise EisdlError(f"The {role} is {given!r}, but must be a class, module or function.")
         names = inspect.signature(type(given).__init__).parameters
@@ -81,7 +82,7 @@ class Part:
             )
         # As it will be after saving and loading, so that both build the same thing.
         part = cls(kind, json.loads(json.dumps(options)), role)
-        _chosen.add(part.target)
+        _chosen.add((role, part.target))
         return part
 
     @classmethod
@@ -97,7 +98,7 @@ class Part:
                 "then list its options."
             )
         try:
-            kind = _handed_over(target) or getattr(importlib.import_module(module), name)
+            kind = _handed_over(role, target) or getattr(importlib.import_module(module), name)
         except Exception as error:
             raise EisdlError(
                 f"The {role} {target} cannot be imported ({type(error).__name__}: {error}). Put "
@@ -116,25 +117,33 @@ class Part:
         if module == "__main__":
             # A class from a notebook's cell may since have been copied into a plugin.
             found += [vars(plugin).get(name) for plugin in PLUGINS]
-        allowed = (one for one in found if cls._may_load(one, chosen=target in _chosen))
-        if (kind := _handed_over(target) or next(allowed, None)) is None:
+        allowed = (one for one in found if cls._may_load(one, chosen=(role, target) in _chosen))
+        if (kind := _handed_over(role, target) or next(allowed, None)) is None:
             file = "FILE.py" if module == "__main__" else f"{module}.py"
             plugin = f"{module}, the module" if "." in module else f"{file}, the file"
             raise EisdlError(
                 f"This model's {role} is {target}, and a saved model loads no code by itself. Add "
-                f"--plugin {plugin} that defines {name}; in Python, import or define it first."
+                f"--plugin {plugin} that defines {name}; in Python, import or define it first"
+                + (
+                    "."
+                    if role == "network"
+                    else ", with the arguments real, imag and frequency_hz."
+                )
             )
         return cls(kind, dict(settings["options"]), role)
 
     @classmethod
     def _may_load(cls, kind: Any, *, chosen: bool) -> bool:
-        """So that a saved model cannot have just any function called with its own options."""
+        """So that a saved model cannot have just any function called with its own options.
+
+        An input shows itself by the names of its arguments. Or else the user has named its file.
+        """
         call = getattr(kind, "forward", kind.__call__) if isinstance(kind, type) else kind
         if not inspect.isfunction(call):
             return False
         names = [*inspect.signature(call).parameters][isinstance(kind, type) :]
-        is_input = tuple(names[:3]) == ARGUMENTS["input"]
-        return is_input or (len(names) >= 3 and (chosen or is_named_plugin(kind) or _is_own(kind)))
+        is_named = chosen or sys.modules.get(kind.__module__) in PLUGINS
+        return tuple(names[:3]) == ARGUMENTS["input"] or (is_named and len(names) >= 3)
 
     @property
     def name(self) -> str:
@@ -174,18 +183,6 @@ class Part:
             ) from error
 
 
-def is_named_plugin(kind: Any) -> bool:
-    return sys.modules.get(kind.__module__) in PLUGINS or kind.__module__ == "__main__"
-
-
-def _is_own(kind: Any) -> bool:
-    """Whether it is the user's own code: neither eisdl's, Python's nor an installed package's."""
-    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
-    if file is None or kind.__module__.partition(".")[0] in ("eisdl", *sys.stdlib_module_names):
-        return False
-    return not {"site-packages", "dist-packages"} & {*Path(file).parts}
-
-
 def _is_plain(value: Any) -> bool:
     try:
         json.dumps(value)
@@ -200,7 +197,7 @@ def _defined(target: str) -> Any:
     return getattr(sys.modules.get(module), "__dict__", {}).get(name)
 
 
-def _handed_over(target: str) -> Any:
+def _handed_over(role: str, target: str) -> Any:
     """What was given under this name, unless a reload or a cell has since redefined the name."""
-    given = _given.get(target)
+    given = _given.get((role, target))
     return given.kind if given and given.defined is _defined(target) else None

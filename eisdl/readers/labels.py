@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from eisdl.readers.text import MISSING, is_text, matches, to_numbers
+from eisdl.readers.text import MISSING, is_blank, is_text, matches, to_numbers
+from eisdl.readers.typed_numbers import Note, typed_numbers
 from eisdl.spectra import Floats
 
 _STANDARD = {
@@ -45,8 +46,13 @@ def label_names(names: Sequence[str]) -> list[str]:
     return out
 
 
-def typed_label(name: str, cells: pa.Array, decimal: str = ".") -> pd.Series:
-    """Ids stay text. Other text becomes numbers only where that loses nothing."""
+def typed_label(
+    name: str, cells: pa.Array, note: Note, decimal: str = ".", *, stay_text: bool = False
+) -> pd.Series:
+    """Ids stay text. Other text becomes numbers where that loses nothing but how they were typed.
+
+    With `stay_text`, plain numbers do too: the source has types, so they were meant as text.
+    """
     if pa.types.is_null(cells.type) or (name in TEXT_LABELS and not is_text(cells)):
         cells = cells.cast(pa.string())
     if not is_text(cells):
@@ -56,7 +62,9 @@ def typed_label(name: str, cells: pa.Array, decimal: str = ".") -> pd.Series:
     if name in TEXT_LABELS:
         return cells.to_pandas()
     encoded = pc.dictionary_encode(cells)
-    values = _parse(name, encoded.dictionary, decimal)
+    values = _as_typed(name, encoded.dictionary, decimal, note)
+    if values is None and not stay_text:
+        values = _parse(name, encoded.dictionary, decimal)
     return (cells if values is None else values.take(encoded.indices)).to_pandas()
 
 
@@ -65,6 +73,33 @@ def label_numbers(cells: pa.Array) -> Floats:
     if is_text(cells) and pc.any(pc.match_substring_regex(cells, "[%Cc]$")).as_py():
         cells = pc.replace_substring_regex(cells, r"\s*(%|(°|deg)?\s*[Cc])$", "")
     return to_numbers(cells, None)
+
+
+def _as_typed(name: str, distinct: pa.Array, decimal: str, note: Note) -> pa.Array | None:
+    # These two tests spare nearly every column a slower look at each of its values.
+    if not matches(distinct, rf"^\s*([-−]?\d[\d.,'’\s\x{{a0}}\x{{202f}}]*%?|{MISSING})\s*$").all():
+        return None
+    if matches(distinct, r"^-?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))$").any() and _all_match(
+        distinct, r"^[-\d.]+$"
+    ):
+        return None
+    texts = distinct.to_pylist()
+    numbers = typed_numbers(texts, decimal, lambda text: note(f"the label {name} {text}"))
+    if numbers is None:
+        return None
+    has_no_mark = name == "cycle" and (numbers == np.rint(numbers)).all()
+    return pa.array(numbers.astype(np.int64) if has_no_mark else numbers)
+
+
+def filled_within(cells: pa.Array, group: NDArray[np.integer]) -> pa.Array:
+    """With each blank cell taking the first value of its group, such as its spectrum."""
+    blank = is_blank(cells)
+    if blank.all() or not blank.any():
+        return cells
+    rows = np.arange(len(cells))
+    first = np.full(group.max() + 1, len(cells))
+    np.minimum.at(first, group[~blank], rows[~blank])
+    return cells.take(np.where(blank & (first[group] < len(cells)), first[group], rows))
 
 
 def _parse(name: str, distinct: pa.Array, decimal: str) -> pa.Array | None:

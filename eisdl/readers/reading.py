@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 from eisdl.errors import EisdlError, require_type
 from eisdl.readers.clutter import harmless_kind, opening, summary
 from eisdl.readers.frame import read_frame
+from eisdl.readers.label_notes import note_labels
 from eisdl.readers.labels import typed_label
 from eisdl.readers.options import check_options
 from eisdl.readers.paths import PathPattern, find_files, printable
@@ -28,10 +30,6 @@ from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
 
 logger = logging.getLogger(__name__)
-
-_OTHER_TEMPERATURE = re.compile(
-    r"(?i)(t|temp|temperature)[\W_]+(deg\W?)?(k|f|kelvin|fahrenheit)\W*"
-)
 
 
 class _Refusal(NamedTuple):
@@ -84,7 +82,7 @@ def read(
         title = "the table of labels" if isinstance(labels, pd.DataFrame) else str(labels)
         found = look_up(side, spectra.labels, list(counts), list(counts.values()), title)
         _add_labels(spectra.labels, found, title)
-    _check_labels(spectra.labels)
+    note_labels(spectra.labels)
     report_duplicates(spectra)
     pa.default_memory_pool().release_unused()
     return spectra
@@ -131,8 +129,9 @@ def _from_files(
         _make_ids_unique(spectra, [files[path] for path in parts], list(parts), counts)
     if fields:
         owner = np.repeat(np.arange(len(parts)), counts)
+        note = partial(logger.warning, "In the paths, %s")
         found = {
-            name: typed_label(name, pa.array([fields[path][name] for path in parts]).take(owner))
+            name: typed_label(name, pa.array([fields[p][name] for p in parts]).take(owner), note)
             for name in next(iter(fields.values()))
         }
         _add_labels(spectra.labels, pd.DataFrame(found), "the pattern")
@@ -241,32 +240,3 @@ def _add_labels(labels: pd.DataFrame, new: pd.DataFrame, origin: str) -> None:
             if (old.notna() & ~both).any():
                 column = column.astype(object).where(column.notna(), old).infer_objects()
         labels[name] = column
-
-
-def _check_labels(labels: pd.DataFrame) -> None:
-    for name in ("soc", "temperature_c"):
-        if name in labels and labels[name].dtype.kind not in "iuf":
-            words = labels[name].dropna()
-            words = words[pd.to_numeric(words, errors="coerce").isna()]
-            if len(words):
-                logger.warning("%s holds %s, so it is text.", name, quote(words.iloc[0]))
-    if "soc" in labels and labels["soc"].dtype.kind == "f":
-        cells = labels["cell"].fillna("") if "cell" in labels else pd.Series("", labels.index)
-        soc = labels["soc"].groupby(cells).agg(["min", "max"])
-        fraction = (soc["min"] >= 0) & (soc["min"] < soc["max"]) & (soc["max"] <= 1)
-        everywhere = 0 < labels["soc"].max() <= 1 and labels["soc"].nunique() > 1
-        if everywhere or fraction.any():
-            where = "" if everywhere else f" in cell {quote(fraction.idxmax())}"
-            logger.warning(
-                "soc lies between 0 and 1%s, but is taken as percent. Is it a fraction?", where
-            )
-    celsius = labels.get("temperature_c")
-    if celsius is not None and celsius.dtype.kind in "iuf" and (celsius > 200).any():
-        logger.warning(
-            "temperature_c reaches %g, which is taken as °C. Is it in kelvin, or was no probe "
-            "attached?",
-            celsius.max(),
-        )
-    if "temperature_c" not in labels:
-        for name in filter(_OTHER_TEMPERATURE.fullmatch, map(str, labels.columns)):
-            logger.warning("%s is not in °C, so no model reads it. Add temperature_c.", quote(name))

@@ -4,6 +4,7 @@ import csv
 import io
 import logging
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +17,28 @@ from eisdl.readers.labels import NUMERIC_LABELS, TEXT_LABELS, label_names, typed
 from eisdl.readers.paths import printable
 from eisdl.readers.source import Options, Source, quote
 from eisdl.readers.tables.rows import n_filled
+from eisdl.readers.typed_numbers import Note
 from eisdl.writing.atomic import PathLike
 from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
 logger = logging.getLogger(__name__)
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|units?|-*|%|percent|(°|deg ?)?[ck]|℃"
+    r"|[mµμuk]?(ah|wh|ohms?|ω|[avwsgh])|min|days?|cycles"
+)
 _FILE = re.compile(r"(?i)(file|path)[ _]?(name|path)?")
 
 
 def load_side_table(table: PathLike | pd.DataFrame, encoding: str | None) -> pd.DataFrame:
     """The table with standard names and types, and its column of files named `file`."""
     if isinstance(table, pd.DataFrame):
-        return _typed(table, ".")
+        return _typed(table, ".", partial(logger.warning, "The table of labels: %s"))
     source = Source(Path(table), "", Options(encoding=encoding))
     try:
         if source.head.startswith(b"PAR1"):
-            return _typed(pd.read_parquet(source.path), ".")
+            return _typed(
+                pd.read_parquet(source.path), ".", partial(logger.warning, "%s: %s", table)
+            )
         separator = ","
         if source.head.startswith(SIGNATURES):
             rows = next(iter(read_sheets(source).values()), [])
@@ -53,7 +61,8 @@ def load_side_table(table: PathLike | pd.DataFrame, encoding: str | None) -> pd.
             raise source.error("the row has more cells than the header.", f"line {number}")
     body = [(row + [""] * len(header))[: len(header)] for row in rows[start + 1 :] if any(row)]
     frame = pd.DataFrame(body, columns=header, dtype=str)
-    labels = _typed(frame.loc[:, [bool(name) for name in header]], "." if separator == "," else ",")
+    named = frame.loc[:, [bool(name) for name in header]]
+    labels = _typed(named, "." if separator == "," else ",", source.note)
     source.note_code_page("utf-8" if source.head[:4] in SIGNATURES else source.encoding, labels)
     for note in source.notes:
         logger.warning("%s: %s", source.path, note)
@@ -95,19 +104,31 @@ def look_up(
     return found.reset_index(drop=True)
 
 
-def _typed(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
+def _typed(frame: pd.DataFrame, decimal: str, note: Note) -> pd.DataFrame:
     names = label_names(["file" if _FILE.fullmatch(str(n).strip()) else str(n) for n in frame])
     if clash := set(names) & set(POINT_COLUMNS):
         raise EisdlError(f"The table of labels has a column {clash.pop()}, which is no label.")
     columns = {}
+    if len(frame) > 1 and _holds_units(frame.iloc[0], frame.iloc[1]):
+        frame = frame.iloc[1:].infer_objects()
     for name, (_, column) in zip(names, frame.items(), strict=True):
         if column.dtype.kind in "biufM" and name not in (*TEXT_LABELS, *NUMERIC_LABELS, "file"):
             columns[name] = column.reset_index(drop=True)
         else:
             text = [None if pd.isna(value) else str(value) for value in column]
             cells = unescape_formulas(pa.array(text, pa.string()))
-            columns[name] = typed_label("cell" if name == "file" else name, cells, decimal)
+            columns[name] = typed_label("cell" if name == "file" else name, cells, note, decimal)
     return pd.DataFrame(columns)
+
+
+def _holds_units(first: pd.Series, second: pd.Series) -> bool:
+    """Whether the first row has only units, of which one stands above a number."""
+    cells = ["" if pd.isna(cell) else str(cell).strip() for cell in first]
+    above_number = (re.match(r"\s*[-−]?\d", str(below)) for below in second)
+    has_unit = any(
+        is_above and cell.strip("-") for cell, is_above in zip(cells, above_number, strict=True)
+    )
+    return has_unit and all(map(_UNIT.fullmatch, cells))
 
 
 def _rows_of_files(names: pd.Series, files: list[Path], title: str) -> list[int]:

@@ -67,11 +67,15 @@ class CForm:
 
 @dataclass(frozen=True)
 class TrainedNetwork:
-    """Its `state_dict`, the `Part` that gave its input, and that input's shape for one spectrum."""
+    """Its `state_dict`, the `Part` that gave its input, and that input's shape for one spectrum.
+
+    `labels` are the names of its outputs' labels, in order, if it has several.
+    """
 
     weights: Tensors
     input: Any
     shape: tuple[int, ...]
+    labels: tuple[str, ...] = ()
 
 
 class Model(ABC):

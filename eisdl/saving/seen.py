@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from eisdl.spectra import Spectra
+from eisdl.spectra import Spectra, natural_key
+from eisdl.spectra.cells import cell_key
 
 _DIGITS = 12
 
@@ -21,8 +23,7 @@ class Seen:
 
     @classmethod
     def of(cls, spectra: Spectra) -> Self:
-        cells = spectra.labels["cell"].dropna() if "cell" in spectra.labels else ()
-        return cls(frozenset(map(str, cells)), frozenset(_hashes(spectra)))
+        return cls(_cells(spectra), frozenset(_hashes(spectra)))
 
     def __or__(self, other: "Seen | None") -> "Seen":
         return Seen(self.cells | other.cells, self.spectra | other.spectra) if other else self
@@ -30,6 +31,11 @@ class Seen:
     def holds(self, spectra: Spectra) -> NDArray[np.bool_]:
         """(N,), true for each of these very spectra that was trained on."""
         return np.array([one in self.spectra for one in _hashes(spectra)], dtype=bool)
+
+    def cells_among(self, spectra: Spectra) -> list[str]:
+        """The ids of these spectra's cells that were trained on, in any spelling."""
+        keys = set(map(cell_key, self.cells))
+        return sorted((x for x in _cells(spectra) if cell_key(x) in keys), key=natural_key)
 
     def settings(self) -> dict[str, Any]:
         return {"cells": sorted(self.cells), "spectra": "".join(sorted(self.spectra))}
@@ -39,6 +45,10 @@ class Seen:
         text = settings["spectra"]
         hashes = (text[first : first + _DIGITS] for first in range(0, len(text), _DIGITS))
         return cls(frozenset(settings["cells"]), frozenset(hashes))
+
+
+def _cells(spectra: Spectra) -> frozenset[str]:
+    return frozenset(map(str, spectra.labels.get("cell", pd.Series()).dropna()))
 
 
 def _hashes(spectra: Spectra) -> list[str]:

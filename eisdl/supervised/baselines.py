@@ -68,7 +68,10 @@ def _estimate(method: Any, x: Floats, values: Floats, target: Target) -> Estimat
     levels, codes = np.unique(values, return_inverse=True)
     # A class of one spectrum draws a warning that the user cannot act on.
     with warnings.catch_warnings(action="ignore"):
-        return Estimate(levels[method.fit(train, codes).predict(test)])
+        answers = levels[method.fit(train, codes).predict(test)]
+        if not target.names:
+            return Estimate(answers)
+        return Estimate(answers, method.predict_proba(test) @ (levels[:, None] == target.classes))
 
 
 def _temperature(spectra: Spectra, trained: int) -> Floats:

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from eisdl.reports.page import Page, plain
 from eisdl.spectra import natural_key
+from eisdl.spectra.cells import one_spelling
 from eisdl.supervised.baselines import NAMES
-from eisdl.supervised.metrics import score
+from eisdl.supervised.metrics import class_recalls, has_rare_class, score
 from eisdl.supervised.report import METRICS
 from eisdl.supervised.scored import Scored
 from eisdl.supervised.target import Target
@@ -26,20 +27,32 @@ def baseline_metrics(baselines: Tables) -> dict[str, float]:
         f"baseline_{name}_{key}": value
         for name, table in baselines.items()
         for key, value in score(table).items()
-        if key in ("mae", "top1_pct")
+        if key in ("mae", "top1_pct", "balanced_accuracy_pct", "auroc")
     }
 
 
 def verdict(test: pd.DataFrame, baselines: Tables) -> list[str]:
     """The errors of the mean predictor and the best other baseline, and how the model compares."""
-    own, errors = _error(test), {name: _error(table) for name, table in baselines.items()}
+    rare = has_rare_class(test)
+    measure = _error if not rare else _unranked if "confidence" in test else _balanced_error
+    own, errors = measure(test), {name: measure(table) for name, table in baselines.items()}
     mean = errors.pop("mean")
     best = min(errors, key=lambda name: errors[name])
-    form = "MAE {:.3g}" if "value" in test else "{:.1f}% wrong"
+
+    def shown(error: float) -> str:
+        if measure is _unranked:
+            return f"an AUROC of {1 - error:.2f}"
+        wrong = "% wrong over the classes" if rare else "% wrong"
+        return f"MAE {error:.3g}" if "value" in test else f"{error:.1f}{wrong}"
+
     figures = (
-        f"On the same test: {form.format(mean)} for {NAMES['mean']}, and "
-        f"{form.format(errors[best])} for {NAMES[best]}."
+        f"On the same test: {shown(mean)} for {NAMES['mean']}, and {shown(errors[best])} for "
+        f"{NAMES[best]}."
     )
+    if rare:
+        figures = f"A class is rare, so accuracy would mislead. {figures}"
+        if class_recalls(test).min() < 50:
+            figures += " With class_weights=balanced, a network answers a rare class more often."
     if own >= (1 - MARGIN) * mean:
         return [figures, f"The model is no better than {NAMES['mean']}. Do not rely on it."]
     if own >= (1 - MARGIN) * errors[best]:
@@ -52,12 +65,17 @@ def add_comparison(page: Page, target: Target, test: Scored, baselines: Tables, 
     page.text(" ".join(verdict(test.table, baselines)))
     tables = {"this model": test.table} | {NAMES[name]: own for name, own in baselines.items()}
     scores = pd.DataFrame({name: score(table) for name, table in tables.items()}).T
-    shown = [key for key in ("top1_pct", "mae", "rmse", "r2") if key in scores]
+    errors = ("balanced_accuracy_pct", "auroc") if target.names else ("mae", "rmse", "r2")
+    shown = [key for key in ("top1_pct", *errors) if key in scores]
     page.table(scores[shown].rename(columns=METRICS).rename_axis("Method").reset_index())
+    add_cells(page, target, test, baselines, tag)
+
+
+def add_cells(page: Page, target: Target, test: Scored, baselines: Tables, tag: str) -> None:
     cell = test.predictions.get("cell")
     if cell is None or cell.isna().any():
         return
-    groups = cell.groupby(cell).indices
+    groups = cell.groupby(one_spelling(cell)).indices
     cells = {str(name): groups[name] for name in sorted(groups, key=natural_key)}
     page.heading(f"Each test cell{tag}")
     page.table(_by_cell(cells, test.table, baselines), max_rows=500)
@@ -72,11 +90,20 @@ def _error(table: pd.DataFrame) -> float:
     return 100 * float((table["first"] != table["true_class"]).mean())
 
 
+def _balanced_error(table: pd.DataFrame) -> float:
+    return 100 - float(class_recalls(table).mean())
+
+
+def _unranked(table: pd.DataFrame) -> float:
+    """1 − the AUROC. With no probabilities, the answers are the only ranking."""
+    return 1 - score(table).get("auroc", 1 - _balanced_error(table) / 100)
+
+
 def _by_cell(cells: dict[str, np.ndarray], test: pd.DataFrame, baselines: Tables) -> pd.DataFrame:
     measure = "MAE" if "value" in test else "Wrong (%)"
     lines = []
     for name, rows in cells.items():
-        own = score(test.iloc[rows])
+        own = score(test.iloc[rows].drop(columns="confidence", errors="ignore"))
         keys = [key for key in ("spectra", "top1_pct", "mae", "coverage_pct") if key in own]
         others = {f"{measure}: {NAMES[k]}": _error(t.iloc[rows]) for k, t in baselines.items()}
         lines.append({"Cell": name, **{METRICS[key]: own[key] for key in keys}, **others})

@@ -26,7 +26,7 @@ class Ensemble(LabelModel):
         self.further_names = members[0].further_names
 
     def estimate(self, spectra: Spectra) -> Estimate:
-        estimates = [member.estimate(spectra) for member in self.members]
+        estimates = [member.checked_estimate(spectra) for member in self.members]
         probabilities = [
             None if estimate.probabilities is None else estimate.probabilities @ placing
             for estimate, placing in zip(estimates, self._placings(), strict=True)
@@ -53,7 +53,12 @@ class Ensemble(LabelModel):
         return np.mean([member.attribute(spectra) for member in self.members], axis=0)
 
     def out_of_range(self, spectra: Spectra) -> np.ndarray:
-        return np.mean([member.out_of_range(spectra) for member in self.members], axis=0) >= 0.5
+        flags = ([m.out_of_range(spectra), *m._faults(spectra).values()] for m in self.members)
+        return np.mean([np.any(own, axis=0) for own in flags], axis=0) >= 0.5
+
+    def _faults(self, spectra: Spectra) -> dict[str, np.ndarray]:
+        """Each member doubts its own answer."""
+        return {}
 
     def _placings(self) -> list[Floats]:
         """(member's classes, all classes) each: a member may have missed a class."""

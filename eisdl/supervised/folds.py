@@ -1,24 +1,26 @@
-"""Cross-validation folds, and choosing spectra by their labels."""
-
-from collections.abc import Mapping, Sequence
+"""Cross-validation folds."""
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
-from eisdl.supervised.target import label_column
-from eisdl.training.splits import Split, cells_of, groups_of, keeps_cells_whole
+from eisdl.spectra.cells import cell_ids
+from eisdl.training.splits import Split, cells_of, groups_of, keeps_cells_whole, strata
 
 
 def folds(
-    spectra: Spectra, *, most: int | None = None, seed: int = 0, by: str = "cell"
+    spectra: Spectra,
+    *,
+    most: int | None = None,
+    seed: int = 0,
+    by: str = "cell",
+    classes: pd.Series | None = None,
 ) -> dict[str, Split]:
     """Leave out each cell; with only one cell, each cycle; failing that, five random parts.
 
     `by` names another label whose values are left out instead, if it has several.
-    With `most`, cells or cycles share folds so that there are no more than that many.
+    With `most`, cells or cycles share folds so that there are no more than that many, and
+    each spectrum's `classes` are spread evenly over those.
     A copy of a training spectrum is not held out, and a fold left with nothing is dropped.
     """
     labels, copies = spectra.labels, spectra.duplicate_groups()
@@ -28,7 +30,7 @@ def folds(
         noun, (names, number) = by, grouping
         by_cell = keeps_cells_whole(spectra, number)
     elif by_cell:
-        noun, number = "cell", pd.Index(names).get_indexer(labels["cell"])
+        noun, number = "cell", pd.Index(names).get_indexer(cell_ids(spectra))
     elif "cycle" in labels and labels["cycle"].notna().all() and 1 < labels["cycle"].nunique() < 21:
         number, cycles = pd.factorize(labels["cycle"])
         noun, names = "cycle", [str(cycle) for cycle in cycles]
@@ -36,32 +38,15 @@ def folds(
         number = np.random.default_rng(seed).permutation(copies.max() + 1)[copies] % 5
         noun, names = "random part", list("12345")
     count = min(len(names), most or len(names))
-    splits = {}
+    stratum = np.zeros(len(names), dtype=int)
+    stratum[: number.max() + 1] = strata(number, classes)
+    in_turn, splits = np.argsort(stratum, kind="stable"), {}
     for index in range(count):
-        held = number % count == index
+        members = np.sort(in_turn[index::count])
+        held = np.isin(number, members)
         scored = held & ~np.isin(copies, copies[~held])
         if scored.any() and not held.all():
-            name = "+".join(names[index::count])
+            name = "+".join(names[member] for member in members)
             rows = np.flatnonzero(~held), np.flatnonzero(scored)
             splits[name] = Split(*rows, f"{noun} {name} is held out", by_cell)
     return splits
-
-
-def select(spectra: Spectra, wanted: object, option: str) -> NDArray[np.bool_]:
-    """(N,), true where every label in `wanted` has the given value, or one of the given values."""
-    if not isinstance(wanted, Mapping) or not wanted:
-        raise EisdlError(
-            f"{option} is {wanted}, but must map labels to values, as in {{cell:A,cycle:[7,8]}}."
-        )
-    chosen = np.ones(len(spectra), dtype=bool)
-    for name, choice in wanted.items():
-        column = label_column(spectra, name)
-        several = isinstance(choice, Sequence) and not isinstance(choice, str)
-        values = list(choice) if several else [choice]
-        # YAML reads an unquoted 05 as the number 5.
-        numbers = [value for value in values if isinstance(value, int | float)]
-        as_text = column.astype(str).isin([str(value) for value in values])
-        chosen &= (as_text | pd.to_numeric(column, errors="coerce").isin(numbers)).to_numpy()
-    if not chosen.any():
-        raise EisdlError(f"{option} is {dict(wanted)}, but no spectrum has those labels.")
-    return chosen

@@ -3,13 +3,10 @@
 A network has a logit for each level of the label, or one output, the standardised label.
 """
 
-from typing import Self
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
-from eisdl.networks.calling import Loss
 from eisdl.spectra import Floats
 from eisdl.supervised.own_loss import OwnLoss
 from eisdl.supervised.target import Target
@@ -53,10 +50,11 @@ class LabelLoss(nn.Module):
     """The cross-entropy of logits, or the smooth L1 loss of one output in units of `sd`.
 
     `outputs` and `truth` are (..., outputs). `counted` (...) is 1 at the rows to average over.
-    `using` puts another loss in their place.
+    `own` is a loss in their place, and `class_weights` (outputs,) weigh the cross-entropy.
     """
 
     levels: Tensor
+    class_weights: Tensor | None
 
     def __init__(
         self, target: Target, levels: Floats | None = None, sd: float = 1.0, smoothing: float = 0.0
@@ -66,11 +64,7 @@ class LabelLoss(nn.Module):
         self.register_buffer("levels", torch.tensor(levels).float(), persistent=False)
         self.is_text, self.sd, self.smoothing = bool(target.names), sd, smoothing
         self.own: OwnLoss | None = None
-
-    def using(self, loss: Loss | None, outputs: int) -> Self:
-        """With any `loss=`, for a network with that many outputs for this label."""
-        self.own = None if loss is None else OwnLoss(loss, outputs)
-        return self
+        self.register_buffer("class_weights", None, persistent=False)
 
     def forward(self, outputs: Tensor, truth: Tensor, counted: Tensor | None = None) -> Tensor:
         outputs, truth = outputs.flatten(0, -2).to(truth.dtype), truth.flatten(0, -2)
@@ -81,6 +75,8 @@ class LabelLoss(nn.Module):
             return _mean(smooth_l1_loss(outputs, truth, reduction="none", beta=0.1), counted)
         smoothing = self.smoothing if self.training else 0.0
         losses = cross_entropy(outputs, truth, reduction="none", label_smoothing=smoothing)
+        if self.class_weights is not None:
+            losses = losses * (truth @ self.class_weights.to(truth))
         return _mean(losses, counted)
 
     def scores(

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.target import Target, is_text, label_column
+from eisdl.supervised.target import Target, is_text
+from eisdl.training.choosing import label_column
 
 log = logging.getLogger(__name__)
 

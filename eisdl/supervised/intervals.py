@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 
 from eisdl.spectra import Floats, Spectra
+from eisdl.spectra.cells import one_spelling
 from eisdl.training.splits import Rows
 
 COVERAGE = 0.9
@@ -46,8 +47,9 @@ class HeldOut:
     def of(cls, spectra: Spectra, held: Rows, group_by: str = "cell") -> Self:
         """The units that `folds` holds out: groups, else cells, else one cell's spectra."""
         for label in (group_by, "cell"):
-            if label in spectra.labels and spectra.labels[label].nunique() > 1:
-                unit = pd.factorize(spectra.labels[label].iloc[held])[0]
+            ids = spectra.labels.get(label)
+            if ids is not None and (ids := one_spelling(ids)).nunique() > 1:
+                unit = pd.factorize(ids.iloc[held])[0]
                 return cls(unit, "cells" if label == "cell" else f"{label} groups")
         return cls(np.arange(len(held)), "spectra")
 

@@ -18,6 +18,7 @@ from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.folds import folds
 from eisdl.supervised.inputs import known_temperatures
 from eisdl.supervised.intervals import HeldOut
+from eisdl.supervised.mistakes import MistakeTest
 from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.target import Estimate, Target
@@ -63,7 +64,8 @@ class Lesson:
             # Only models with no `least_share` had another grid in earlier releases.
             run = getattr(stage, "run", None) if least_share is None else None
             grid_hz = run.grid_hz(spectra) if run else spectra.common_grid_hz()
-        scope = Scope(target, grid_hz, _novelty(spectra, grid_hz), least_share)
+        novelty, mistakes = _usual(spectra, grid_hz)
+        scope = Scope(target, grid_hz, novelty, least_share, mistakes=mistakes)
         spectra = answerable(spectra, scope, "trained on")
         values = target.values(spectra)
         known = known_temperatures(scope.blind(spectra))
@@ -84,13 +86,16 @@ class Lesson:
 
     def narrowed(self, grid_hz: Floats) -> "Lesson":
         """For a model that needs each of these few ascending frequencies, and no others."""
-        novelty = _novelty(self.spectra, grid_hz)
-        scope = replace(self.scope, grid_hz=grid_hz, novelty=novelty, least_share=1.0)
+        novelty, mistakes = _usual(self.spectra, grid_hz)
+        scope = replace(
+            self.scope, grid_hz=grid_hz, novelty=novelty, mistakes=mistakes, least_share=1.0
+        )
         return replace(self, scope=scope)[scope.answers(self.spectra)]
 
     def splits(self, most: int) -> list[Split]:
         """Inner folds, for choices that need spectra which a model has not seen."""
-        splits = folds(self.spectra, most=most, seed=self.seed, by=self.group_by)
+        classes = pd.Series(self.values) if self.scope.target.names else None
+        splits = folds(self.spectra, most=most, seed=self.seed, by=self.group_by, classes=classes)
         if not splits:
             raise EisdlError("The training spectra are all copies of one another. Add others.")
         return list(splits.values())
@@ -202,7 +207,8 @@ def answerable(spectra: Spectra, scope: Scope, use: str) -> Spectra:
     return spectra[enough]
 
 
-def _novelty(spectra: Spectra, grid_hz: Floats) -> Novelty:
+def _usual(spectra: Spectra, grid_hz: Floats) -> tuple[Novelty, MistakeTest]:
+    """The two tests of whether another spectrum is like these."""
     spanning = spectra[spectra.covers(grid_hz)]
     if not len(spanning):
         raise EisdlError(
@@ -210,4 +216,9 @@ def _novelty(spectra: Spectra, grid_hz: Floats) -> Novelty:
             "Use spectra from one kind of sweep."
         )
     held_rows = [split.held for split in folds(spanning, most=5).values()]
-    return Novelty.learn(spanning.on_grid(grid_hz), held_rows)
+    z_ohm = spanning.on_grid(grid_hz)
+    novelty = Novelty.learn(z_ohm, held_rows)
+    # A training spectrum with such a mistake would make it look usual.
+    sound = novelty.score(z_ohm) <= 1
+    number = np.cumsum(sound) - 1
+    return novelty, MistakeTest.learn(z_ohm[sound], [number[x[sound[x]]] for x in held_rows])

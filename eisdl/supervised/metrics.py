@@ -1,15 +1,18 @@
 """Scores for estimates of a label."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from sklearn.metrics import confusion_matrix
+from sklearn.metrics import auc, confusion_matrix, roc_curve
 
 from eisdl.errors import EisdlError
 from eisdl.networks.calling import measured_by
 from eisdl.networks.part import Part
 from eisdl.spectra import Floats
-from eisdl.supervised.target import Estimate, Target
+from eisdl.supervised.target import MOST_LEVELS, Estimate, Target
 
+PROBABILITY = "probability of "
 _SETS = ("test_", "val_", "new_measurement_", "fold_sd_", "baseline_")
 
 
@@ -28,6 +31,8 @@ def compare(target: Target, truth: Floats, estimate: Estimate) -> pd.DataFrame:
             is_true = true_class[:, None] == target.classes
             table["true_probability"] = (estimate.probabilities * is_true).sum(axis=1)
             table["confidence"] = estimate.probabilities.max(axis=1)
+            names = [f"{PROBABILITY}{class_name(one)}" for one in target.shown(target.classes)]
+            table = table.join(pd.DataFrame(estimate.probabilities, columns=names))
     return table
 
 
@@ -86,6 +91,36 @@ def confusion(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return classes, confusion_matrix(*codes.reshape(2, -1), labels=np.arange(len(classes)))
 
 
+def class_name(value: Any) -> str:
+    return value if isinstance(value, str) else format(value, ".12g")
+
+
+def class_recalls(table: pd.DataFrame) -> pd.Series:
+    """In percent, by the name of each class that truly occurs."""
+    right = table["first"] == table["true_class"]
+    return 100 * right.groupby(table["true_class"]).mean().rename(class_name)
+
+
+def roc_curves(table: pd.DataFrame) -> dict[str, tuple[Floats, Floats]]:
+    """Each class's false and true positive rates against the rest, given probabilities."""
+    if "confidence" not in table or table["true_class"].nunique() < 2:
+        return {}
+    curves = {}
+    for value in np.unique(table["true_class"]):
+        # A model, or one fold's, gives no probability to a class that it never saw.
+        given = table.get(PROBABILITY + class_name(value), pd.Series(0.0, table.index)).fillna(0)
+        curves[class_name(value)] = roc_curve(table["true_class"] == value, given)[:2]
+    return curves
+
+
+def has_rare_class(table: pd.DataFrame) -> bool:
+    """Whether a text label has a class with under half of an even share. Accuracy then misleads."""
+    if "value" in table:
+        return False
+    shares = table["true_class"].value_counts(normalize=True)
+    return bool(shares.min() < 0.5 / len(shares))
+
+
 def _class_scores(table: pd.DataFrame) -> dict[str, float]:
     counts = confusion(table)[1].astype(float)
     hits, true, predicted, total = counts.diagonal(), counts.sum(1), counts.sum(0), counts.sum()
@@ -99,6 +134,12 @@ def _class_scores(table: pd.DataFrame) -> dict[str, float]:
         "f1_pct": 100 * np.mean(2 * hits / (true + predicted)),
         "mcc": (hits.sum() * total - true @ predicted) / spread if spread else 0.0,
     }
+    recalls = class_recalls(table)
+    scores |= {"balanced_accuracy_pct": recalls.mean(), "balanced_error_pct": 100 - recalls.mean()}
+    if len(recalls) <= MOST_LEVELS:
+        scores |= {f"recall_{name}_pct": recall for name, recall in recalls.items()}
+    if curves := roc_curves(table):
+        scores["auroc"] = np.mean([auc(*curve) for curve in curves.values()])
     if "confidence" in table:
         scores["nll"] = -np.log(table["true_probability"].clip(lower=1e-12)).mean()
         scores["confidence_pct"] = 100 * table["confidence"].mean()

@@ -22,6 +22,8 @@ FLOOR = 0.002
 FALSE_ALARMS = 0.02
 # Undoing a mistake must gain more than float32's rounding.
 LEAST_MARGIN = 1.01
+# A doubted spectrum's probabilities keep this share, and are otherwise even.
+DOUBTED_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ MISTAKES = (
     Mistake("the wrong sign of both Z′ and Z″", -1),
     Mistake("Z′ and Z″ swapped", 1j, conjugates=True),
     Mistake("Z′ and −Z″ swapped", -1j, conjugates=True),
-    Mistake("values 1,000 times too large", 1e-3),
+    Mistake("values 1,000 times too large, as in milliohms", 1e-3),
     Mistake("values 1,000 times too small", 1e3),
     Mistake("the frequencies in reverse order", reverses=True),
     Mistake("both a reverse order and the wrong sign of Z″", conjugates=True, reverses=True),
@@ -75,9 +77,11 @@ class MistakeTest:
     def learn(cls, z_ohm: Complexes, held_rows: list[NDArray[np.int64]]) -> Self:
         """The margins come from sound spectra, each judged by the rows outside its fold."""
         gains = [
-            cls._gaussian(np.delete(z_ohm, rows, axis=0))._gains(z_ohm[rows]) for rows in held_rows
+            cls._gaussian(np.delete(z_ohm, rows, axis=0))._gains(z_ohm[rows])
+            for rows in held_rows
+            if 0 < len(rows) < len(z_ohm)
         ]
-        usual = np.quantile(np.vstack(gains), 1 - FALSE_ALARMS, axis=0)
+        usual = np.quantile(np.vstack(gains or [np.ones(len(MISTAKES))]), 1 - FALSE_ALARMS, axis=0)
         return replace(cls._gaussian(z_ohm), margins=LEAST_MARGIN * usual.clip(min=1))
 
     @classmethod

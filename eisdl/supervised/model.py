@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,12 +15,17 @@ from eisdl.errors import EisdlError, require_type
 from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
-from eisdl.supervised.inputs import TEMPERATURE, Input
+from eisdl.supervised.inputs import TEMPERATURE, Input, temperatures_of
+from eisdl.supervised.mistakes import DOUBTED_SHARE, MISTAKES, MistakeTest
+from eisdl.supervised.notes import each_note_once
 from eisdl.supervised.novelty import Novelty
 from eisdl.supervised.stretch import Stretch
 from eisdl.supervised.target import Estimate, Target
 
 log = logging.getLogger(__name__)
+
+# −73 °C in kelvin, and hotter than any cell but a solid-oxide or a molten-salt one in °C.
+LEAST_KELVIN = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,7 @@ class Scope:
     have that share of the grid's frequencies, and needs nothing between them.
     `stretches` is false for a model saved by an earlier release, whose intervals stay as they were.
     `temperatures` are those that it was trained at, whether or not it reads them.
+    `mistakes` tells a wrong sign, unit or order. A model from before 0.4.0 has neither.
     """
 
     target: Target
@@ -39,6 +45,7 @@ class Scope:
     least_share: float | None = None
     stretches: bool = True
     temperatures: Input | None = None
+    mistakes: MistakeTest | None = None
 
     def z_ohm(self, spectra: Spectra) -> Complexes:
         """(N, F) on the grid. Missing points are inferred, or without `least_share` held level."""
@@ -112,6 +119,42 @@ class LabelModel(Model):
         )
 
     @cached_property
+    def mistake_test(self) -> MistakeTest | None:
+        return self.scope.mistakes
+
+    def checked_estimate(self, spectra: Spectra) -> Estimate:
+        """`estimate`, but with no confident answer where a spectrum seems to hold a mistake."""
+        estimate, doubted = self.estimate(spectra), np.zeros(len(spectra), dtype=bool)
+        for fault, rows in self._faults(spectra).items():
+            doubted |= rows
+            if rows.any():
+                log.warning(
+                    "%d of %d spectra, such as %s, %s. They are flagged%s.",
+                    *(rows.sum(), len(rows), spectra.name(int(rows.argmax())), fault),
+                    "" if estimate.low is None else ", with the widest interval",
+                )
+        if (p := estimate.probabilities) is not None and doubted.any():
+            even = DOUBTED_SHARE * p + (1 - DOUBTED_SHARE) / p.shape[1]
+            estimate = replace(estimate, probabilities=np.where(doubted[:, None], even, p))
+        if estimate.low is None or estimate.high is None:
+            return estimate
+        least, most = self.scope.target.levels[[0, -1]]
+        low = np.where(doubted, np.minimum(estimate.low, least), estimate.low)
+        high = np.where(doubted, np.maximum(estimate.high, most), estimate.high)
+        return replace(estimate, low=low, high=high)
+
+    def _faults(self, spectra: Spectra) -> dict[str, NDArray[np.bool_]]:
+        """The spectra that get no confident answer, by cause."""
+        faults, known = {}, self.scope.temperatures
+        if known is not None and known.high < LEAST_KELVIN:
+            faults[f"may have a {TEMPERATURE} in kelvin"] = temperatures_of(spectra) > LEAST_KELVIN
+        if self.mistake_test is not None:
+            suspected = self.mistake_test.suspected(self.scope.z_ohm(spectra))
+            for mistake, rows in zip(MISTAKES, suspected.T, strict=True):
+                faults[f"may have {mistake.name}"] = rows
+        return faults
+
+    @cached_property
     def frequency_hz(self) -> Floats:
         """Those that the model reads, ascending."""
         return self.scope.grid_hz
@@ -140,7 +183,8 @@ class LabelModel(Model):
         require_type("spectra", spectra, Spectra)
         spectra.require_some("predict")
         self._note_short_sweeps(spectra)
-        return self.table(spectra, self.estimate(self.scope.blind(spectra)))
+        with each_note_once():
+            return self.table(spectra, self.checked_estimate(self.scope.blind(spectra)))
 
     def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
         """The labels, then the answer in columns named after the target."""
@@ -166,7 +210,8 @@ class LabelModel(Model):
         return answer
 
     def _unfamiliar(self, spectra: Spectra) -> NDArray[np.bool_]:
-        flagged, known = self.out_of_range(spectra), self.scope.temperatures
+        flagged = np.any([self.out_of_range(spectra), *self._faults(spectra).values()], axis=0)
+        known = self.scope.temperatures
         if known is None:
             return flagged
         # A model that reads the temperature has given its own note.
@@ -233,6 +278,8 @@ class LabelModel(Model):
             "novelty.mean": torch.tensor(novelty.mean),
             "novelty.whitener": torch.tensor(novelty.whitener).contiguous(),
         }
+        for name, array in vars(self.scope.mistakes).items() if self.scope.mistakes else ():
+            tensors[f"mistakes.{name}"] = torch.tensor(array).contiguous()
         return settings, tensors | with_prefix("model.", own_tensors)
 
     @classmethod
@@ -247,7 +294,12 @@ class LabelModel(Model):
         stretches = bool(settings.get("stretches"))
         ends = settings.get("temperatures_c")
         known = Input(TEMPERATURE, float(ends[0]), float(ends[1])) if ends else None
-        scope = Scope(target, grid_hz, novelty, settings.get("least_share"), stretches, known)
+        arrays = {name: x.numpy() for name, x in under_prefix("mistakes.", tensors).items()}
+        mistakes, least_share = (
+            MistakeTest(**arrays) if arrays else None,
+            settings.get("least_share"),
+        )
+        scope = Scope(target, grid_hz, novelty, least_share, stretches, known, mistakes)
         return cls.from_own_state(scope, settings["model"], under_prefix("model.", tensors))
 
 

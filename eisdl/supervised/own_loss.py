@@ -13,6 +13,7 @@ FORMS = {
     "values": "the output and the label, both standardised",
     "classes": "the classes' log-probabilities and the true class's number",
     "probabilities": "the classes' probabilities and the one-hot truth",
+    "logarithms": "the classes' log-probabilities and the one-hot truth",
     "logits": "the logits and the one-hot truth",
 }
 
@@ -20,7 +21,7 @@ FORMS = {
 class OwnLoss(nn.Module):
     """(N, outputs) each of `outputs` and `truth` to one number. `form` is a key of `FORMS`."""
 
-    def __init__(self, loss: Loss, outputs: int) -> None:
+    def __init__(self, loss: Loss, outputs: int, label: str = "a label") -> None:
         super().__init__()
         self.loss = loss
         # More rows than outputs, so that a class's number cannot broadcast against a row.
@@ -34,7 +35,7 @@ class OwnLoss(nn.Module):
             raise EisdlError(
                 f"{loss.part.expected}, here with {FORMS[self.form]}, but its gradient is "
                 f"{'not finite' if gradient.any() else 'zero'}, so nothing would be learned. "
-                "A continuous label needs a loss of regression."
+                f"It must suit {label}, and a continuous label needs a loss of regression."
             )
 
     def forward(self, outputs: Tensor, truth: Tensor) -> Tensor:
@@ -42,6 +43,8 @@ class OwnLoss(nn.Module):
             return outputs.sum()
         if self.form == "classes":
             return self.loss(outputs.log_softmax(dim=1), truth.argmax(dim=1))
+        if self.form == "logarithms":
+            return self.loss(outputs.log_softmax(dim=1), truth)
         return self.loss(outputs.softmax(dim=1) if self.form == "probabilities" else outputs, truth)
 
     @property
@@ -51,6 +54,10 @@ class OwnLoss(nn.Module):
     def _form_for_classes(self, logits: Tensor, one_hot: Tensor) -> str:
         if self._tried(logits.log_softmax(dim=1), one_hot.argmax(dim=1)) is not None:
             return "classes"
+        # One that falls for ever as all the logits rise, as a divergence does, takes them for logs.
+        near, far = (self._tried(logits + rise, one_hot) for rise in (100, 1000))
+        if near is not None and far is not None and far < near - 1:
+            return "logarithms"
         # A distance, such as the squared error, is zero where the two are the same.
         same = self._tried(one_hot, one_hot)
         return "probabilities" if same is not None and abs(same) < 1e-2 else "logits"

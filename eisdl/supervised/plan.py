@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
-from eisdl.supervised.folds import folds, select
-from eisdl.supervised.target import label_column
-from eisdl.training.splits import Split, groups_of, hold_out, split_from_mask
+from eisdl.spectra.cells import one_spelling
+from eisdl.supervised.folds import folds
+from eisdl.supervised.target import classes_of
+from eisdl.training.choosing import held_for_test, label_column, select
+from eisdl.training.splits import Split, groups_of, split_from_mask
 
 CROSSED = ("k_fold", "leave_one_cell_out")
 FOLDS = 5
@@ -38,29 +42,28 @@ class Plan:
         labelled, unlabelled = _by_label(spectra, names)
         spectra, later = _set_aside(labelled, options.new_measurement)
         by, most, copies = _grouping(spectra, names, protocol, options)
-        splits = None
+        splits, classes = None, classes_of(spectra, names)
         if protocol in CROSSED:
-            if options.test_cells or options.test_only or copies:
+            if options.test_cells or options.get("test_where") or options.test_only or copies:
                 raise EisdlError(
                     f"task.protocol={protocol} tests on every cell in turn. "
-                    "Leave split.test_cells, split.test_only and split.score_copies unset."
+                    "Leave split.test_cells, test_where, test_only and score_copies unset."
                 )
-            splits = folds(spectra, most=most, seed=seed, by=by)
+            splits = folds(spectra, most=most, seed=seed, by=by, classes=classes)
             training = test = spectra
             by_cell = all(split.by_cell for split in splits.values())
             parts = "cells" if most is None else "groups of cells"
             parts = f"groups by {by}" if by != "cell" else parts if by_cell else "parts of the data"
             description = f"each of {len(splits)} {parts} is held out in turn"
         else:
-            cells, fraction = options.test_cells, options.test_fraction
-            split = hold_out(
-                spectra, cells, fraction=fraction, seed=seed, by=by, score_copies=copies
+            split = held_for_test(
+                spectra, options, seed, by=by, score_copies=copies, classes=classes
             )
             training, test = spectra[split.kept], spectra[split.held]
             by_cell, description = split.by_cell, split.description
             if options.test_only:
                 test = test[select(test, options.test_only, "split.test_only")]
-        if later is not None and by_cell and not later.labels.cell.isin(training.labels.cell).all():
+        if later is not None and by_cell and not _among(later, training, "cell").all():
             raise EisdlError(
                 "split.new_measurement must pick some spectra of a training cell, but it picks a "
                 "test cell's, or a whole cell. Name a cell and a cycle."
@@ -79,6 +82,10 @@ class Plan:
                         f"No {side} spectrum has a {name}, when {description}. Choose other "
                         "split.test_cells, or task.protocol=k_fold."
                     )
+        for name in names:
+            notes += _missing_classes(
+                spectra, name, list(splits.values()) if splits else [split], test
+            )
         return cls(labelled, unlabelled, training, test, later, splits, by, most, notes)
 
     def unlabelled_beside(self, training: Spectra) -> Spectra | None:
@@ -88,10 +95,37 @@ class Plan:
         copies = Spectra.concat([self.unlabelled, self.labelled]).duplicate_groups()
         usable = ~np.isin(copies[: len(self.unlabelled)], copies[len(self.unlabelled) :])
         for label in {"cell", self.group_by} & {*training.labels}:
-            own, held = self.unlabelled.labels[label], self.labelled.labels[label].dropna()
-            if len(held := held[~held.isin(training.labels[label])]):
-                usable &= (own.notna() & ~own.isin(held)).to_numpy()
+            held = self.labelled[~_among(self.labelled, training, label)]
+            if len(held):
+                is_named = self.unlabelled.labels[label].notna().to_numpy()
+                usable &= is_named & ~_among(self.unlabelled, held, label)
         return self.unlabelled[usable] if usable.any() else None
+
+
+def _among(spectra: Spectra, others: Spectra, label: str) -> NDArray[np.bool_]:
+    """(N,), true where one of the `others` has the same value of the label, in any spelling."""
+    own, known = (one.labels[label] for one in (spectra, others))
+    both = one_spelling(pd.concat([own, known], ignore_index=True))
+    return both[: len(own)].isin(both[len(own) :]).to_numpy()
+
+
+def _missing_classes(spectra: Spectra, name: str, splits: list[Split], test: Spectra) -> list[str]:
+    """Sentences on the classes that a side lacks. Two numbers count as classes too."""
+    column = spectra.labels[name]
+    if classes_of(spectra, [name]) is None and column.nunique() != 2:
+        return []
+    classes = set(column.dropna())
+    untrained = {one for split in splits for one in classes - {*column.iloc[split.kept]}}
+    lacks = {
+        "No test spectrum is {}, so the scores say nothing about it.": classes
+        - {*test.labels[name]},
+        "A tested model has learned from no spectrum that is {}, so cannot give it.": untrained,
+    }
+    return [
+        text.format(f"of {name} {' or '.join(sorted(map(str, missing))[:10])}")
+        for text, missing in lacks.items()
+        if missing
+    ]
 
 
 def _grouping(

@@ -17,7 +17,7 @@ from eisdl.supervised.learner import Course, Learned, Learner
 from eisdl.supervised.metrics import by_target, compare, score
 from eisdl.supervised.model import LabelModel, Scope
 from eisdl.supervised.scored import Scored
-from eisdl.supervised.target import Target
+from eisdl.supervised.target import Target, classes_of
 from eisdl.training.splits import Split
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Protocols:
         with self.stage() as stage:
             learned = self._learn(training, self.seed, stage)
         validations = list(map(_validation, learned))
-        splits = list(folds(training, most=5, seed=self.seed, by=self.group_by).values())
+        splits = list(self._folds(training, 5).values())
         if any(table is None for table in validations) and splits:
             kept, held = training[splits[-1].kept], training[splits[-1].held]
             try:
@@ -89,13 +89,17 @@ class Protocols:
     def ensemble(self, training: Spectra, most: int | None = None) -> list[Result]:
         """A member for each training cell left out, on which it is validated."""
         training = self.shuffled(training)
-        splits = folds(training, most=most, seed=self.seed, by=self.group_by)
+        splits = self._folds(training, most)
         results = self._by_fold(training, splits, testing=False)
         return [replace(one, validation=one.tests["test"].table, tests={}) for one in results]
 
     def leave_one_out(self, spectra: Spectra, splits: dict[str, Split]) -> list[Result]:
         """Each fold is tested by a model that never saw it. The models make the saved ensemble."""
         return self._by_fold(spectra, splits, testing=True)
+
+    def _folds(self, spectra: Spectra, most: int | None) -> dict[str, Split]:
+        classes = classes_of(spectra, [target.name for target in self.targets])
+        return folds(spectra, most=most, seed=self.seed, by=self.group_by, classes=classes)
 
     def _by_fold(
         self, spectra: Spectra, splits: dict[str, Split], *, testing: bool

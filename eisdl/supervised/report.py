@@ -1,22 +1,31 @@
 """The report on a model of a label."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from sklearn.metrics import auc
 
 from eisdl.reports.learning_curve import learning_curve
 from eisdl.reports.page import Page, new_figure, plain
+from eisdl.spectra import Floats
+from eisdl.supervised.metrics import roc_curves
 from eisdl.supervised.target import Target
 
 Scores = dict[str, dict[str, float]]
 
+# The most classes that the summary and the ROC figure name.
+MOST_NAMED = 10
 SETS = {"test": "Test", "new_measurement": "New measurement", "val": "Validation"}
 METRICS = {
     "spectra": "Spectra",
     "top1_pct": "Top-1 accuracy (%)",
     "top2_pct": "Top-2 accuracy (%)",
+    "balanced_accuracy_pct": "Balanced accuracy (%)",
+    "balanced_error_pct": "Balanced error (%)",
+    "auroc": "AUROC",
     "precision_pct": "Macro precision (%)",
     "recall_pct": "Macro recall (%)",
     "f1_pct": "Macro F1 (%)",
@@ -44,9 +53,11 @@ def training_summary(
         "coverage_pct": "90% intervals cover {:.0f}%",
         "median_residual_pct": "the circuit's median residual {:.3g}%",
     }
-    phrases |= {
-        name: name.replace("{", "{{").replace("}", "}}") + " {:.4g}" for name in own_metrics
-    }
+    if target.names:
+        phrases |= {"balanced_accuracy_pct": "balanced accuracy {:.1f}%", "auroc": "AUROC {:.2f}"}
+    for name in target.names if len(target.names) <= MOST_NAMED else ():
+        phrases[f"recall_{name}_pct"] = f"recall of {_unformatted(name)} {{:.0f}}%"
+    phrases |= {name: _unformatted(name) + " {:.4g}" for name in own_metrics}
     return [
         f"{SETS[name]} ({own['spectra']:.0f} {'simulated ' * simulated}spectra): "
         + ", ".join(phrase.format(own[key]) for key, phrase in phrases.items() if key in own)
@@ -67,7 +78,10 @@ def training_page(
     page = Page(f"Predicting {label} from impedance{tag}")
     page.text(" ".join(notes))
     page.heading(f"Scores{tag}")
-    table = pd.DataFrame(scores).rename(index=METRICS, columns=SETS)
+    table = pd.DataFrame(scores).rename(columns=SETS)
+    table.index = [
+        METRICS.get(k) or re.sub(r"^recall_(.*)_pct$", r"Recall of \1 (%)", k) for k in table.index
+    ]
     page.table(table.rename_axis("Metric").reset_index())
     if len(by_fold):
         page.heading(f"Each fold's model on the spectra that it left out{tag}")
@@ -84,6 +98,10 @@ def add_predictions(page: Page, target: Target, test: pd.DataFrame, tag: str) ->
         figure = new_figure(6.5, 5.5)
         _confusion(figure.subplots(), test, axis, tag)
         page.figure("confusion_matrix", figure, f"Counts of test spectra by class{tag}.")
+    if (target.names or len(target.classes) == 2) and (curves := roc_curves(test)):
+        figure = new_figure(5.5, 5.0)
+        _roc(figure.subplots(), curves, tag)
+        page.figure("roc", figure, f"Each class against the rest, as the threshold moves{tag}.")
     if "value" in test:
         figure = new_figure(6.5, 5.0)
         _against_truth(figure.subplots(), test, axis, tag)
@@ -97,6 +115,20 @@ def add_history(page: Page, history: pd.DataFrame | None, tag: str, *, folded: b
         page.heading("Training")
         whose = "first fold's " if folded else ""
         page.figure("learning_curve", figure, f"The {whose}loss by epoch{tag}.")
+
+
+def _unformatted(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+def _roc(ax: Axes, curves: dict[str, tuple[Floats, Floats]], tag: str) -> None:
+    for name, curve in curves.items():
+        # Matplotlib would leave a label that starts with an underscore out of the legend.
+        ax.plot(*curve, label=f" {plain(name)[:20]}: {auc(*curve):.2f}")
+    ax.plot([0, 1], [0, 1], color="0.6", linewidth=1)
+    ax.set(xlabel="False positive rate", ylabel="True positive rate", title=f"ROC curves{tag}")
+    if len(curves) <= MOST_NAMED:
+        ax.legend(title="AUROC", loc="lower right")
 
 
 def _confusion(ax: Axes, test: pd.DataFrame, axis: str, tag: str) -> None:

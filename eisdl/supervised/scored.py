@@ -25,7 +25,7 @@ class Scored:
     def of(cls, model: LabelModel, spectra: Spectra) -> "Scored":
         scope = model.scope
         spectra = answerable(spectra, scope, "scored")
-        estimate = model.estimate(scope.blind(spectra))
+        estimate = model.checked_estimate(scope.blind(spectra))
         answers, known = model.table(spectra, estimate), scope.target.known(spectra)
         table = compare(scope.target, scope.target.values(spectra[known]), estimate[known])
         predictions = answers[known].reset_index(drop=True)

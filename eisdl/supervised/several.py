@@ -1,9 +1,7 @@
 """A model of several labels: a model for each, which may all share one network."""
 
 import json
-import logging
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,6 +15,7 @@ from eisdl.saving.model import Graph, Model, Settings, Tensors, TrainedNetwork, 
 from eisdl.saving.store import model_class
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.model import LabelModel
+from eisdl.supervised.notes import each_note_once
 
 
 class SeveralLabels(Model):
@@ -33,10 +32,10 @@ class SeveralLabels(Model):
         spectra.require_some("predict")
         labels = spectra.labels.drop(columns=list(self.models), errors="ignore")
         blind, columns = Spectra(spectra.frequency_hz, spectra.z_ohm, labels), dict[str, Any]()
-        with _each_note_once():
+        with each_note_once():
             for model in self.models.values():
                 model._note_short_sweeps(blind)
-                own = model._columns(blind, model.estimate(blind))
+                own = model._columns(blind, model.checked_estimate(blind))
                 for key in own.keys() & columns.keys():
                     own[key] = np.maximum(own[key], columns.pop(key))
                 columns |= own
@@ -52,7 +51,7 @@ class SeveralLabels(Model):
         return (self.first if target is None else self.models[target]).attribute(spectra)
 
     def trained_networks(self) -> list[TrainedNetwork]:
-        return self.first.trained_networks()
+        return [replace(one, labels=(*self.models,)) for one in self.first.trained_networks()]
 
     def metadata(self) -> dict[str, Any]:
         classes = {name: model.metadata()["classes"] for name, model in self.models.items()}
@@ -111,21 +110,3 @@ def as_one(models: Sequence[LabelModel]) -> Model:
 
 def _same(tensor: Tensor, other: Tensor | None) -> bool:
     return other is not None and tensor.dtype == other.dtype and torch.equal(tensor, other)
-
-
-@contextmanager
-def _each_note_once() -> Iterator[None]:
-    """The models read the same spectra, and would each say the same of them."""
-    said: set[str] = set()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        known = record.getMessage() in said
-        said.add(record.getMessage())
-        return not known
-
-    with ExitStack() as stack:
-        for name in ("model", "inputs"):
-            logger = logging.getLogger(f"eisdl.supervised.{name}")
-            logger.addFilter(is_new)
-            stack.callback(logger.removeFilter, is_new)
-        yield

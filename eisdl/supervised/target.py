@@ -1,5 +1,7 @@
 """The label that a model predicts, and the form of its answer."""
 
+import logging
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,6 +12,9 @@ from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Floats, Spectra
+from eisdl.training.choosing import label_column
+
+log = logging.getLogger(__name__)
 
 # Labels with more distinct values than this count as continuous, unless the user says otherwise.
 MOST_LEVELS = 25
@@ -62,6 +67,7 @@ class Target:
         names: tuple[str, ...] = ()
         if name != "soc" and is_text(column):
             names, discrete = tuple(sorted(set(column.astype(str)))), True
+            _note_numbers_as_words(name, names)
         if class_width is not None and (names or not 0 < class_width < np.inf):
             raise EisdlError(
                 f"class_width is {class_width}, but must be a positive number, and {name} numeric."
@@ -183,6 +189,18 @@ class Target:
         return cls(**{**settings, "levels": levels, "names": tuple(settings["names"])})
 
 
+def _note_numbers_as_words(name: str, words: tuple[str, ...]) -> None:
+    """Such as "2.5 Ah". A few of them, such as 1C and 2C, are more likely meant as classes."""
+    with_unit = [re.fullmatch(r"[-−]?\d[\d.,]*(\D*)", word) for word in words]
+    units = {found[1].strip() for found in with_unit if found}
+    if all(with_unit) and len(units) == 1 and (len(words) > 5 or units == {"%"}):
+        log.warning(
+            '%s has %d values such as "%s", which are learned as classes with no order. To learn '
+            "a number, leave out the unit, or read the table with eisdl.read.",
+            *(name, len(words), words[0]),
+        )
+
+
 def is_text(column: pd.Series) -> bool:
     """Mostly words, or ids such as 007. A stray word among numbers is an error instead."""
     if column.dtype.kind in "biuf":
@@ -190,6 +208,15 @@ def is_text(column: pd.Series) -> bool:
     distinct = pd.Series(column.astype(str).unique())
     words = pd.to_numeric(distinct, errors="coerce").isna()
     return bool(words.mean() >= 0.5 or distinct.str.fullmatch(r"0\d+").any())
+
+
+def classes_of(spectra: Spectra, names: Sequence[str]) -> pd.Series | None:
+    """The first of these labels that is words or true and false, whose classes a split balances."""
+    for name in names:
+        known = spectra.labels[name].dropna().infer_objects()
+        if name != "soc" and (known.dtype.kind == "b" or is_text(known)):
+            return spectra.labels[name]
+    return None
 
 
 def _looks_discrete(values: Floats, cells: pd.Series | None) -> bool:
@@ -200,13 +227,3 @@ def _looks_discrete(values: Floats, cells: pd.Series | None) -> bool:
     if cells is not None and cells.nunique() > 1:
         return bool((cells.groupby(values).nunique() > 1).mean() > 0.5)
     return bool(2 * len(distinct) <= len(values) or (distinct == distinct.round()).all())
-
-
-def label_column(spectra: Spectra, name: str) -> pd.Series:
-    if name not in spectra.labels or spectra.labels[name].isna().all():
-        present = [str(c) for c in spectra.labels.columns[1:] if spectra.labels[c].notna().any()]
-        raise EisdlError(
-            f"The spectra have no {name} label (they have: {', '.join(present) or 'none'}). "
-            "Add that column, or correct its name."
-        )
-    return spectra.labels[name]

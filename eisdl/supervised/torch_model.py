@@ -27,7 +27,7 @@ class TorchModel(LabelModel):
     has_interval = True
     rows_at_once = CHUNK
     # What `predict` does and the export does not.
-    left_out: tuple[str, ...] = ("the anomaly flag",)
+    left_out: tuple[str, ...] = ("the anomaly flag", "the widest interval for suspect spectra")
 
     def __init__(self, scope: Scope, network: nn.Module, inputs: Sequence[Input] = ()) -> None:
         super().__init__(scope)

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 _EARLIER_KEYS = ("lr", "noise", "optimizer", "schedule", "scheduler", "weight_decay")
 _ADVICE = {
     "ckpt_path": " To continue a run, write resume=FOLDER.",
+    "class_weights": " It serves a network that learns classes.",
     "freeze": " It needs init=RUN_DIR.",
     "init": " It serves model=network, resnet18, and a circuit network with network=NAME.",
     "input": " It serves model=network.",

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra, natural_key
+from eisdl.spectra.cells import cell_ids, cell_key, one_spelling
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ def cells_of(spectra: Spectra) -> list[str]:
     """The distinct cell ids, with numbers in them ordered as numbers."""
     if "cell" not in spectra.labels:
         return []
-    cell = spectra.labels["cell"]
+    cell = cell_ids(spectra)
     if cell.isna().all():
         return []
     if cell.isna().any():
@@ -48,7 +49,7 @@ def groups_of(spectra: Spectra, label: str) -> tuple[list[str], Rows]:
             f"split.group_by is {label}, but must be one of the labels: "
             f"{', '.join(spectra.labels.columns[1:]) or 'there are none'}."
         )
-    column = spectra.labels[label]
+    column = one_spelling(spectra.labels[label])
     if column.isna().any():
         raise EisdlError(
             f"Spectrum {spectra.name(int(np.argmax(column.isna())))} has no {label}. "
@@ -62,7 +63,7 @@ def keeps_cells_whole(spectra: Spectra, group: NDArray[np.generic]) -> bool:
     """Whether the spectra name their cells, and each cell lies in one group."""
     if not cells_of(spectra):
         return False
-    return bool((pd.Series(group).groupby(spectra.labels["cell"].to_numpy()).nunique() == 1).all())
+    return bool((pd.Series(group).groupby(cell_ids(spectra).to_numpy()).nunique() == 1).all())
 
 
 def hold_out(
@@ -73,19 +74,22 @@ def hold_out(
     seed: int = 0,
     by: str = "cell",
     score_copies: bool = False,
+    classes: pd.Series | None = None,
 ) -> Split:
     """Hold out the named cells, or else the last `fraction` of the cells (at least one).
 
     With fewer than two cells this falls back to `hold_out_within_cells`, and says so. `by` names
-    a label whose groups stay together: the fraction is then of the groups.
+    a label whose groups stay together: the fraction is then of the groups. With each spectrum's
+    `classes`, it is taken of each class.
     """
     known = cells_of(spectra)
     if by != "cell" and not cells:
-        return _hold_out_groups(spectra, by, fraction, score_copies)
+        return _hold_out_groups(spectra, by, fraction, score_copies, classes)
     if cells:
-        chosen = [_find_cell(cell, known) for cell in cells]
+        chosen = [*dict.fromkeys(_find_cell(cell, known) for cell in cells)]
     elif len(known) >= 2:
-        chosen = known[-_share(len(known), fraction) :]
+        last = _last_of_each_class(groups_of(spectra, "cell")[1], fraction, classes)
+        chosen = [known[index] for index in last]
     else:
         split = hold_out_within_cells(spectra, fraction=fraction, seed=seed)
         cause = "There is only one cell" if known else "The data name no cells"
@@ -93,8 +97,8 @@ def hold_out(
             "%s, so %s. The figures say nothing about an unseen cell.", cause, split.description
         )
         return split
-    held = spectra.labels["cell"].isin(chosen).to_numpy()
-    names = ", ".join(chosen) if len(chosen) <= 8 else f"{chosen[0]} to {chosen[-1]}"
+    held = cell_ids(spectra).isin(chosen).to_numpy()
+    names = _listed(chosen, known, most=8)
     which = f"cell {names} is" if len(chosen) == 1 else f"{len(chosen)} cells ({names}) are"
     if by != "cell":
         groups, number = groups_of(spectra, by)
@@ -108,11 +112,12 @@ def hold_out(
     )
 
 
-def _hold_out_groups(spectra: Spectra, by: str, fraction: float, score_copies: bool) -> Split:
+def _hold_out_groups(
+    spectra: Spectra, by: str, fraction: float, score_copies: bool, classes: pd.Series | None
+) -> Split:
     names, number = groups_of(spectra, by)
-    count = _share(len(names), fraction)
-    held = number >= len(names) - count
-    which = names[-1] if count == 1 else f"{names[-count]} to {names[-1]}"
+    last = _last_of_each_class(number, fraction, classes)
+    held, which = np.isin(number, last), _listed([names[index] for index in last], names, most=1)
     whole = keeps_cells_whole(spectra, held)
     return split_from_mask(
         spectra, held, f"{by} {which} is held out", by_cell=whole, score_copies=score_copies
@@ -122,7 +127,7 @@ def _hold_out_groups(spectra: Spectra, by: str, fraction: float, score_copies: b
 def hold_out_within_cells(spectra: Spectra, *, fraction: float = 0.2, seed: int = 0) -> Split:
     """Hold out each cell's last cycles, or random spectra where a cell has only one cycle."""
     labels = spectra.labels
-    cell = labels["cell"].fillna("").to_numpy() if "cell" in labels else np.zeros(len(labels))
+    cell = cell_ids(spectra).fillna("").to_numpy() if "cell" in labels else np.zeros(len(labels))
     if "cycle" in labels and labels["cycle"].notna().all():
         held = np.zeros(len(labels), dtype=bool)
         for name in np.unique(cell):
@@ -175,6 +180,32 @@ def split_from_mask(
     return split
 
 
+def strata(group: Rows, classes: pd.Series | None) -> Rows:
+    """A number for each group, such as a cell: that of the rarest of its spectra's `classes`."""
+    found = np.zeros(group.max() + 1, dtype=np.int64)
+    if classes is not None:
+        pairs = pd.DataFrame({"group": group, "class": classes.to_numpy()})
+        groups = pairs.dropna().drop_duplicates().groupby("class")["group"]
+        for number, (_, own) in enumerate(sorted(groups, key=lambda x: -len(x[1])), start=1):
+            found[own] = number
+    return found
+
+
+def _last_of_each_class(group: Rows, fraction: float, classes: pd.Series | None) -> Rows:
+    """The groups to hold out, ascending. A class's only group stays for training."""
+    stratum = strata(group, classes)
+    members = [np.flatnonzero(stratum == one) for one in np.unique(stratum)]
+    shared = [own for own in members if len(own) > 1] or [np.arange(len(stratum))]
+    return np.sort(np.concatenate([own[-_share(len(own), fraction) :] for own in shared]))
+
+
+def _listed(chosen: list[str], known: list[str], most: int) -> str:
+    first = known.index(chosen[0])
+    if len(chosen) > most and chosen == known[first : first + len(chosen)]:
+        return f"{chosen[0]} to {chosen[-1]}"
+    return ", ".join(chosen[:8]) + (f" and {len(chosen) - 8} more" if len(chosen) > 8 else "")
+
+
 def _share(count: int, fraction: float) -> int:
     if not 0 < fraction < 1:
         raise EisdlError(f"The held-out fraction is {fraction}, but must be between 0 and 1.")
@@ -182,11 +213,9 @@ def _share(count: int, fraction: float) -> int:
 
 
 def _find_cell(cell: object, known: list[str]) -> str:
-    if str(cell) in known:
-        return str(cell)
-    # YAML reads an unquoted 06 as the number 6.
-    same = [name for name in known if name.isdecimal() and int(name) == cell]
-    if len(same) == 1:
-        return same[0]
+    # YAML reads an unquoted 06 as the number 6, which is one of its spellings.
+    for name in known:
+        if cell_key(name) == cell_key(cell):
+            return name
     choices = f"The cells are {', '.join(known[:30])}." if known else "The data name no cells."
     raise EisdlError(f"There is no cell {cell} to hold out. {choices}")

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
@@ -28,6 +28,7 @@ class Start:
     networks: list[TrainedNetwork]
     seen: Seen | None
     freeze: Any = None
+    said: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, name: str, given: Any, freeze: Any) -> Self:
@@ -43,12 +44,19 @@ class Start:
             )
         return cls(name, networks, model.seen, freeze)
 
-    def give_to(self, members: Sequence[nn.Module], shape: tuple[int, ...]) -> str:
-        """Copy the weights that fit, freeze any, and say which. The saved networks take turns."""
+    def give_to(self, members: Sequence[nn.Module], like: TrainedNetwork) -> str:
+        """Copy the weights that fit, freeze any, and say which. The saved networks take turns.
+
+        `like` describes the members. A layer that read another input or gave other labels is new.
+        """
         for index, member in enumerate(members):
             saved = self.networks[index % len(self.networks)]
-            whole, partly = _take(member, saved.weights, saved.shape[1:] == shape[1:])
             layers = [*dict.fromkeys(_layer(name) for name, _ in member.named_parameters())]
+            unlike = layers[:1] * (saved.input.target != like.input.target)
+            unlike += layers[-1:] * (saved.labels != like.labels)
+            offered = {k: x for k, x in saved.weights.items() if _layer(k) not in unlike}
+            same_points = layers[0] not in unlike and saved.shape[1:] == like.shape[1:]
+            whole, partly = _take(member, offered, same_points)
             new = {_layer(k) for k, _ in member.named_parameters() if k not in whole + partly}
             taken = [layer for layer in layers if layer not in new]
             if not taken:
@@ -62,12 +70,14 @@ class Start:
                 weight.requires_grad_(weight.requires_grad and _layer(name) not in frozen)
         lists = {
             "Taken for the channels that both have": widened,
-            "Of another shape, so new": [layer for layer in layers if layer in new],
+            "Of another shape or meaning, so new": [layer for layer in layers if layer in new],
             "Frozen": frozen,
         }
         note = f"Took {len(taken)} of {len(layers)} layers from {self.name}: {_listed(taken)}."
         note = " ".join([note, *(f"{key}: {_listed(x)}." for key, x in lists.items() if x)])
-        log.info("%s", note)
+        if note not in self.said:
+            log.warning("%s", note)
+            self.said.add(note)
         return note
 
     def caution(self, test: Spectra) -> str | None:
@@ -85,7 +95,7 @@ class Start:
                 f"{seen.sum()} of the {len(test)} test spectra. The test is too kind. Start from "
                 "a run with the same split and task.refit=false."
             )
-        if cells := sorted(self.seen.cells & Seen.of(test).cells, key=natural_key):
+        if cells := self.seen.cells_among(test):
             return (
                 f"{self.name} has seen other spectra of cells named like this run's test cells "
                 f"({_listed(cells)}). If those are the same cells, the test is too kind."

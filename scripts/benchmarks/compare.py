@@ -3,8 +3,9 @@
 import argparse
 
 import numpy as np
+import pandas as pd
 
-from eisdl.comparison.intervals import behind_intervals
+from eisdl.comparison.intervals import balancing_weights, behind_intervals
 from eisdl.spectra import Floats
 from scripts.runs import table
 
@@ -16,6 +17,8 @@ def cases(rng: np.random.Generator, cells: int) -> dict[str, tuple[Floats, Float
     equal, unequal = np.ones(cells), np.ceil(rng.lognormal(3, 1.2, cells))
     normal, skewed = rng.normal(3, 0.5, (2, cells)), rng.lognormal(0, 0.7, (2, cells))
     erratic_and_steady = np.array([rng.exponential(1, cells), rng.gamma(25, 1 / 25, cells)])
+    clustered = 10.0 * rng.binomial(10, rng.beta(0.5, 2, (2, cells)))
+    rare = balancing_weights(pd.Series(np.arange(cells) % 5 == 0)).to_numpy()
     lead = np.array([[0], [0.5 * np.sqrt(2)]])
     return {
         "Equal: normal errors": (normal, equal),
@@ -23,6 +26,9 @@ def cases(rng: np.random.Generator, cells: int) -> dict[str, tuple[Floats, Float
         "Equal: log-normal errors, cells of very unequal size": (skewed, unequal),
         "Equal: one model erratic, the other steady": (erratic_and_steady, equal),
         "Equal: six models": (rng.normal(3, 0.5, (6, cells)), equal),
+        "Equal classifiers: one spectrum a cell": (100.0 * (rng.random((2, cells)) < 0.3), equal),
+        "Equal classifiers: 10 spectra a cell, whose errors cluster": (clustered, 10 * equal),
+        "Equal classifiers: a fifth of the cells in a rare class": (clustered * rare, 10 * equal),
         "A lead of one sd of the cells' differences": (normal + lead, equal),
         "A lead of two sd": (normal + 2 * lead, equal),
         "A lead of three sd": (normal + 3 * lead, equal),

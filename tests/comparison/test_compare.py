@@ -122,12 +122,11 @@ def test_runs_without_an_mae_are_left_out_with_the_reason(caplog):
     fake_run("runs/running", "a", 1, status="running")
     fake_run("runs/sweep", "a", 1, status="running", multirun=True)
     (fake_run("runs/ecm", "ecm", 1) / "metrics.json").write_text("{}")
-    (fake_run("runs/text", "a", 1) / "metrics.json").write_text('{"test_top1_pct": 9}')
-    with pytest.raises(eisdl.EisdlError, match="no finished run of a numeric label"):
+    with pytest.raises(eisdl.EisdlError, match="no finished run of a label"):
         eisdl.compare("runs")
     fake_run("runs/good", "a", 1)
     assert eisdl.compare("runs")["verdict"].tolist() == ["the only model"]
-    for reason in ("It diverged", "not finished.", "be missing", "no label", "soc is text"):
+    for reason in ("It diverged", "not finished.", "be missing", "no label"):
         assert reason in caplog.text
 
 

@@ -5,6 +5,7 @@ import tempfile
 
 import numpy as np
 import pytest
+import sklearn
 import torch
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -12,12 +13,14 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 from torch import nn
 
 import eisdl
 from eisdl import CircuitFeatures, Classifier, EisdlError, Regressor
 from eisdl.estimators import labels
 from eisdl.launch.memory import InMemory
+from eisdl.spectra import Spectra
 
 QUICK = {"max_epochs": 1, "model_options": {"epoch_size": 64, "inner_folds": 2}}
 
@@ -157,3 +160,34 @@ def test_slips_are_explained(spectra):
             estimator.fit(x, y)
     with pytest.raises(NotFittedError):
         Classifier().predict(spectra)
+
+
+@pytest.mark.parametrize("kind", [Regressor, Classifier, CircuitFeatures])
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_no_attributes_set_in_init",
+        "check_parameters_default_constructible",
+        "check_get_params_invariance",
+        "check_set_params",
+    ],
+)
+def test_scikit_learns_checks_that_need_no_array(kind, check):
+    getattr(estimator_checks, check)(kind.__name__, kind())
+
+
+def test_a_search_routes_its_groups_or_the_estimator_says_that_it_knows_no_cells(spectra, caplog):
+    cell, soc = spectra.labels["cell"], spectra.labels["soc"]
+    nameless = Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels[["spectrum"]])
+    for routed in (True, False):
+        with sklearn.config_context(enable_metadata_routing=routed):
+            GridSearchCV(Regressor("dummy"), {}, cv=GroupKFold(2)).fit(nameless, soc, groups=cell)
+        assert ("name no cells and fit got no groups" in caplog.text) != routed
+
+
+def test_only_a_classifier_with_probabilities_offers_them(spectra):
+    assert not hasattr(Classifier("svm"), "predict_proba")
+    forest = Classifier("extra_trees", model_options={"settings.n_estimators": [2]})
+    soc = spectra.labels["soc"]
+    assert not hasattr(forest.fit(spectra, soc), "predict_proba")
+    assert hasattr(Classifier("lda").fit(spectra, soc), "predict_proba")

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from eisdl.errors import EisdlError
-from eisdl.networks import part
+from eisdl.networks import architecture, part
 from eisdl.networks.architecture import Architecture, smallest_batch
 from eisdl.networks.probe import probe
 
@@ -128,7 +128,8 @@ def test_a_reloaded_module_gives_its_new_class(monkeypatch, handed_over):
 def test_a_plugin_stands_in_only_for_a_class_from_a_cell(monkeypatch):
     plugin = ModuleType("another_plugin")
     plugin.Copied = Linear
-    monkeypatch.setattr(part, "PLUGINS", [plugin])
+    for module in part, architecture:
+        monkeypatch.setattr(module, "PLUGINS", [plugin])
     assert Architecture.from_settings({"class": "__main__.Copied", "options": {}}).kind is Linear
     for module, advice in [("mine", "mine.py, the file"), ("lab.mine", "lab.mine, the module")]:
         with pytest.raises(EisdlError, match=f"--plugin {advice}"):

@@ -11,13 +11,14 @@ from eisdl.errors import EisdlError
 from eisdl.saving.store import load_model, save_model
 from eisdl.spectra import Spectra
 from eisdl.supervised.calibration import calibrate
-from eisdl.supervised.folds import folds, select
+from eisdl.supervised.folds import folds
 from eisdl.supervised.learner import Learned, Learner, Lesson
 from eisdl.supervised.metrics import compare, score
 from eisdl.supervised.model import LabelModel
 from eisdl.supervised.protocols import Protocols
 from eisdl.supervised.scored import Scored
 from eisdl.supervised.target import Estimate, Target
+from eisdl.training.choosing import select
 
 SPECTRA = liion_sim.load(cells=4, cycles=3)
 CELL = SPECTRA.labels["cell"].to_numpy()

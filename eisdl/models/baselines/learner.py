@@ -77,9 +77,9 @@ class Baseline(Learner):
         group, temperatures_c = self._groups(temperatures_of(spectra), values)
 
         searched = _sample(len(rows), _MOST_SEARCHED, lesson.seed)
-        splits = folds(
-            spectra[searched], most=self.inner_folds, seed=lesson.seed, by=lesson.group_by
-        ).values()
+        classes = pd.Series(values[searched]) if scope.target.names else None
+        how: dict[str, Any] = {"seed": lesson.seed, "by": lesson.group_by, "classes": classes}
+        splits = folds(spectra[searched], most=self.inner_folds, **how).values()
         pairs = [
             (kept, held)
             for split in splits

@@ -126,7 +126,7 @@ def _flatten(answer: str, trees: list[Any]) -> Estimator:
     left, right = (left + shift).astype(np.int32), (right + shift).astype(np.int32)
     # Most leaves are pure, so they share a few distinct outputs.
     outputs, inverse = np.unique(stacked("value")[leaf, 0], axis=0, return_inverse=True)
-    left[leaf] = inverse.ravel()  # NumPy 2.0.0 gives it a second axis.
+    left[leaf] = inverse
     feature = np.where(leaf, -1, stacked("feature")).astype(np.int32)
     return estimators.Forest(answer, roots, feature, stacked("threshold"), left, right, outputs)
 

@@ -13,6 +13,7 @@ from eisdl.errors import EisdlError
 from eisdl.models.discriminant.model import readings, soft_labels
 from eisdl.models.discriminant.network import DiscriminantNetwork
 from eisdl.spectra import Floats
+from eisdl.spectra.cells import cell_ids
 from eisdl.supervised.inputs import learn_thermometer
 from eisdl.supervised.learner import Lesson
 from eisdl.supervised.torch_model import CHUNK
@@ -54,7 +55,7 @@ def between_cell_variance_dominates(lesson: Lesson) -> bool:
     if lesson.scope.target.discrete or len(cells_of(lesson.spectra)) < 2:
         return False
     values = pd.Series(lesson.values)
-    means = values.groupby(lesson.spectra.labels["cell"].to_numpy()).transform("mean")
+    means = values.groupby(cell_ids(lesson.spectra).to_numpy()).transform("mean")
     return bool(means.var() > values.var() / 2)
 
 

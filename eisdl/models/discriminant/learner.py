@@ -22,11 +22,9 @@ from eisdl.models.discriminant.report import add_blend
 from eisdl.options import Between, Count
 from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
-from eisdl.supervised.augmenting import chosen_augment
-from eisdl.supervised.head import LabelLoss
 from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
+from eisdl.supervised.recipe import chosen_augment, chosen_loss
 from eisdl.supervised.torch_model import CHUNK
-from eisdl.training.recipe import own_loss
 from eisdl.training.splits import Split, cells_of
 
 TEMPERATURE_SD_C = 0.5
@@ -73,7 +71,7 @@ class DiscriminantLearner(Learner):
             discriminants.append(discriminant)
             parts.append((examples.features[rows], residuals))
         perceptrons = new_perceptrons(parts, self.hidden, len(levels), generator)
-        loss = LabelLoss(lesson.scope.target, levels).using(own_loss(lesson.stage.run), len(levels))
+        loss = chosen_loss(lesson, len(levels), levels=levels)
         augment, variants = chosen_augment(lesson)
         module = PerceptronModule(network.circuit, perceptrons, loss, self.variation, augment)
         data = batches(lesson, amplitudes, examples, splits, self.batch_size)

@@ -15,10 +15,10 @@ from eisdl.models.drt.report import training_page, training_summary
 from eisdl.models.drt.scores import calibrated, simulated_scores
 from eisdl.options import Count, Whole
 from eisdl.spectra import Spectra
+from eisdl.training.choosing import held_for_test
 from eisdl.training.data import Batch
 from eisdl.training.run import Outcome, Run
 from eisdl.training.settings import build
-from eisdl.training.splits import hold_out
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +50,7 @@ def train_drt(
         module = build(cfg, "model", without=["batch_size"])()
         shown, split_text, train, hidden = spectra, None, [], []
         if measured:
-            split = hold_out(
-                spectra, cfg.split.test_cells, fraction=cfg.split.test_fraction, seed=run.seed
-            )
+            split = held_for_test(spectra, cfg.split, run.seed)
             shown, split_text = spectra[split.held], split.description
             train = _draws(_sound(spectra[split.kept], "train on"), measured, next(streams))
             hidden = _draws(_sound(shown, "test on"), min(measured, _SCORED_DRAWS), next(streams))

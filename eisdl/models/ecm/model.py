@@ -143,11 +143,10 @@ class EcmModel(Model):
         """Only a plain module has a meaning outside this model. It reads the polar form."""
         if self.network.plain is None:
             return []
-        from eisdl.networks.inputs import Polar
-        from eisdl.networks.part import Part
+        from eisdl.models.ecm.plain import POLAR
 
         weights = under_prefix("body.", self.network.weights)
-        return [TrainedNetwork(weights, Part(Polar, {}, "input"), (2, len(self.grid_hz)))]
+        return [TrainedNetwork(weights, POLAR, (2, len(self.grid_hz)))]
 
     def state(self) -> tuple[Settings, Tensors]:
         settings = {

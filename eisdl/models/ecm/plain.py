@@ -14,11 +14,15 @@ from eisdl.fitting.problem import Limits
 from eisdl.models.ecm.forward import PLAIN, polar, whitened
 from eisdl.models.ecm.network import EcmNetwork, WhitenedNetwork
 from eisdl.networks.architecture import Architecture, Sizes
+from eisdl.networks.inputs import Polar
+from eisdl.networks.part import Part
 from eisdl.networks.probe import probe
 from eisdl.saving.model import under_prefix
 
 # The body starts with random outputs, which should not throw the first answers far.
 _BODY_GAIN = 0.3
+# The `input=` that is nearest to what the body reads.
+POLAR = Part(Polar, {}, "input")
 
 
 class PlainNetwork(WhitenedNetwork):

@@ -19,20 +19,22 @@ from eisdl.models.ecm.choice import chosen_circuit, circuit_advice, pooled_prior
 from eisdl.models.ecm.data import SyntheticSpectra
 from eisdl.models.ecm.frozen import FrozenNetwork
 from eisdl.models.ecm.model import EcmModel
-from eisdl.models.ecm.plain import body_sizes
+from eisdl.models.ecm.plain import POLAR, body_sizes
 from eisdl.models.ecm.recipe import generator_and_transforms, measured, own_scores
 from eisdl.models.ecm.report import training_page, training_summary
 from eisdl.models.ecm.scores import arc_shares, held_out_scores, network_scores
 from eisdl.networks.architecture import Architecture, smallest_batch
 from eisdl.options import Count
 from eisdl.reports.variants import Variants
+from eisdl.saving.model import TrainedNetwork
 from eisdl.saving.seen import Seen
 from eisdl.spectra import Floats, Spectra
+from eisdl.training.choosing import held_for_test
 from eisdl.training.circuit import one_circuit
 from eisdl.training.recipe import composed, own_loss, own_metrics
 from eisdl.training.run import Outcome, Run
 from eisdl.training.settings import build
-from eisdl.training.splits import hold_out, validation_split
+from eisdl.training.splits import validation_split
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +63,7 @@ def train_ecm(
         raise EisdlError("task.references give one circuit's parameters. Name it in place of best.")
     plain = _plain_network(cfg)
 
-    split = hold_out(spectra, cfg.split.test_cells, fraction=cfg.split.test_fraction, seed=run.seed)
+    split = held_for_test(spectra, cfg.split, run.seed)
     grid_hz = run.grid_hz(spectra[split.kept])
     known, test = _covering(spectra[split.kept], grid_hz), _covering(spectra[split.held], grid_hz)
     train, valid = _spare_validation(known, run.seed)
@@ -98,7 +100,8 @@ def train_ecm(
         else:
             kind = build(cfg, "model", without=["batch_size", "architecture", "hidden"])
             module = kind(anchors, data.training_set, plain=plain)
-        notes = [start.give_to([module.network.body], sizes[:-1])] if start else []
+        like = TrainedNetwork({}, POLAR, sizes[:-1])
+        notes = [start.give_to([module.network.body], like)] if start else []
         variants = None
         if transforms:
             z_ohm = train.on_grid(grid_hz)

@@ -33,9 +33,9 @@ from eisdl.networks.part import Part
 from eisdl.options import Between, Count, Size
 from eisdl.reports.page import Page
 from eisdl.reports.variants import Variants
+from eisdl.saving.model import TrainedNetwork
 from eisdl.spectra import Spectra
 from eisdl.spectra.grids import MOST_POINTS
-from eisdl.supervised.augmenting import chosen_augment
 from eisdl.supervised.head import LabelHead, LabelLoss
 from eisdl.supervised.importance import add_frequencies
 from eisdl.supervised.inputs import (
@@ -46,9 +46,10 @@ from eisdl.supervised.inputs import (
     learn_thermometer,
 )
 from eisdl.supervised.learner import Course, Learned, Learner, Lesson, drop_outliers
+from eisdl.supervised.recipe import chosen_augment, chosen_loss
 from eisdl.supervised.torch_model import as_tensors
 from eisdl.training.circuit import one_circuit
-from eisdl.training.recipe import own_input, own_loss
+from eisdl.training.recipe import own_input
 from eisdl.training.run import Run
 from eisdl.training.splits import Split
 
@@ -119,7 +120,7 @@ class NetworkLearner(Learner):
 
         circuit = CircuitHead.learn(_circuit(run), z_ohm, scope.grid_hz) if self.physics else None
         physics = PhysicsTerm(circuit, channels.frequency_hz, self.physics) if circuit else None
-        labels = _label_losses(run, lessons, heads)
+        labels = _label_losses(lessons, heads)
         loss = NetworkLoss(labels, copy.deepcopy(physics), has_gaps=bool(truth.isnan().any()))
         sizes = *channels.shape, truth.shape[1] + (circuit.size if circuit else 0)
         members, history, notes = self._train(lesson, taught, examples, loss, sizes)
@@ -143,7 +144,8 @@ class NetworkLearner(Learner):
         start, steps = run.start(), Part(Steps, {"points": self.points}, "input")
         image = Part(Nyquist, {}, "input") if architecture.target == _TIMM else None
         before = start and start.networks[0].input
-        before = None if before and before.kind is Steps else before
+        if before and before.kind is Steps and self.points != NetworkLearner.points:
+            before = steps
         part = own_input(run) or before or image or steps
         if part.kind is not Steps and self.points != NetworkLearner.points:
             log.warning("model.points serves input=steps alone, so it has no effect.")
@@ -172,7 +174,9 @@ class NetworkLearner(Learner):
         architecture.require_trainable(sizes, smallest_batch(rows, self.batch_size))
         members = nn.ModuleList(architecture.build(*sizes) for _ in splits)
         start = lesson.stage.run.start()
-        notes = [start.give_to(list(members), sizes[:-1])] if start else []
+        labels = tuple(loss.columns) if len(loss.columns) > 1 else ()
+        like = TrainedNetwork({}, examples.channels.input.part, sizes[:-1], labels)
+        notes = [start.give_to(list(members), like)] if start else []
         module = NetworkModule(members, sizes[:-1], loss, self.patience, self.tolerance)
         history = lesson.stage.fit(module, data)
         # Not the kept copies, which have already lost whatever saving would lose.
@@ -189,13 +193,13 @@ def _circuit(run: Run) -> Circuit:
 
 
 def _label_losses(
-    run: Run, lessons: list[Lesson], heads: Sequence[LabelHead]
+    lessons: list[Lesson], heads: Sequence[LabelHead]
 ) -> dict[str, tuple[slice, LabelLoss]]:
     """By each label's name, its outputs and its loss."""
     labels, first = {}, 0
     for lesson, head in zip(lessons, heads, strict=True):
         target = lesson.scope.target
-        loss = LabelLoss(target, sd=float(head.sd)).using(own_loss(run), head.outputs)
+        loss = chosen_loss(lesson, head.outputs, sd=float(head.sd))
         labels[target.name] = slice(first, first + head.outputs), loss
         first += head.outputs
     return labels

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
+from eisdl.spectra.cells import cell_key
 from eisdl.supervised.head import LabelHead
 from eisdl.supervised.learner import Course, Learner, Lesson, drop_outliers
 from eisdl.training.splits import Split
@@ -61,8 +62,8 @@ def with_unlabelled(lesson: Lesson, splits: list[Split], unlabelled: Spectra) ->
     for split in splits:
         own = rows
         if split.by_cell:
-            held = lesson.spectra.labels["cell"].iloc[split.held]
-            own = rows[~unlabelled.labels["cell"].isin(held).to_numpy()]
+            held = lesson.spectra.labels["cell"].iloc[split.held].map(cell_key)
+            own = rows[~unlabelled.labels["cell"].map(cell_key).isin(held).to_numpy()]
         labelled = np.resize(split.kept, max(len(split.kept), len(own)))
         joined.append(replace(split, kept=np.concatenate([labelled, own])))
     return joined

@@ -13,7 +13,7 @@ from torch import Tensor
 from eisdl.augment.transforms import CircuitVariation, Transform, observed_directions
 from eisdl.errors import EisdlError
 from eisdl.fitting.selection import choose
-from eisdl.models.resnet.model import Memory, ResnetModel
+from eisdl.models.resnet.model import Memory, ResnetModel, as_trained
 from eisdl.models.resnet.module import Pretrainer, RateFinder, Recipe, ResnetModule
 from eisdl.models.resnet.network import NyquistNet, has_fast_bfloat16
 from eisdl.models.resnet.report import add_activation_maps
@@ -21,13 +21,12 @@ from eisdl.networks.nyquist import Axes, ImageSize
 from eisdl.options import Between, Whole
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
-from eisdl.supervised.augmenting import conditions, fitted_augment
-from eisdl.supervised.head import LabelLoss
 from eisdl.supervised.learner import Learned, Learner, Lesson
+from eisdl.supervised.recipe import chosen_loss, conditions, fitted_augment
 from eisdl.supervised.torch_model import as_tensors
 from eisdl.training.circuit import one_circuit
 from eisdl.training.data import Batch, TensorBatches
-from eisdl.training.recipe import augment_parts, own_loss
+from eisdl.training.recipe import augment_parts
 from eisdl.training.splits import Split, hold_out_within_cells, validation_split
 
 Labelled = tuple[Spectra, Floats]
@@ -109,7 +108,7 @@ class ResnetLearner(Learner):
     ) -> tuple[pd.DataFrame, list[str]]:
         stage, settings, start = lesson.stage, self.augment or {}, lesson.stage.run.start()
         copies = None if "_target_" in settings else settings.get("copies")
-        notes = [start.give_to([network], (3, self.image_size, self.image_size))] if start else []
+        notes = [start.give_to([network], as_trained(network))] if start else []
         free = [weight for weight in network.parameters() if weight.requires_grad]
         count = len(data["weights"])
         rows = torch.arange(count).repeat(copies or max(1, round(self.epoch_size / count)))
@@ -120,8 +119,8 @@ class ResnetLearner(Learner):
         batches = TensorBatches(train, valid, self.batch_size, lesson.seed)
         unvalidated = TensorBatches(train, None, self.batch_size, lesson.seed)
         bfloat16 = has_fast_bfloat16() if self.bfloat16 is None else bool(self.bfloat16)
-        loss = LabelLoss(lesson.scope.target, smoothing=self.label_smoothing)
-        if own := loss.using(own_loss(stage.run), network.head.out_features).own:
+        loss = chosen_loss(lesson, network.head.out_features, smoothing=self.label_smoothing)
+        if own := loss.own:
             if self.label_smoothing:
                 raise EisdlError("loss= takes the place of model.label_smoothing. Give only one.")
             notes.append(own.note)

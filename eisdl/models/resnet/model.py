@@ -87,11 +87,7 @@ class ResnetModel(TorchModel):
         return ResnetModel(self.scope, network, memory, self.temperature)
 
     def trained_networks(self) -> list[TrainedNetwork]:
-        """Without the image's frame, which new training spectra set afresh."""
-        state, frame = self.classifier.state_dict(), self.classifier.renderer
-        weights = {key: x for key, x in state.items() if not key.startswith("renderer.")}
-        image = Part(Nyquist, {"size": frame.size, "axes": frame.axes}, "input")
-        return [TrainedNetwork(weights, image, (3, frame.size, frame.size))]
+        return [as_trained(self.classifier)]
 
     def own_state(self) -> tuple[Settings, Tensors]:
         tensors = with_prefix("network.", self.classifier.state_dict())
@@ -107,6 +103,14 @@ class ResnetModel(TorchModel):
         network.load_state_dict(under_prefix("network.", tensors))
         memory = Memory(**under_prefix("memory.", tensors))
         return cls(scope, network, memory, float(settings["temperature"]))
+
+
+def as_trained(network: NyquistNet) -> TrainedNetwork:
+    """Without the image's frame, which new training spectra set afresh."""
+    state, frame = network.state_dict(), network.renderer
+    weights = {key: x for key, x in state.items() if not key.startswith("renderer.")}
+    image = Part(Nyquist, {"size": frame.size, "axes": frame.axes}, "input")
+    return TrainedNetwork(weights, image, (3, frame.size, frame.size))
 
 
 class _Expectation(nn.Module):

@@ -20,6 +20,7 @@ from eisdl.models.state.report import add_members
 from eisdl.options import Between, Count
 from eisdl.reports.page import Page
 from eisdl.spectra import Floats, Spectra
+from eisdl.spectra.cells import cell_ids
 from eisdl.supervised.blending.blend import Blend
 from eisdl.supervised.blending.fitting import HeldAnswers, fit_blend, held_cells, lasting_share
 from eisdl.supervised.blending.model import Errors
@@ -139,7 +140,7 @@ def _evenly(lesson: Lesson, most: int) -> Rows:
     """At most this many ascending rows. The cells take turns to give one, in random order."""
     count = len(lesson.values)
     order = np.random.default_rng(lesson.seed).permutation(count)
-    cell = lesson.spectra.labels["cell"] if cells_of(lesson.spectra) else np.zeros(count)
+    cell = cell_ids(lesson.spectra) if cells_of(lesson.spectra) else np.zeros(count)
     turn = pd.Series(order).groupby(np.asarray(cell)[order]).cumcount().to_numpy()
     return np.sort(order[np.argsort(turn, kind="stable")[:most]])
 

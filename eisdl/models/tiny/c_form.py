@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from eisdl.models.tiny.network import DOUBTED_SHARE, TinyFeatures, TinyHead
+from eisdl.models.tiny.network import TinyFeatures, TinyHead
 from eisdl.saving.model import CForm, COutput
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.encoder import KNEE
 from eisdl.supervised.inputs import Input
-from eisdl.supervised.mistakes import MISTAKES, MistakeTest
+from eisdl.supervised.mistakes import DOUBTED_SHARE, MISTAKES, MistakeTest
 from eisdl.supervised.model import Scope
 from eisdl.supervised.novelty import MARGIN
 

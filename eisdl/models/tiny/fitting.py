@@ -13,11 +13,10 @@ from eisdl.models.tiny.network import TinyHead
 from eisdl.models.tiny.quick import discriminant
 from eisdl.models.tiny.teacher import Teacher
 from eisdl.spectra import Floats
-from eisdl.supervised.head import LabelLoss
 from eisdl.supervised.intervals import ConformalQuantile
 from eisdl.supervised.learner import Lesson
+from eisdl.supervised.recipe import chosen_loss
 from eisdl.training.data import TensorBatches
-from eisdl.training.recipe import own_loss
 from eisdl.training.splits import Split
 
 # The teacher's trees, for the saved network and for a fold's, which only sets the interval.
@@ -52,7 +51,7 @@ def fit_head(
         torch.tensor(whitener(np.stack(covariances), 0.0)).float(),
         hidden,
         width,
-        LabelLoss(target, sd=float(values.std())).using(own_loss(lesson.stage.run), width),
+        chosen_loss(lesson, width, sd=float(values.std())),
         jitter=JITTER * len(eye),
         seed=lesson.seed,
     )

@@ -17,11 +17,11 @@ from eisdl.models.tiny.teacher import Noise, Teacher
 from eisdl.options import Between, Count
 from eisdl.reports.page import Page
 from eisdl.spectra import GRID_TOLERANCE, Complexes, Spectra
-from eisdl.supervised.augmenting import chosen_augment
 from eisdl.supervised.band import measured
 from eisdl.supervised.inputs import Input, learn_thermometer
 from eisdl.supervised.learner import InnerFolds, Learned, Learner, Lesson, drop_outliers
 from eisdl.supervised.mistakes import MISTAKES, MistakeTest
+from eisdl.supervised.recipe import chosen_augment
 from eisdl.supervised.target import Target
 from eisdl.training.splits import Split
 
@@ -108,6 +108,8 @@ class TinyLearner(Learner):
         # The anomaly flag learns from noisy spectra too, or the chip's own would raise it.
         on_chip = Spectra.from_arrays(own_hz, own_ohm, lesson.spectra.labels)
         scope = replace(lesson, spectra=on_chip).narrowed(own_hz).scope
+        # The model holds its own test, which the C export shares.
+        scope = replace(scope, mistakes=None)
         mistake_test = MistakeTest.learn(own_ohm, [split.held for split in splits])
         model = StateTiny(scope, features, head, thermometer, self.periods, mistake_test)
         model.study = whole

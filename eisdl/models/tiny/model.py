@@ -1,7 +1,5 @@
 """The trained `state_tiny` model."""
 
-import logging
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 
 from eisdl.models.tiny.c_form import tiny_form
-from eisdl.models.tiny.network import DOUBTED_SHARE, TinyFeatures, TinyHead, TinyNetwork
+from eisdl.models.tiny.network import TinyFeatures, TinyHead, TinyNetwork
 from eisdl.saving.model import (
     CForm,
     Settings,
@@ -20,15 +18,12 @@ from eisdl.saving.model import (
 )
 from eisdl.spectra import Floats, Spectra
 from eisdl.supervised.inputs import TEMPERATURE, Input
-from eisdl.supervised.mistakes import MISTAKES, MistakeTest
+from eisdl.supervised.mistakes import MistakeTest
 from eisdl.supervised.model import Scope
-from eisdl.supervised.target import Estimate
 from eisdl.supervised.torch_model import TorchModel
 
 if TYPE_CHECKING:
     from eisdl.models.tiny.quick import Study
-
-log = logging.getLogger(__name__)
 
 _STORED_NAMES = StoredNames({"head.conformal_quantile": "head.reach"})
 
@@ -43,7 +38,6 @@ class StateTiny(TorchModel):
     """
 
     kind = "state_tiny"
-    left_out = ("the anomaly flag", "the widening of intervals for suspect spectra")
     # The training spectra, for the report of the run that made the model. They are never saved.
     study: "Study | None" = None
 
@@ -77,28 +71,7 @@ class StateTiny(TorchModel):
     def input_values(self, spectra: Spectra) -> Floats:
         return temperatures(self.thermometer, spectra)
 
-    def estimate(self, spectra: Spectra) -> Estimate:
-        estimate = super().estimate(spectra)
-        doubted, levels = np.zeros(len(spectra), dtype=bool), self.scope.target.levels
-        for fault, rows in self._faults(spectra).items():
-            doubted |= rows
-            if rows.any():
-                log.warning(
-                    "%d of %d spectra, such as %s, %s. They are flagged, with the widest interval.",
-                    *(rows.sum(), len(rows), spectra.name(int(rows.argmax())), fault),
-                )
-        assert estimate.low is not None and estimate.high is not None
-        if (p := estimate.probabilities) is not None:
-            p[doubted] = DOUBTED_SHARE * p[doubted] + (1 - DOUBTED_SHARE) / p.shape[1]
-        low = np.where(doubted, estimate.low.clip(max=levels[0]), estimate.low)
-        high = np.where(doubted, estimate.high.clip(min=levels[-1]), estimate.high)
-        return replace(estimate, low=low, high=high)
-
-    def out_of_range(self, spectra: Spectra) -> NDArray[np.bool_]:
-        return np.any([super().out_of_range(spectra), *self._faults(spectra).values()], axis=0)
-
     def _faults(self, spectra: Spectra) -> dict[str, NDArray[np.bool_]]:
-        """The spectra that get no confident answer, by cause."""
         grid_hz, z_ohm = self.scope.grid_hz, self.scope.z_ohm(spectra)
         logs = np.nan_to_num(np.log10(spectra.frequency_hz), nan=np.inf)
         gaps = np.max([np.abs(logs - one).min(axis=1) for one in np.log10(grid_hz)], axis=0)
@@ -110,11 +83,7 @@ class StateTiny(TorchModel):
         }
         if self.thermometer:
             faults[f"have no {TEMPERATURE}"] = np.isnan(self.thermometer.values(spectra))
-        if self.mistake_test:
-            suspected = self.mistake_test.suspected(z_ohm)
-            for mistake, rows in zip(MISTAKES, suspected.T, strict=True):
-                faults[f"may have {mistake.name}"] = rows
-        return faults
+        return faults | super()._faults(spectra)
 
     def own_state(self) -> tuple[Settings, Tensors]:
         range_c = [self.thermometer.low, self.thermometer.high] if self.thermometer else None
@@ -150,7 +119,7 @@ class StateTiny(TorchModel):
         if not self.thermometer:
             # The chip is then given no temperature to check.
             spectra = Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels[["spectrum"]])
-        target, estimate = self.scope.target, self.estimate(self.scope.blind(spectra))
+        target, estimate = self.scope.target, self.checked_estimate(self.scope.blind(spectra))
         columns: list[Any] = [] if target.names else [estimate.value, estimate.low, estimate.high]
         if estimate.probabilities is not None:
             columns += [target.ranking(estimate)[:, 0], estimate.probabilities.max(axis=1)]

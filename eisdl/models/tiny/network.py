@@ -14,8 +14,6 @@ from eisdl.supervised.torch_model import as_tensors
 
 # A step between two points has no direction below this share of |Z|.
 _LEAST_STEP = 1e-4
-# A doubted answer's probabilities keep this share of their weight, and so only their order.
-DOUBTED_SHARE = 0.01
 
 
 class TinyFeatures(Fitted):

@@ -11,6 +11,7 @@ from eisdl.readers.labels import (
     TEXT_LABELS,
     changes,
     differ,
+    filled_within,
     label_names,
     label_numbers,
     typed_label,
@@ -62,9 +63,10 @@ def label_of_sweeps(
 
     `cells` are in the order of the sweeps, which begin at `starts`. `rows` has each one's row.
     """
+    cells = filled_within(cells, _sweep_of_each(cells, starts))
     varies = changes(cells)
     varies[starts[1:] - 1] = False
-    if not varies.any() or _on_first_rows_only(cells, starts):
+    if not varies.any():
         values = cells.take(starts)
     elif name in NUMERIC_LABELS:
         sweeps = pd.Series(label_numbers(cells)).groupby(_sweep_of_each(cells, starts))
@@ -76,7 +78,7 @@ def label_of_sweeps(
     if values is None or is_blank(values).all():
         return None
     values = unescape_formulas(values) if is_text(values) else values
-    label = typed_label(name, values, table.decimal or ".")
+    label = typed_label(name, values, source.note, table.decimal or ".")
     # Many instruments log less than absolute zero whenever they have no probe: that needs no note.
     no_probe = name == "temperature_c" and label.dtype.kind == "f" and (label < -273.15).all()
     return None if (no_probe and table.instrument_ohms) or label.isna().all() else label
@@ -85,11 +87,6 @@ def label_of_sweeps(
 def _holds_words(cells: pa.Array) -> bool:
     """As a column "Phase" does that says "charge" or "rest"."""
     return is_text(cells) and not any(map(is_number, filter(None, cells[:50].to_pylist())))
-
-
-def _on_first_rows_only(cells: pa.Array, starts: Integers) -> bool:
-    filled = np.flatnonzero(~is_blank(cells))
-    return len(filled) > 0 and bool(np.isin(filled, starts).all())
 
 
 def _sweep_of_each(cells: pa.Array, starts: Integers) -> Integers:

@@ -13,6 +13,7 @@ from eisdl.readers.labels import (
     TEXT_LABELS,
     changes,
     differ,
+    filled_within,
     label_names,
     typed_label,
 )
@@ -80,6 +81,7 @@ def _gathered(source: Source, table: "_Collector", typed: bool, escaped: bool) -
         first = np.unique(owner, return_index=True)[1]
         rows = np.concatenate(table.rows)
         for name in list(runs):
+            runs[name] = filled_within(runs[name], owner)
             differs = differ(runs[name], runs[name].take(first[owner]))
             if differs.any() and not table.stays_label(name, int(rows[differs.argmax()])):
                 del runs[name]
@@ -93,9 +95,10 @@ def _gathered(source: Source, table: "_Collector", typed: bool, escaped: bool) -
     for name in sorted(runs, key=lambda name: name != "spectrum"):
         values = unescape_formulas(runs[name]) if escaped else runs[name]
         if typed and name not in (*TEXT_LABELS, *NUMERIC_LABELS):
-            labels[name] = values.to_pandas()
+            parsed = typed_label(name, values, source.note, stay_text=True)
+            labels[name] = parsed if parsed.dtype.kind == "f" else values.to_pandas()
         elif not (re.fullmatch(r"column_\d+", name) and is_blank(values).all()):
-            labels[name] = typed_label(name, values, table.decimal or ".")
+            labels[name] = typed_label(name, values, source.note, table.decimal or ".")
     spectra = pack(source, frequency, z, lengths, pd.DataFrame(labels, copy=False))
     if scattered:
         repeats = (np.diff(np.sort(spectra.frequency_hz[:10_000]), axis=1) == 0).any(axis=1)
@@ -168,7 +171,9 @@ class _Collector:
         starts = np.flatnonzero(is_start)
         lengths = np.diff(starts, append=len(rows))
         check_length(self.source, batch["spectrum"][starts[lengths.argmax()]], int(lengths.max()))
+        run = np.cumsum(is_start)
         for name in list(self.runs):
+            batch[name] = filled_within(batch[name], run)
             inside = changes(batch[name]) & ~is_start[1:]
             if inside.any() and not self.stays_label(name, int(rows[inside.argmax() + 1])):
                 del self.runs[name]

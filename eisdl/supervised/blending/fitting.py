@@ -12,6 +12,7 @@ from torch import Tensor
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Floats
+from eisdl.spectra.cells import cell_ids
 from eisdl.supervised.blending.blend import Blend, interquartile_mean
 from eisdl.supervised.intervals import HeldOut
 from eisdl.supervised.learner import Lesson
@@ -95,7 +96,7 @@ def held_cells(lesson: Lesson, splits: list[Split]) -> np.ndarray:
     if not splits[0].by_cell:
         return np.repeat(np.arange(len(splits)), [len(split.held) for split in splits])
     held = np.concatenate([split.held for split in splits])
-    return pd.factorize(lesson.spectra.labels["cell"].iloc[held])[0]
+    return pd.factorize(cell_ids(lesson.spectra).iloc[held])[0]
 
 
 def lasting_share(residuals: Floats, cell: np.ndarray) -> float:

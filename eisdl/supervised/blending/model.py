@@ -33,7 +33,7 @@ class Errors:
 
 class BlendedModel(TorchModel):
     left_out = (
-        "the anomaly flag",
+        *TorchModel.left_out,
         "the inference of missing points",
         "the widening of intervals for missing points and inputs",
     )

@@ -52,6 +52,7 @@ def test_each_label_has_its_scores_baselines_columns_and_rows_in_compare(several
     assert scores["test_grade_top1_pct"] > 75
     assert scores["test_soh_spectra"] == table["soh"].count()
     compared = eisdl.compare(several).set_index("target")["mae"].to_dict()
+    assert compared.pop("grade") == pytest.approx(scores["test_grade_balanced_error_pct"])
     assert compared == pytest.approx({x: scores[f"test_{x}_mae"] for x in ("soh", "temperature_c")})
 
 
@@ -99,7 +100,7 @@ def test_several_labels_under_folds(protocol):
     folder = run(options, data=with_gaps(SPECTRA))
     table = eisdl.load_model(folder).predict(UNSEEN)
     assert table.filter(regex="_pred$").shape == (len(UNSEEN), 3)
-    assert len(eisdl.compare(folder)) == 2
+    assert len(eisdl.compare(folder)) == 3
 
 
 def test_another_family_trains_a_model_for_each_label():
@@ -108,7 +109,6 @@ def test_another_family_trains_a_model_for_each_label():
 
 
 def test_a_run_starts_from_saved_weights_and_freezes_them(first, caplog):
-    caplog.set_level("INFO")
     folder = run(f"init={first} freeze=true seed=1 trainer.max_epochs=1")
     assert {name[:8] for name in same_weights(first, folder)} == {
         "layers.1",
@@ -131,15 +131,19 @@ def test_a_run_starts_from_saved_weights_and_freezes_them(first, caplog):
 
 
 def test_starting_weights_cross_grids_where_the_input_allows(caplog):
-    caplog.set_level("INFO")
     for name, said in ("steps", "Took 4 of 4"), ("raw", "so new: layers.1"):
         options = f"input={name} trainer.max_epochs=1" + " model.points=6" * (name == "steps")
         run(f"{options} init={run(options, name)}", data=SPECTRA.window(0.1))
         assert said in caplog.text
 
 
+def test_a_layer_that_read_another_input_or_gave_other_labels_is_not_taken(caplog):
+    source = run("input=polar target=[soh,grade] trainer.max_epochs=1", "source", graded(SPECTRA))
+    run(f"init={source} input=raw target=[grade,soh] trainer.max_epochs=1", data=graded(SPECTRA))
+    assert "so new: layers.1, layers.7" in caplog.text
+
+
 def test_a_label_network_starts_from_a_circuit_network_of_unlabelled_spectra(caplog):
-    caplog.set_level("INFO")
     small = "augment.train=256 augment.validation=32 augment.test=8 task.max_references=4"
     unlabelled = Spectra(SPECTRA.frequency_hz, SPECTRA.z_ohm, SPECTRA.labels[["spectrum", "cell"]])
     lines = f"model=ecm_unsupervised {small} trainer.max_epochs=1 logger=csv"

@@ -11,6 +11,7 @@ from torch import nn
 
 import eisdl
 from eisdl import EisdlError
+from eisdl.launch.memory import InMemory
 from eisdl.networks.calling import Loss
 from eisdl.networks.part import Part
 from eisdl.supervised.own_loss import OwnLoss
@@ -70,6 +71,25 @@ def test_a_saved_model_cannot_name_a_librarys_function_as_its_input(target):
         Part.from_settings({"class": target, "options": {}}, "input")
 
 
+def test_a_saved_model_cannot_name_the_users_other_functions():
+    with pytest.raises(EisdlError, match="loads no code by itself"):
+        Part.from_settings({"class": "tests.models.test_contract.train", "options": {}}, "input")
+
+
+def test_objects_that_differ_in_a_tensor_or_in_their_order_are_told_apart():
+    losses = [nn.CrossEntropyLoss(torch.tensor(weights)) for weights in ([1.0, 5.0], [5.0, 1.0])]
+    one, other = (InMemory(loss=loss).overrides(["target=soh"]) for loss in losses)
+    assert one != other and "model=network" in one
+    for order in ("noise+gain", "gain+noise"):
+        run(f"augment={order} trainer.max_epochs=1", f"runs/{order}")
+    assert len(eisdl.compare("runs")) == 2
+
+
+def test_the_resnet_takes_the_transforms_of_a_yaml():
+    folder = train("resnet18", "text", "run", "augment=noise+fixture", "trainer.max_epochs=1")
+    assert (folder / "figures/augmentation.png").exists()
+
+
 def test_an_input_that_has_been_edited_is_named(own, monkeypatch):
     monkeypatch.setattr("own_parts.Centred.forward", own_parts.Admittance.forward)
     with pytest.raises(EisdlError, match="does not give what it gave when the model was saved"):
@@ -125,6 +145,7 @@ def soft_cross_entropy(outputs, truth):
         (own_parts.Pinball(), "probabilities"),
         (nn.BCEWithLogitsLoss(), "logits"),
         (soft_cross_entropy, "logits"),
+        (nn.KLDivLoss(reduction="batchmean"), "logarithms"),
     ],
 )
 def test_a_loss_of_classes_gets_what_it_takes(loss, form):
