@@ -58,6 +58,9 @@ def assert_onnx_matches(model, spectra, *, in_torch=False):
     feed = {"z_real_ohm": z.real.copy(), "z_imag_ohm": z.imag.copy()}
     if "temperature_c" in graph.example:
         feed["temperature_c"] = spectra.labels["temperature_c"].to_numpy(np.float32)
+    for name in (name for name in graph.example if name.startswith("first_")):
+        # With no first check-up, an answer is that of the spectrum alone.
+        feed[name] = np.full((len(z), *graph.example[name].shape[1:]), np.nan, np.float32)
     if in_torch:
         answers = [x.detach().numpy() for x in graph.module(*map(torch.tensor, feed.values()))]
     else:

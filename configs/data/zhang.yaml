@@ -2,4 +2,4 @@ name: zhang
 simulated: false
 load:
   _target_: eisdl.datasets.zhang.load
-  capacity: true # adds capacity_mah and soh, if their files were downloaded
+  capacity: true # adds capacity_mah, soh and cycles_left, if their files were downloaded

@@ -13,4 +13,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      benchmark: perugia_soc,lfp_soc,panasonic_soc,zhang_soh,nrel_soh,uct_soc,uct_temperature
+      benchmark: perugia_soc,lfp_soc,panasonic_soc,zhang_soh,zhang_life,nrel_soh,uct_soc,uct_temperature

@@ -6,6 +6,7 @@ task:
   refit: false # true scores on the held-out cells, then saves a model of all the cells
   class_width: null # 10 scores classes that round the label up to the next 10
   discrete: null # true for classes, false for regression; null decides from the labels
+  history: null # first: also read each cell's first spectrum. first_labelled: and its label
   shuffle_labels: false # a control: accuracy must fall to chance
 
 split:

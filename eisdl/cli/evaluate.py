@@ -3,13 +3,14 @@
 import argparse
 
 from eisdl.cli.inputs import add_input_arguments, read_inputs
-from eisdl.cli.models import add_model_arguments, read_model
+from eisdl.cli.models import add_first_argument, add_model_arguments, read_first, read_model
 from eisdl.errors import EisdlError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_input_arguments(parser)
+    add_first_argument(parser)
     parser.add_argument("-o", "--output", metavar="OUT.json", help="the scores, as in metrics.json")
     parser.add_argument("--report", metavar="OUT.html", help="a page with the scores and plots")
 
@@ -22,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
     from eisdl.models.evaluate import scored
     from eisdl.writing.atomic import write_json
 
-    metrics, summary = scored(model, read_inputs(args), args.report)
+    metrics, summary = scored(model, read_inputs(args), args.report, read_first(args))
     print("\n".join(summary))
     if args.output:
         write_json(args.output, metrics)

@@ -71,6 +71,7 @@ def read_source(args: argparse.Namespace) -> "Spectra":
         return read_inputs(args)
     from eisdl.datasets.catalog import SIMULATED, load_dataset
 
+    _refuse_run_files(args)
     spectra = load_dataset(args.dataset)
     if args.dataset in SIMULATED:
         print(f"The {args.dataset} dataset is simulated.")
@@ -80,11 +81,9 @@ def read_source(args: argparse.Namespace) -> "Spectra":
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `read`, unless `args.output` or one of `args.outputs` is an input."""
     from eisdl.readers.paths import find_files
-    from eisdl.writing.run_files import refuse_run_file
 
     outputs = [getattr(args, "output", None), *getattr(args, "outputs", ())]
-    for output in filter(None, (*outputs, getattr(args, "report", None))):
-        refuse_run_file(output)
+    _refuse_run_files(args)
     for output in filter(Path.is_file, map(Path, filter(None, outputs))):
         beside = map(Path, filter(None, (args.labels, args.frequencies)))
         for path in (*find_files(args.paths), *beside):
@@ -92,3 +91,11 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
                 raise EisdlError(f"{output} is one of the inputs. Write the output elsewhere.")
     names = ("columns", "frequencies", "unit", "sign", "encoding", "pattern", "labels")
     return {name: getattr(args, name) for name in (*names, "skip_unreadable")}
+
+
+def _refuse_run_files(args: argparse.Namespace) -> None:
+    from eisdl.writing.run_files import refuse_run_file
+
+    named = (getattr(args, name, None) for name in ("output", "report"))
+    for output in filter(None, (*named, *getattr(args, "outputs", ()))):
+        refuse_run_file(output)

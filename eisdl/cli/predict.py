@@ -3,13 +3,14 @@
 import argparse
 
 from eisdl.cli.inputs import add_input_arguments, reading_options
-from eisdl.cli.models import add_model_arguments, read_model
+from eisdl.cli.models import add_first_argument, add_model_arguments, read_first, read_model
 from eisdl.cli.printing import n_spectra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_input_arguments(parser)
+    add_first_argument(parser)
     parser.add_argument("-o", "--output", required=True, help="a .csv, .parquet or .xlsx table")
     parser.add_argument(
         "--curves", metavar="OUT", help="for an ECM model, also write the fit at each point"
@@ -30,7 +31,13 @@ def run(args: argparse.Namespace) -> None:
     args.outputs = [args.curves]
     model, options = read_model(args), reading_options(args)
     counts = predict_files(
-        model, args.paths, args.output, refine=args.refine, curves=args.curves, **options
+        model,
+        args.paths,
+        args.output,
+        refine=args.refine,
+        curves=args.curves,
+        first=read_first(args),
+        **options,
     )
     flagged = f", {counts['anomalies']:,} flagged as anomalies" if "anomalies" in counts else ""
     print(f"Wrote {args.output}: {n_spectra(counts['spectra'])}{flagged}.")

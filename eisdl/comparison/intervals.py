@@ -5,7 +5,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import betaincinv, stdtrit
 
 from eisdl.spectra import Floats
 
@@ -30,11 +30,19 @@ def mae_interval(errors: Floats, counts: Floats) -> tuple[float, float]:
 def error_pct_interval(errors: Floats, counts: Floats) -> tuple[float, float]:
     """As `mae_interval`, for a percentage of wrong classes.
 
-    Where no cell shows an error, up to the share may that would go unseen in so many.
+    It is Clopper and Pearson's, for as many independent answers as the cells' spread implies
+    (Korn and Graubard), and at least one a cell. It always allows for a share of bad cells so
+    small that none of these would be one.
     """
-    low, high = mae_interval(errors, counts)
-    unseen_pct = 100 * (1 - (_ALPHA / 2) ** (1 / len(errors)))
-    return low, float(np.minimum(high + unseen_pct * (not errors.any()), 100))
+    if (cells := len(errors)) < _FEWEST_FOR_MAE:
+        return np.nan, np.nan
+    share, standard_error = map(float, _jackknife(errors / 100, counts))
+    share, margin = min(share, 1.0), standard_error * stdtrit(cells - 1, 0.975) / 1.96
+    count = np.clip(share * (1 - share) / max(margin**2, 1e-300), cells, counts.sum())
+    wrong, right = share * count, (1 - share) * count
+    low = betaincinv(wrong, right + 1, _ALPHA / 2) if wrong else 0.0
+    high = betaincinv(wrong + 1, right, 1 - _ALPHA / 2) if right else 1.0
+    return 100 * float(low), 100 * max(float(high), 1 - (_ALPHA / 2) ** (1 / cells))
 
 
 def balancing_weights(classes: pd.Series) -> pd.Series:

@@ -61,9 +61,10 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[ScoredRun], list[str]]:
             raise EisdlError(f"{folder} is not a folder. Name the folder of a run or a sweep.")
         inside = dict(_records(folder, notes))
         if not inside:
-            fault = f"There is no run in {folder}. Name the folder of a run or a sweep."
-            raise EisdlError("\n".join([fault, *notes[:10]]))
+            notes.append(f"There is no run in {folder}.")
         found |= {path.resolve(): (path, record) for path, record in inside.items()}
+    if not found:
+        raise EisdlError(" ".join([*notes[:10], "Name the folder of a run or a sweep."]))
     runs = []
     for folder, record in found.values():
         if record.get("multirun"):

@@ -41,7 +41,9 @@ def task_table(task: Task) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "Model": scores["model"],
-            "MAE": with_interval("mae"),
+            "MAE" if scores["measure"].iloc[0] == "mae" else "Balanced error, %": with_interval(
+                "mae"
+            ),
             "Behind": with_interval("behind"),
             "Verdict": scores["verdict"],
             "Top-1, %": _text(scores["top1_pct"], 1),

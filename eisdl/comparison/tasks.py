@@ -105,7 +105,7 @@ def _task(data: str, target: str, models: Models) -> Task:
     title = f"{data}, {target}" + (" (simulated data)" if simulated else "")
     if is_text:
         notes.append(
-            "For this text label, the MAE stands for the mean of the classes' errors, in %."
+            "This label is text, so its error is the balanced one: the mean over classes, in %."
         )
     notes += _cautions(models, len(counts))
     return Task(title, target, simulated, scores, errors.loc[scores["model"]], notes)
@@ -182,7 +182,11 @@ def _shared_spectra(tests: dict[str, pd.DataFrame], models: Models) -> tuple[pd.
     if len(shared) == len(answered):
         return shared, []
     fewest = answered.sum().idxmin()
-    if len(shared) < _LEAST_SHARED * len(answered):
+    # A model that is given the first labels is scored on later spectra alone, however few.
+    is_given = any(
+        runs[0].config.get("task.history") == "first_labelled" for runs in models.values()
+    )
+    if len(shared) < (1 if is_given else _LEAST_SHARED * len(answered)):
         other = answered[~answered[fewest]].sum().idxmax()
         cause = f"only {len(shared)} of the {len(answered)} test spectra are scored by every model"
         raise _unpaired(models[fewest][0], models[other][0], cause)

@@ -17,6 +17,9 @@ log = logging.getLogger(__name__)
 _FILE = r"EIS_state_V_(?P<cell>(?P<temperature>\d+)C\d+)\.txt"
 _CAPACITY_FILE = r"Capacity_data_(?P<cell>\d+C\d+)\.txt"
 _POINTS = 60
+_END_OF_LIFE = 80.0
+# `cycle` numbers the spectra, and one was taken every second cycle.
+_CYCLES_A_SPECTRUM = 2
 # These two capacity files carry each other's names, as the authors' own training table shows.
 _SWAPPED = {"25C02": "25C03", "25C03": "25C02"}
 
@@ -25,7 +28,8 @@ def load(folder: PathLike | None = None, *, capacity: bool = False) -> Spectra:
     """2,788 spectra of 60 points, labelled by `cell`, `cycle` and `temperature_c`.
 
     With `capacity`, 2,593 also have `capacity_mah`, and `soh` as a percentage of the cell's first
-    capacity. `load_dataset` and `data=zhang` turn it on. It is off here because a run that release
+    capacity. `cycles_left` counts to the first SOH under 80%, which 25C04 never reaches.
+    `load_dataset` and `data=zhang` turn it on. It is off here because a run that release
     0.1.0 stopped resumes only on the labels that it began with.
     """
     parts = [_read(path, match) for path, match in find("zhang", folder, _FILE).items()]
@@ -43,8 +47,11 @@ def _with_capacity(spectra: Spectra, root: Path) -> Spectra:
             if not len(mah) or not (np.isfinite(mah) & (mah > 0)).all():
                 raise ValueError("it does not have a positive capacity on each line")
         cycle = np.arange(len(mah)) + 1
+        soh = 100 * mah / mah[0]
+        end = next(iter(cycle[soh < _END_OF_LIFE]), -1)
+        left = np.where(cycle <= end, _CYCLES_A_SPECTRUM * (end - cycle), np.nan)
         tables[cell] = pd.DataFrame(
-            {"cell": cell, "cycle": cycle, "capacity_mah": mah, "soh": 100 * mah / mah[0]}
+            {"cell": cell, "cycle": cycle, "capacity_mah": mah, "soh": soh, "cycles_left": left}
         )
     if lacking := set(spectra.labels["cell"]) - set(tables):
         log.warning(

@@ -10,11 +10,12 @@ import pandas as pd
 from eisdl.comparison.intervals import balancing_weights, error_pct_interval, mae_interval
 from eisdl.errors import EisdlError, require_type
 from eisdl.reports.page import Page
-from eisdl.saving.model import Model
+from eisdl.saving.model import Model, require_history
 from eisdl.saving.store import load_model
 from eisdl.spectra import Spectra
 from eisdl.spectra.cells import note_spellings, one_spelling
 from eisdl.supervised.comparison import add_cells
+from eisdl.supervised.firsts import History
 from eisdl.supervised.metrics import by_target, score
 from eisdl.supervised.model import LabelModel
 from eisdl.supervised.report import add_predictions, training_page, training_summary
@@ -34,19 +35,23 @@ _WITH_INTERVALS = {
 
 
 def evaluate(
-    model: Model | PathLike, spectra: Spectra, *, report: PathLike | None = None
+    model: Model | PathLike,
+    spectra: Spectra,
+    *,
+    report: PathLike | None = None,
+    first: Spectra | None = None,
 ) -> dict[str, Any]:
     """Score a model, or the one in a folder, under the `test_` names of a run's metrics.json.
 
     `…_low` and `…_high` bound the 95% intervals, over cells, of the MAE and the accuracies.
     `seen_spectra` and `seen_cells` count those that the model was trained on, or are None if it
-    does not record that. `report` names an HTML page to write.
+    does not record that. `report` names an HTML page to write. `first` is as for `predict`.
     """
-    return scored(model, spectra, report)[0]
+    return scored(model, spectra, report, first)[0]
 
 
 def scored(
-    model: Model | PathLike, spectra: Spectra, report: PathLike | None
+    model: Model | PathLike, spectra: Spectra, report: PathLike | None, first: Spectra | None
 ) -> tuple[dict[str, Any], list[str]]:
     """The scores, and the lines of their summary."""
     model = load_model(model) if isinstance(model, str | os.PathLike) else model
@@ -58,8 +63,15 @@ def scored(
         if not os.fspath(report).lower().endswith((".html", ".htm")):
             raise EisdlError(f"{report}: the report must be a file whose name ends in .html.")
         refuse_run_file(report)
+    require_history(model, first)
     note_spellings(spectra)
     seen, caution = _seen(model, spectra)
+    if isinstance(model, LabelModel) and isinstance(model.history, History):
+        model = model.ready_for(spectra, first)
+        assert model.history is not None
+        spectra = spectra[~model.history.given(spectra, first or spectra)]
+        if not len(spectra):
+            raise EisdlError("These are all first check-ups, whose labels the model is given.")
     if caution:
         log.warning("%s", caution)
     notes = [caution or "The model was trained on none of these spectra or cells."]
@@ -110,6 +122,13 @@ def _labels(
         if unknown := (target.values(spectra) < 0).sum() if target.names else 0:
             log.warning(
                 "%d spectra have a %s that the model never saw: it is other.", unknown, name
+            )
+        if (
+            not target.names
+            and np.nanmax(np.abs(target.values(spectra))) <= 1.5 < target.levels[-1] / 20
+        ):
+            log.warning(
+                "%s lies between 0 and 1, far from what the model knows. Is it a fraction?", name
             )
         own, intervals = score(test.table), _intervals(test)
         lines = _interval_lines(own, intervals)

@@ -19,7 +19,7 @@ from eisdl.readers import read
 from eisdl.readers.options import check_options
 from eisdl.readers.parts import NotInParts, read_parts
 from eisdl.runtime.background import prefetched
-from eisdl.saving.model import Model
+from eisdl.saving.model import Model, require_history
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
 from eisdl.writing.run_files import refuse_run_file
@@ -44,15 +44,18 @@ def predict_files(
     *,
     refine: bool = True,
     curves: PathLike | None = None,
+    first: Spectra | None = None,
     **reading: Any,
 ) -> dict[str, int]:
     """Write `model.predict` of `read(paths, **reading)`, and count `spectra` and any `anomalies`.
 
-    `curves` names a second table, for the `fitted_curves` of an ECM model.
+    `curves` names a second table, for the `fitted_curves` of an ECM model. `first` are the first
+    check-ups for a model with `task.history`, if they are not among the spectra.
     One large spectra table is read, answered and written in overlapping parts.
     """
     require_type("model", model, Model)
     require_type("output", output, os.PathLike)
+    require_history(model, first)
     check_table_path(output)
     refuse_run_file(output)
     if curves is not None:
@@ -63,6 +66,7 @@ def predict_files(
     path = Path(given[0]).expanduser() if len(given) == 1 else Path()
     large = path.is_file() and path.stat().st_size >= STREAMED_BYTES
     needs_all = any(reading.get(name) is not None for name in ("pattern", "labels"))
+    needs_all |= first is not None or getattr(model, "history", None) is not None
     sheets = any(Path(out).suffix.lower() == ".xlsx" for out in (output, curves or ""))
     found = None
     if large and not needs_all and not sheets:
@@ -74,7 +78,9 @@ def predict_files(
         spectra = read(paths, **reading)
         check_row_count(output, len(spectra))
         check_row_count(curves or "", int(spectra.n_points.sum()))
-        found = _write([(spectra, model.predict(spectra, refine=refine))], model, output, curves)
+        more: dict[str, Any] = {} if first is None else {"first": first}
+        table = model.predict(spectra, refine=refine, **more)
+        found = _write([(spectra, table)], model, output, curves)
     counts, tally = found
     for line in tally.lines():
         log.warning("%s", line)

@@ -77,7 +77,9 @@ def label_numbers(cells: pa.Array) -> Floats:
 
 def _as_typed(name: str, distinct: pa.Array, decimal: str, note: Note) -> pa.Array | None:
     # These two tests spare nearly every column a slower look at each of its values.
-    if not matches(distinct, rf"^\s*([-−]?\d[\d.,'’\s\x{{a0}}\x{{202f}}]*%?|{MISSING})\s*$").all():
+    if not matches(
+        distinct, rf"^\s*([-−+]?[\d.,][\d.,'’\s\x{{a0}}\x{{202f}}]*%?|{MISSING})\s*$"
+    ).all():
         return None
     if matches(distinct, r"^-?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))$").any() and _all_match(
         distinct, r"^[-\d.]+$"
@@ -92,8 +94,10 @@ def _as_typed(name: str, distinct: pa.Array, decimal: str, note: Note) -> pa.Arr
 
 
 def filled_within(cells: pa.Array, group: NDArray[np.integer]) -> pa.Array:
-    """With each blank cell taking the first value of its group, such as its spectrum."""
-    blank = is_blank(cells)
+    """With each blank or "n/a" taking the first value of its group, such as its spectrum."""
+    if not (changes(cells) & (np.diff(group) == 0)).any() and (np.diff(group) >= 0).all():
+        return cells
+    blank = is_blank(cells) | (matches(cells, f"^({MISSING})$") if is_text(cells) else False)
     if blank.all() or not blank.any():
         return cells
     rows = np.arange(len(cells))

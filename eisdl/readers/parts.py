@@ -36,6 +36,9 @@ def read_parts(path: Path, options: Options) -> Generator[Spectra, None, None]:
     with closing(produced(produce)) as parts:
         for part in parts:
             agreement.add(part.labels)
+            # Another part may settle what this one left in doubt.
+            if any(note.startswith("the label ") for note in source.notes):
+                raise NotInParts
             yield part
     agreement.check_ids()
     for note in source.notes:

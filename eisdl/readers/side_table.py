@@ -17,15 +17,15 @@ from eisdl.readers.labels import NUMERIC_LABELS, TEXT_LABELS, label_names, typed
 from eisdl.readers.paths import printable
 from eisdl.readers.source import Options, Source, quote
 from eisdl.readers.tables.rows import n_filled
+from eisdl.readers.text import MISSING
 from eisdl.readers.typed_numbers import Note
 from eisdl.writing.atomic import PathLike
 from eisdl.writing.tables import POINT_COLUMNS, unescape_formulas
 
 logger = logging.getLogger(__name__)
-_UNIT = re.compile(
-    r"(?i)[(\[].*[)\]]|units?|-*|%|percent|(°|deg ?)?[ck]|℃"
-    r"|[mµμuk]?(ah|wh|ohms?|ω|[avwsgh])|min|days?|cycles"
-)
+# What a row of units holds above a column of words.
+_NO_UNIT = re.compile(r"(?i)[(\[].*[)\]]|units?|id|name|text|-*")
+_NUMBER = re.compile(r"[-−+]?[\d.,][\d.,'’\s]*([eE][-+]?\d+)?\s*%?")
 _FILE = re.compile(r"(?i)(file|path)[ _]?(name|path)?")
 
 
@@ -109,7 +109,7 @@ def _typed(frame: pd.DataFrame, decimal: str, note: Note) -> pd.DataFrame:
     if clash := set(names) & set(POINT_COLUMNS):
         raise EisdlError(f"The table of labels has a column {clash.pop()}, which is no label.")
     columns = {}
-    if len(frame) > 1 and _holds_units(frame.iloc[0], frame.iloc[1]):
+    if len(frame) > 1 and _starts_with_units(frame):
         frame = frame.iloc[1:].infer_objects()
     for name, (_, column) in zip(names, frame.items(), strict=True):
         if column.dtype.kind in "biufM" and name not in (*TEXT_LABELS, *NUMERIC_LABELS, "file"):
@@ -121,14 +121,18 @@ def _typed(frame: pd.DataFrame, decimal: str, note: Note) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _holds_units(first: pd.Series, second: pd.Series) -> bool:
-    """Whether the first row has only units, of which one stands above a number."""
-    cells = ["" if pd.isna(cell) else str(cell).strip() for cell in first]
-    above_number = (re.match(r"\s*[-−]?\d", str(below)) for below in second)
-    has_unit = any(
-        is_above and cell.strip("-") for cell, is_above in zip(cells, above_number, strict=True)
-    )
-    return has_unit and all(map(_UNIT.fullmatch, cells))
+def _starts_with_units(frame: pd.DataFrame) -> bool:
+    """Whether the first row has a word above a column of numbers, and no value in any column."""
+    has_unit = False
+    for _, column in frame.head(50).items():
+        first, *below = ("" if pd.isna(cell) else str(cell).strip() for cell in column)
+        if any(below) and all(map(_NUMBER.fullmatch, filter(None, below))):
+            if re.match(r"[-−+]?[.,]?\d", first):
+                return False
+            has_unit |= not re.fullmatch(f"{MISSING}|", first, re.IGNORECASE)
+        elif not _NO_UNIT.fullmatch(first):
+            return False
+    return has_unit
 
 
 def _rows_of_files(names: pd.Series, files: list[Path], title: str) -> list[int]:

@@ -159,6 +159,7 @@ def _header(form: CForm, names: list[str], prefix: str) -> str:
         prefix=prefix,
         PREFIX=prefix.upper(),
         points=len(form.grid_hz),
+        addition=form.addition.declaration.replace("${prefix}", prefix),
         length=len(indices),
         indices="\n".join(["/* What each out[i] is. */", *indices]),
         temperature="temperature_c is "
@@ -184,7 +185,8 @@ def _source(
         frequencies=braces(form.grid_hz),
         tables="\n".join(constant(name, table) for name, table in tables.items()),
         helpers=helpers,
-        code=form.code,
+        code=form.code.replace("${prefix}", prefix),
+        more_tests=form.addition.test.replace("${prefix}", prefix),
         broken="0" if form.typical_c is None else "binary_exponent(temperature_c) > 50",
         vectors="\n".join(constant(name, table) for name, table in _vectors(form).items()),
         vector_count=len(_SIZES),

@@ -49,7 +49,7 @@ extern const float ${prefix}_frequency_hz[${PREFIX}_POINTS];
  */
 void ${prefix}_predict(const float *z_real_ohm, const float *z_imag_ohm, float temperature_c,
     float *out);
-
+$addition
 /* Runs the test vectors, whose answers came from Python. Returns how many fail: 0 in a good build.
  * Define ${PREFIX}_NO_SELF_TEST, or link with --gc-sections, to leave them out. */
 int ${prefix}_self_test(void);
@@ -152,7 +152,7 @@ int ${prefix}_self_test(void)
         ${prefix}_predict(spoiled, test_imag, test_celsius[0], out);
         failures += out[OUT_FLAG] < 0.5f || binary_exponent(out[0]) != 128;
     }
-    return failures;
+$more_tests    return failures;
 }
 
 int ${prefix}_self_test_$fingerprint(void)

@@ -77,6 +77,17 @@ def export_onnx(model: Model, path: PathLike) -> Export:
     )
 
 
+class _Listed(torch.nn.Module):
+    """The exporter cannot follow a module's *inputs, but it can a list."""
+
+    def __init__(self, module: torch.nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, inputs: list[torch.Tensor]) -> Any:
+        return self.module(*inputs)
+
+
 def _convert(module: torch.nn.Module, graph: Graph, kind: str, extra: dict[str, Any]) -> bytes:
     # Torch 2.9 may refuse a range that includes 1. The file takes one row, as is checked later.
     batch = torch.export.Dim("batch", min=2)
@@ -84,11 +95,11 @@ def _convert(module: torch.nn.Module, graph: Graph, kind: str, extra: dict[str, 
         with _quiet():
             # Traced with three rows, since torch would take a batch of one for a constant.
             program = torch.onnx.export(
-                module,
-                tuple(_batch(graph, 3).values()),
+                _Listed(module).eval(),
+                (list(_batch(graph, 3).values()),),
                 input_names=list(graph.example),
                 output_names=list(graph.outputs),
-                dynamic_shapes=tuple({0: batch} for _ in graph.example),
+                dynamic_shapes=([{0: batch} for _ in graph.example],),
                 opset_version=OPSET,
                 dynamo=True,
                 verbose=False,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
-from eisdl.errors import EisdlError
+from eisdl.errors import EisdlError, require_type
 from eisdl.saving.seen import Seen
 from eisdl.spectra import Complexes, Floats, Spectra
 
@@ -46,13 +46,22 @@ class COutput:
 
 
 @dataclass(frozen=True)
+class CAddition:
+    """A further public function's declaration, and the self-test's statements that call it."""
+
+    declaration: str = ""
+    test: str = ""
+
+
+@dataclass(frozen=True)
 class CForm:
     """A model as C. `code` may use `tables` by name, and OUT_NAME for an output's index.
 
     It defines `static int estimate(real, imag, temperature_c, doubted, out)`, which fills `outputs`
     and says if the spectrum is out of range. `doubted` is set for a Z″ of zero. `answers` gives
     the model's own (N, outputs), and then its flag. `typical_c` is None if it reads no temperature.
-    `about` and the outputs' meanings may hold any text.
+    `about` and the outputs' meanings may hold any text. `${prefix}` in `code` and `addition` is
+    the start of the public names.
     """
 
     about: tuple[str, ...]
@@ -63,6 +72,7 @@ class CForm:
     answers: Callable[[Spectra], Floats]
     typical_ohm: Complexes
     typical_c: float | None = None
+    addition: CAddition = CAddition()
 
 
 @dataclass(frozen=True)
@@ -154,3 +164,10 @@ def with_prefix(prefix: str, tensors: Tensors) -> Tensors:
 
 def under_prefix(prefix: str, tensors: Tensors) -> Tensors:
     return {key[len(prefix) :]: value for key, value in tensors.items() if key.startswith(prefix)}
+
+
+def require_history(model: Model, first: Spectra | None) -> None:
+    """First check-ups are only for a model that reads them."""
+    require_type("first", first, Spectra, optional=True)
+    if first is not None and getattr(model, "history", None) is None:
+        raise EisdlError("This model reads no first check-up. Train one with task.history=first.")

@@ -28,6 +28,7 @@ WEIGHTS = "weights.safetensors"
 _MODULES = {
     "drt": "eisdl.models.drt.model",
     "ecm": "eisdl.models.ecm.model",
+    "history": "eisdl.supervised.history.model",
     "label_network": "eisdl.models.network.model",
     "several_labels": "eisdl.supervised.several",
     "soc_baseline": "eisdl.models.baselines.model",

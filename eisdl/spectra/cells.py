@@ -14,10 +14,10 @@ log = logging.getLogger(__name__)
 def cell_key(name: object) -> str:
     """Without case, separators and leading zeros. Numbers stay apart: 1-11 is not 11-1."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
-    # A sign tells cells apart, as in A+ and A-, or 10C and -10C.
-    text = re.sub(r"(?<=[^\W_])[\s_.#/–-]+(?=[^\W_])", " ", text.strip())
-    numbered = re.sub(r"[0-9]+", lambda digits: f"<{digits[0].lstrip('0')}>", text)
-    return numbered.replace(" ", "")
+    # A sign tells cells apart, as in A+ and A-, or LFP_10C and LFP_-10C. So do a decimal's zeros.
+    text = re.sub(r"(?<=[\s_])-(?=[0-9])", "minus", text.strip())
+    text = re.sub(r"[0-9]+(\.[0-9]+)?", lambda number: f"N{number[0].lstrip('0')}E", text)
+    return re.sub(r"(?<=[^\W_])(?:[\s_#/–-]|\.(?![0-9]))+(?=[^\W_])", "", text)
 
 
 def one_spelling(ids: pd.Series) -> pd.Series:

@@ -9,6 +9,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import ExtraTreesClassifier, ExtraTreesRegressor
 
 from eisdl.spectra import Floats, Spectra
+from eisdl.supervised.firsts import History
 from eisdl.supervised.inputs import temperatures_of
 from eisdl.supervised.metrics import compare
 from eisdl.supervised.model import Scope
@@ -26,11 +27,16 @@ MOST_POINTS = 40
 
 
 def baseline_errors(
-    scope: Scope, training: Spectra, test: Spectra, seed: int
+    scope: Scope,
+    training: Spectra,
+    test: Spectra,
+    seed: int,
+    firsts: tuple[History, Spectra] | None = None,
 ) -> dict[str, pd.DataFrame]:
     """Each baseline's `compare` table, for the test spectra that a model of this scope answers.
 
     They read its frequencies and the temperature. For text, the mean is the commonest class.
+    With `firsts`, a history and its pool, they also read the change since the first check-up.
     """
     target = scope.target
     training, test = training[scope.answers(training)], test[scope.answers(test)]
@@ -41,10 +47,22 @@ def baseline_errors(
     rows = np.random.default_rng(seed).permutation(len(training))[:MOST_SPECTRA]
     values, both = values[rows], scope.blind(Spectra.concat([training[rows], test]))
     z = scope.z_ohm(both)
-    z = z[:, np.linspace(0, z.shape[1] - 1, min(z.shape[1], MOST_POINTS)).round().astype(int)]
+    points = np.linspace(0, z.shape[1] - 1, min(z.shape[1], MOST_POINTS)).round().astype(int)
     # scikit-learn's trees take values under 1e-7 apart for equal, and overflow in float32.
-    z = z / (np.median(np.abs(z[: len(rows)])) or 1.0)
-    known = _temperature(both, len(rows))
+    size_ohm = np.median(np.abs(z[: len(rows), points])) or 1.0
+    z, known, starts = z[:, points] / size_ohm, _temperature(both, len(rows)), np.zeros(len(both))
+    if firsts is not None:
+        history, pool = firsts
+        first = history.firsts(both, pool)
+        later = (first >= 0) & scope.answers(pool)[first]
+        change = later[:, None] * (z - scope.z_ohm(pool[first])[:, points] / size_ohm)
+        known = np.hstack([known, np.diff(change.real), change.imag, change.real[:, -1:]])
+        if history.labelled and later[: len(rows)].any():
+            starts = history.starts(pool, first)
+            # A spectrum with no first starts from the usual one.
+            starts = np.where(later, starts, starts[: len(rows)][later[: len(rows)]].mean())
+            values = values - starts[: len(rows)]
+            estimates["mean"] = Estimate(np.full(len(test), values.mean()))
     views = {"trees": z.real, "trees_on_steps": np.diff(z.real)}
     for name, real in views.items():
         kind = ExtraTreesClassifier if target.names else ExtraTreesRegressor
@@ -56,6 +74,8 @@ def baseline_errors(
         lda = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=1e-4)
         x = x / (x[: len(rows)].std(axis=0) + 1e-12)
         estimates["lda"] = _estimate(lda, x, values, target)
+    if starts.any():
+        estimates = {k: Estimate(x.value + starts[len(rows) :]) for k, x in estimates.items()}
     truth = target.values(test)
     return {name: compare(target, truth, estimate) for name, estimate in estimates.items()}
 
@@ -69,9 +89,9 @@ def _estimate(method: Any, x: Floats, values: Floats, target: Target) -> Estimat
     # A class of one spectrum draws a warning that the user cannot act on.
     with warnings.catch_warnings(action="ignore"):
         answers = levels[method.fit(train, codes).predict(test)]
-        if not target.names:
+        if not (target.names or len(target.levels) == len(target.classes) == 2):
             return Estimate(answers)
-        return Estimate(answers, method.predict_proba(test) @ (levels[:, None] == target.classes))
+        return Estimate(answers, method.predict_proba(test) @ (levels[:, None] == target.levels))
 
 
 def _temperature(spectra: Spectra, trained: int) -> Floats:

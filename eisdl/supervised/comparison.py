@@ -43,7 +43,7 @@ def verdict(test: pd.DataFrame, baselines: Tables) -> list[str]:
         if measure is _unranked:
             return f"an AUROC of {1 - error:.2f}"
         wrong = "% wrong over the classes" if rare else "% wrong"
-        return f"MAE {error:.3g}" if "value" in test else f"{error:.1f}{wrong}"
+        return f"MAE {error:.3g}" if "value" in test and not rare else f"{error:.1f}{wrong}"
 
     figures = (
         f"On the same test: {shown(mean)} for {NAMES['mean']}, and {shown(errors[best])} for "

@@ -23,7 +23,10 @@ class Ensemble(LabelModel):
     def __init__(self, scope: Scope, members: Sequence[LabelModel]) -> None:
         super().__init__(scope)
         self.members = list(members)
-        self.further_names = members[0].further_names
+        self.further_names, self.history = members[0].further_names, members[0].history
+
+    def with_firsts(self, pool: Spectra, *, apart: bool = False) -> Self:
+        return type(self)(self.scope, [one.with_firsts(pool, apart=apart) for one in self.members])
 
     def estimate(self, spectra: Spectra) -> Estimate:
         estimates = [member.checked_estimate(spectra) for member in self.members]
@@ -119,11 +122,7 @@ class _Mean(nn.Module):
         )
         self.is_probability = is_probability
 
-    def forward(
-        self, real: Tensor, imag: Tensor, label: Tensor | None = None, more: Tensor | None = None
-    ) -> tuple[Tensor, ...]:
-        # The exporter cannot follow *inputs.
-        inputs = [given for given in (real, imag, label, more) if given is not None]
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         answers = [
             [
                 output @ placing if is_probability else output

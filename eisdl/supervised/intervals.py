@@ -9,7 +9,7 @@ for 10.
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -38,20 +38,26 @@ class ConformalQuantile:
 
 @dataclass(frozen=True)
 class HeldOut:
-    """`unit` (N,) numbers from 0 the independent `noun`, such as cells, of the held-out rows."""
+    """`unit` (N,) numbers from 0 the independent `noun`, such as cells, of the held-out rows.
+
+    `labels` are those rows' own.
+    """
 
     unit: Rows
     noun: str = "cells"
+    labels: Any = None
 
     @classmethod
     def of(cls, spectra: Spectra, held: Rows, group_by: str = "cell") -> Self:
         """The units that `folds` holds out: groups, else cells, else one cell's spectra."""
+        own = spectra.labels.iloc[held]
         for label in (group_by, "cell"):
             ids = spectra.labels.get(label)
-            if ids is not None and (ids := one_spelling(ids)).nunique() > 1:
+            ids = one_spelling(ids) if ids is not None and label == "cell" else ids
+            if ids is not None and ids.nunique() > 1:
                 unit = pd.factorize(ids.iloc[held])[0]
-                return cls(unit, "cells" if label == "cell" else f"{label} groups")
-        return cls(np.arange(len(held)), "spectra")
+                return cls(unit, "cells" if label == "cell" else f"{label} groups", own)
+        return cls(np.arange(len(held)), "spectra", own)
 
     @property
     def count(self) -> int:

@@ -46,6 +46,8 @@ def score(table: pd.DataFrame, prefix: str = "") -> dict[str, float]:
         scores |= {"mae": error.abs().mean(), "rmse": np.sqrt((error**2).mean())}
         if truth.nunique() > 1:
             scores["r2"] = 1 - (error**2).mean() / truth.var(ddof=0)
+    if "alone" in table:
+        scores["mae_without_history"] = (table["alone"] - table["truth"]).abs().mean()
     if "low" in table:
         scores["coverage_pct"] = 100 * table["truth"].between(table["low"], table["high"]).mean()
         scores["interval_width"] = (table["high"] - table["low"]).mean()
@@ -114,8 +116,8 @@ def roc_curves(table: pd.DataFrame) -> dict[str, tuple[Floats, Floats]]:
 
 
 def has_rare_class(table: pd.DataFrame) -> bool:
-    """Whether a text label has a class with under half of an even share. Accuracy then misleads."""
-    if "value" in table:
+    """Whether a class of words, or one of two, has under half of an even share."""
+    if "first" not in table or ("value" in table and table["truth"].nunique() != 2):
         return False
     shares = table["true_class"].value_counts(normalize=True)
     return bool(shares.min() < 0.5 / len(shares))

@@ -12,9 +12,10 @@ import torch
 from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError, require_type
-from eisdl.saving.model import Model, Settings, Tensors, under_prefix, with_prefix
+from eisdl.saving.model import Model, Settings, Tensors, require_history, under_prefix, with_prefix
 from eisdl.spectra import Complexes, Floats, Spectra
 from eisdl.supervised.band import measured
+from eisdl.supervised.firsts import History
 from eisdl.supervised.inputs import TEMPERATURE, Input, temperatures_of
 from eisdl.supervised.mistakes import DOUBTED_SHARE, MISTAKES, MistakeTest
 from eisdl.supervised.notes import each_note_once
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # −73 °C in kelvin, and hotter than any cell but a solid-oxide or a molten-salt one in °C.
 LEAST_KELVIN = 200.0
+HAS_HISTORY = "has_history"
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,9 @@ class LabelModel(Model):
 
     # Columns beside the label's, such as a circuit's parameters, which `further` gives.
     further_names: tuple[str, ...] = ()
+    # How it finds a cell's first check-up, if it reads that, and the spectra among which it looks.
+    history: History | None = None
+    pool: Spectra | None = None
 
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
@@ -179,12 +184,38 @@ class LabelModel(Model):
         target = self.scope.target
         return {"classes": target.shown(target.classes).tolist()}
 
-    def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
+    def with_firsts(self, pool: Spectra, *, apart: bool = False) -> Self:
+        """A model that finds the first check-ups in `pool`, which may be a table `apart`."""
+        return self
+
+    def ready_for(self, spectra: Spectra, first: Spectra | None) -> Self:
+        """With the first check-ups in `first`, or else among the spectra themselves."""
+        require_history(self, first)
+        if not isinstance(self.history, History):
+            return self
+        model = self.with_firsts(first or spectra, apart=first is not None)
+        history, pool = model.history, first or spectra
+        assert history is not None
+        lacking = (history.firsts(spectra, pool) < 0) & ~history.is_first(spectra, pool)
+        if lacking.any() or (history.firsts(spectra, pool) < 0).all():
+            needs = ["cell", *history.conditions]
+            log.warning(
+                "%d of %d spectra have no earlier check-up of the same %s%s. Each is read alone.",
+                *(lacking.sum() or len(spectra), len(spectra), " and ".join(needs)),
+                f" with its {history.target}" * history.labelled,
+            )
+        return model
+
+    def predict(
+        self, spectra: Spectra, *, refine: bool = True, first: Spectra | None = None
+    ) -> pd.DataFrame:
+        """With `task.history`, the first check-ups are in `first`, or else in `spectra`."""
         require_type("spectra", spectra, Spectra)
         spectra.require_some("predict")
         self._note_short_sweeps(spectra)
+        model = self.ready_for(spectra, first)
         with each_note_once():
-            return self.table(spectra, self.checked_estimate(self.scope.blind(spectra)))
+            return model.table(spectra, model.checked_estimate(self.scope.blind(spectra)))
 
     def table(self, spectra: Spectra, estimate: Estimate) -> pd.DataFrame:
         """The labels, then the answer in columns named after the target."""
@@ -207,6 +238,8 @@ class LabelModel(Model):
             for label, column in zip(shown, estimate.probabilities.T, strict=True):
                 answer[f"{name}_prob_{label if target.names else format(label, '.12g')}"] = column
         answer |= zip(self.further_names, self.further(self.scope.blind(spectra)).T, strict=True)
+        if HAS_HISTORY in self.further_names:
+            answer[HAS_HISTORY] = answer[HAS_HISTORY] > 0
         return answer
 
     def _unfamiliar(self, spectra: Spectra) -> NDArray[np.bool_]:

@@ -12,6 +12,7 @@ from eisdl.reports.page import Page
 from eisdl.spectra import Spectra
 from eisdl.supervised.baselines import baseline_errors
 from eisdl.supervised.comparison import Tables, add_comparison, baseline_metrics, verdict
+from eisdl.supervised.history.learner import HistoryLearner
 from eisdl.supervised.metrics import by_target, own_scores, score
 from eisdl.supervised.model import Scope
 from eisdl.supervised.plan import Plan
@@ -119,7 +120,9 @@ def _baselines(protocols: Protocols, plan: Plan, result: Result) -> Tables:
     def scored(scope: Scope, training: Spectra, test: Spectra) -> Tables:
         sets = protocols.shuffled(training), test
         training, test = (scope.target.alone(one, protocols.targets) for one in sets)
-        return baseline_errors(scope, training, test, protocols.seed)
+        learner = protocols.learner
+        firsts = (learner.history, learner.pool) if isinstance(learner, HistoryLearner) else None
+        return baseline_errors(scope, training, test, protocols.seed, firsts)
 
     if plan.splits is None:
         return scored(result.model.scope, plan.training, plan.test)

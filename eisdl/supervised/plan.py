@@ -1,6 +1,6 @@
 """Which spectra a run learns from and which it tests on, from its `split` options."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra
 from eisdl.spectra.cells import one_spelling
+from eisdl.supervised.firsts import History
 from eisdl.supervised.folds import folds
 from eisdl.supervised.target import classes_of
 from eisdl.training.choosing import held_for_test, label_column, select
@@ -17,6 +18,7 @@ from eisdl.training.splits import Split, groups_of, split_from_mask
 
 CROSSED = ("k_fold", "leave_one_cell_out")
 FOLDS = 5
+MOST_NUMBERED_CLASSES = 5
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,25 @@ class Plan:
             )
         return cls(labelled, unlabelled, training, test, later, splits, by, most, notes)
 
+    def without_given(self, history: History, pool: Spectra) -> Self:
+        """With no test of a spectrum whose label the model is given."""
+        if not history.labelled:
+            return self
+        note = f"Each cell's first {history.target} is given, so those spectra are not scored."
+        test, later, splits = self.test, self.later, self.splits
+        if splits is None:
+            test = test[~history.given(test, pool)]
+        else:
+            scored = ~history.given(self.training, pool)
+            splits = {k: replace(x, held=x.held[scored[x.held]]) for k, x in splits.items()}
+            splits = {name: split for name, split in splits.items() if len(split.held)}
+        if not len(test) or splits == {}:
+            raise EisdlError("The test cells have only a first check-up. Choose others.")
+        later = later[~history.given(later, pool)] if later else None
+        return replace(
+            self, test=test, later=later or None, splits=splits, notes=[*self.notes, note]
+        )
+
     def unlabelled_beside(self, training: Spectra) -> Spectra | None:
         """Those that are no copy of a labelled spectrum, nor from a held-out cell or group."""
         if not len(self.unlabelled):
@@ -105,14 +126,16 @@ class Plan:
 def _among(spectra: Spectra, others: Spectra, label: str) -> NDArray[np.bool_]:
     """(N,), true where one of the `others` has the same value of the label, in any spelling."""
     own, known = (one.labels[label] for one in (spectra, others))
-    both = one_spelling(pd.concat([own, known], ignore_index=True))
+    both = pd.concat([own, known], ignore_index=True)
+    both = one_spelling(both) if label == "cell" else both
     return both[: len(own)].isin(both[len(own) :]).to_numpy()
 
 
 def _missing_classes(spectra: Spectra, name: str, splits: list[Split], test: Spectra) -> list[str]:
-    """Sentences on the classes that a side lacks. Two numbers count as classes too."""
+    """Sentences on the classes that a side lacks. A few numbers count as classes too."""
     column = spectra.labels[name]
-    if classes_of(spectra, [name]) is None and column.nunique() != 2:
+    is_number = classes_of(spectra, [name]) is None
+    if is_number and not column.nunique() <= min(MOST_NUMBERED_CLASSES, len(column) / 4):
         return []
     classes = set(column.dropna())
     untrained = {one for split in splits for one in classes - {*column.iloc[split.kept]}}
@@ -121,11 +144,13 @@ def _missing_classes(spectra: Spectra, name: str, splits: list[Split], test: Spe
         - {*test.labels[name]},
         "A tested model has learned from no spectrum that is {}, so cannot give it.": untrained,
     }
-    return [
+    notes = [
         text.format(f"of {name} {' or '.join(sorted(map(str, missing))[:10])}")
         for text, missing in lacks.items()
         if missing
     ]
+    advice = f"If {name} numbers classes, write them as words, which every split spreads."
+    return [*notes, advice] if notes and is_number else notes
 
 
 def _grouping(

@@ -11,7 +11,7 @@ from sklearn.metrics import auc
 from eisdl.reports.learning_curve import learning_curve
 from eisdl.reports.page import Page, new_figure, plain
 from eisdl.spectra import Floats
-from eisdl.supervised.metrics import roc_curves
+from eisdl.supervised.metrics import class_name, roc_curves
 from eisdl.supervised.target import Target
 
 Scores = dict[str, dict[str, float]]
@@ -33,6 +33,7 @@ METRICS = {
     "confidence_pct": "Mean confidence (%)",
     "nll": "Log loss",
     "mae": "MAE",
+    "mae_without_history": "MAE without the first check-up",
     "rmse": "RMSE",
     "r2": "R²",
     "coverage_pct": "90% interval coverage (%)",
@@ -50,12 +51,16 @@ def training_summary(
         "top1_pct": "top-1 {:.1f}%",
         "top2_pct": "top-2 {:.1f}%",
         "mae": "MAE {:.3g}" + (" points" if target.name == "soc" else ""),
+        "mae_without_history": "or {:.3g} without the first check-up",
         "coverage_pct": "90% intervals cover {:.0f}%",
         "median_residual_pct": "the circuit's median residual {:.3g}%",
     }
-    if target.names:
+    # Two numbers, such as 0 and 1, are classes as words are.
+    is_classes = target.names or len(target.classes) == 2
+    classes = target.shown(target.classes).tolist() if is_classes else []
+    if classes:
         phrases |= {"balanced_accuracy_pct": "balanced accuracy {:.1f}%", "auroc": "AUROC {:.2f}"}
-    for name in target.names if len(target.names) <= MOST_NAMED else ():
+    for name in map(class_name, classes) if len(classes) <= MOST_NAMED else ():
         phrases[f"recall_{name}_pct"] = f"recall of {_unformatted(name)} {{:.0f}}%"
     phrases |= {name: _unformatted(name) + " {:.4g}" for name in own_metrics}
     return [

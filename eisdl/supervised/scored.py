@@ -7,7 +7,7 @@ import pandas as pd
 from eisdl.spectra import Spectra
 from eisdl.supervised.learner import answerable
 from eisdl.supervised.metrics import compare
-from eisdl.supervised.model import LabelModel
+from eisdl.supervised.model import HAS_HISTORY, LabelModel
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,10 @@ class Scored:
         table = compare(scope.target, scope.target.values(spectra[known]), estimate[known])
         predictions = answers[known].reset_index(drop=True)
         carried = ["anomaly", *(name for name in model.further_names if name == "residual_pct")]
-        return cls(predictions, table.join(predictions[carried]), answers)
+        table = table.join(predictions[carried])
+        if HAS_HISTORY in model.further_names:
+            table["alone"] = predictions[f"{scope.target.name}_alone"]
+        return cls(predictions, table, answers)
 
     def marked(self, column: str, value: str) -> "Scored":
         """With one more column of answers. A label of that name gets the prefix `label_`."""

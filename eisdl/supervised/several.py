@@ -96,11 +96,7 @@ class _Each(nn.Module):
         super().__init__()
         self.members = nn.ModuleList(members)
 
-    def forward(
-        self, real: Tensor, imag: Tensor, label: Tensor | None = None, more: Tensor | None = None
-    ) -> tuple[Tensor, ...]:
-        # The exporter cannot follow *inputs.
-        inputs = [given for given in (real, imag, label, more) if given is not None]
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         return tuple(output for member in self.members for output in member(*inputs))
 
 

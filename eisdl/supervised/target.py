@@ -68,6 +68,7 @@ class Target:
         if name != "soc" and is_text(column):
             names, discrete = tuple(sorted(set(column.astype(str)))), True
             _note_numbers_as_words(name, names)
+            _note_spellings(name, names)
         if class_width is not None and (names or not 0 < class_width < np.inf):
             raise EisdlError(
                 f"class_width is {class_width}, but must be a positive number, and {name} numeric."
@@ -199,6 +200,13 @@ def _note_numbers_as_words(name: str, words: tuple[str, ...]) -> None:
             "a number, leave out the unit, or read the table with eisdl.read.",
             *(name, len(words), words[0]),
         )
+
+
+def _note_spellings(name: str, words: tuple[str, ...]) -> None:
+    first: dict[str, str] = {}
+    for word in words:
+        if (other := first.setdefault(word.strip().casefold(), word)) != word:
+            log.warning('%s has both "%s" and "%s", which are two classes.', name, other, word)
 
 
 def is_text(column: pd.Series) -> bool:

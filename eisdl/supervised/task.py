@@ -10,6 +10,9 @@ from eisdl.errors import EisdlError
 from eisdl.networks.part import Part
 from eisdl.saving.seen import Seen
 from eisdl.spectra import Spectra
+from eisdl.supervised.firsts import History
+from eisdl.supervised.history.learner import HistoryLearner
+from eisdl.supervised.inputs import TEMPERATURE
 from eisdl.supervised.learner import Learner
 from eisdl.supervised.metrics import compare, own_scores
 from eisdl.supervised.outcome import combined, label_outcome
@@ -20,7 +23,7 @@ from eisdl.supervised.report import (
 )
 from eisdl.supervised.scored import Scored
 from eisdl.supervised.several import as_one
-from eisdl.supervised.target import Estimate, Target, is_text
+from eisdl.supervised.target import Estimate, Target, classes_of, is_text
 from eisdl.training.recipe import own_metrics, section
 from eisdl.training.run import Outcome, Run
 from eisdl.training.settings import build
@@ -38,11 +41,21 @@ def train_supervised(
     class_width: float | None = None,
     discrete: bool | None = None,
     shuffle_labels: bool = False,
+    history: Literal["first", "first_labelled"] | None = None,
 ) -> Outcome:
     """Train the learner in `cfg.model` to predict the label or labels in `cfg.target`."""
     learner: Learner = build(run.cfg, "model")()
     names = _target_names(run, learner)
     plan = Plan.of(spectra, names, protocol, run.cfg.split, run.seed)
+    if history is not None:
+        if len(names) > 1 or discrete or class_width or classes_of(spectra, names) is not None:
+            raise EisdlError("task.history serves one numeric target, and no classes.")
+        labelled, read = history == "first_labelled", [TEMPERATURE, *_inputs(learner)]
+        found = History.learn(
+            plan.training, names[0], labelled, [x for x in read if x not in names]
+        )
+        learner = HistoryLearner(learner, found, spectra)
+        plan, discrete = plan.without_given(found, spectra), False
     if len(plan.unlabelled) and not learner._learns_unlabelled:
         log.warning(
             "%d spectra, such as %s, have no %s and are left out.",
@@ -92,11 +105,16 @@ def train_supervised(
 def _target_names(run: Run, learner: Learner) -> list[str]:
     given = section(run, "target")
     names = list(map(str, given if isinstance(given, list) else [given]))
-    inputs = getattr(learner, "inputs", None) if len(names) > 1 else None
-    for name in [inputs] if isinstance(inputs, str) else inputs or ():
+    for name in _inputs(learner) if len(names) > 1 else ():
         if name in names:
             raise EisdlError(f"model.inputs names {name}, which is a target. Take it out.")
     return names
+
+
+def _inputs(learner: Learner) -> list[str]:
+    """The labels that `model.inputs` names."""
+    inputs = getattr(learner, "inputs", None) or []
+    return [inputs] if isinstance(inputs, str) else list(inputs)
 
 
 def _targets(

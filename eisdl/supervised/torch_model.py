@@ -117,11 +117,9 @@ class _Exported(nn.Module):
         self.outputs = [] if model.scope.target.names else numbers
         self.outputs += ["probabilities"] if self.membership.numel() else []
 
-    def forward(
-        self, real: Tensor, imag: Tensor, first: Tensor | None = None, second: Tensor | None = None
-    ) -> tuple[Tensor, ...]:
+    def forward(self, real: Tensor, imag: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
         """After Z come those that the model has of the temperature (N,) and the other inputs."""
-        given = [x if x.dim() == 2 else x[:, None] for x in (first, second) if x is not None]
+        given = [x if x.dim() == 2 else x[:, None] for x in others]
         inputs = torch.cat(given, dim=1) if given else real[:, :0]
         probabilities, interval = self.network(real, imag, inputs)
         answers = {"pred": interval[:, 0].float()}

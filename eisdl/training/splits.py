@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from eisdl.errors import EisdlError
 from eisdl.spectra import Spectra, natural_key
-from eisdl.spectra.cells import cell_ids, cell_key, one_spelling
+from eisdl.spectra.cells import cell_ids, cell_key
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def groups_of(spectra: Spectra, label: str) -> tuple[list[str], Rows]:
             f"split.group_by is {label}, but must be one of the labels: "
             f"{', '.join(spectra.labels.columns[1:]) or 'there are none'}."
         )
-    column = one_spelling(spectra.labels[label])
+    column = cell_ids(spectra) if label == "cell" else spectra.labels[label]
     if column.isna().any():
         raise EisdlError(
             f"Spectrum {spectra.name(int(np.argmax(column.isna())))} has no {label}. "

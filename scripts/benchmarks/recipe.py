@@ -6,6 +6,7 @@ Each table is a spectra table with `cell`, `fold` and one label. A fold from 0 u
 import argparse
 import logging
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,6 @@ PARTS = (
     "input=raw",
     "input=polar",
     "input=nyquist input.size=16",
-    "augment=none",
     "augment=noise",
     "augment=circuit",
     "augment=observed",
@@ -62,22 +62,20 @@ def run_table(path: Path, work: Path, parts: list[str]) -> None:
             shared = ["model=network", f"target={target}", "task.refit=false", split]
             for part in parts:
                 own = part.replace("PRETRAINED", str(pretrained)).split()
-                folder = work / name / path.stem / str(fold) / (part.replace("=", "-") or "default")
+                folder = work / name / path.stem / str(fold) / folder_name(part)
                 train(folder, [*shared, *own], data)
 
 
+def folder_name(part: str) -> str:
+    return part.replace("=", "-") or "default"
+
+
 def maes(work: Path, parts: list[str]) -> Iterator[dict[str, object]]:
-    """From `compare`, on each fold, whose runs have the same labels hidden."""
-    for name in SHARES:
-        for fold in sorted(work.glob(f"{name}/*/*")):
-            table = eisdl.compare(fold)
-            for row in table.itertuples():
-                options = str(row.options)
-                [part] = [
-                    p for p in parts if p and options.startswith(p.removesuffix("PRETRAINED"))
-                ] or [""]
-                keys = {"labels": name, "table": fold.parent.name, "part": part or "default"}
-                yield keys | {"errors": row.mae * row.spectra, "spectra": row.spectra}
+    for name, part in product(SHARES, parts):
+        for run in sorted(work.glob(f"{name}/*/*/{folder_name(part)}/metrics.json")):
+            row = eisdl.compare(run.parent).iloc[0]
+            keys = {"labels": name, "table": run.parents[2].name, "part": part or "default"}
+            yield keys | {"errors": row["mae"] * row["spectra"], "spectra": row["spectra"]}
 
 
 def main() -> None:

@@ -69,7 +69,15 @@ def test_every_source_reads_a_typed_number_alike(read, typed, meant, caplog):
 
 
 @pytest.mark.parametrize(
-    "words", [["1,2,3", "4,5"], ["007", "1,5"], ["1.1", "1.10"], ["5%", "high"], ["1,5", "1.5"]]
+    "words",
+    [
+        ["1,2,3", "4,5"],
+        ["007", "1,5"],
+        ["1.1", "1.10"],
+        ["5%", "high"],
+        ["1,5", "1.5"],
+        ["10.100.200", "10.100.201"],
+    ],
 )
 def test_what_is_no_one_kind_of_number_stays_text(words):
     assert in_table(words).labels["soh"].tolist() == words
@@ -78,7 +86,9 @@ def test_what_is_no_one_kind_of_number_stays_text(words):
 @pytest.mark.parametrize(
     ("typed", "separator", "meant", "quoted"),
     [
-        (["2.865", "2.647", "985"], ";", [2865, 2647, 985], '"2.865", which is read as 2865'),
+        (["2.865", "2.647", "985"], ";", [2.865, 2.647, 985], '"2.865", which is read as 2.865'),
+        (["3.712", "3.655"], "\t", [3.712, 3.655], None),
+        (["1,1", "1,10"], ";", [1.1, 1.1], "which are read as one number"),
         (["2.865", "2.647", "985"], ",", [2.865, 2.647, 985], "read as 2.865. If 2865 is meant"),
         (["2,865", "2,647"], ",", [2865, 2647], "read as 2865. If 2.865 is meant"),
         (["95%", "0.9"], ",", [95, 0.9], '"0.9" beside "95%"'),
@@ -91,7 +101,7 @@ def test_what_is_ambiguous_gets_a_note_that_quotes_it(typed, separator, meant, q
     assert quoted in caplog.text if quoted else not caplog.text
 
 
-@pytest.mark.parametrize("units", [",mAh,%", "-,[mAh],(%)"])
+@pytest.mark.parametrize("units", [",mAh,%", "-,[mAh],(%)", "ID,mA·h,%"])
 def test_a_side_tables_row_of_units_is_no_label(units):
     Path("side.csv").write_text(f"cell,capacity,soh\n{units}\nA,2865,95\nB,2700,90\n")
     for side in "side.csv", pd.read_csv("side.csv"):
@@ -115,3 +125,21 @@ def test_a_blank_row_takes_its_spectrums_label(headings, row, caplog):
 def test_one_cell_in_fractions_gets_a_note(odd, noted, caplog):
     eisdl.read(table(cell=["B01", "B02", "B03"], soh=[95.5, odd, 88.0]))
     assert ('between 0 and 1 in cell "B02", with values such as 0.93' in caplog.text) == noted
+
+
+def test_a_first_row_of_words_is_kept_and_a_frames_units_leave_its_numbers():
+    Path("side.csv").write_text("cell,rate,count\nA,C,\nB,2C,3\n")
+    assert eisdl.read(table(cell=["A", "B"]), labels="side.csv").labels["rate"].tolist() == [
+        "C",
+        "2C",
+    ]
+    header, rows = table(soh=[95.5, 90.0]).to_csv(index=False).split("\n", 1)
+    Path("in.csv").write_text(f"{header}\n,%,Hz,Ohm,Ohm\n{rows}")
+    assert eisdl.read(pd.read_csv("in.csv")).labels["soh"].tolist() == [95.5, 90]
+
+
+def test_a_missing_mark_in_one_row_is_a_blank():
+    frame = table(soh=["95.5", "90"])
+    frame.loc[1, "soh"] = "n/a"
+    frame.to_csv("in.csv", index=False)
+    assert eisdl.read("in.csv").labels["soh"].tolist() == [95.5, 90]

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binomtest
 from sklearn.metrics import balanced_accuracy_score, recall_score, roc_auc_score
 
 import eisdl
 from eisdl import EisdlError
-from eisdl.comparison.intervals import behind_intervals
+from eisdl.comparison.intervals import behind_intervals, error_pct_interval
 from scripts.benchmarks.compare import cases
 from tests.models.network.recipes import metrics, run
 from tests.models.state.test_state import ageing
@@ -79,3 +80,17 @@ def test_one_of_two_equal_classifiers_is_seldom_called_behind(cells):
         equal = [case for name, case in cases(rng, cells).items() if "classifiers" in name]
         called.append([(behind_intervals(*case)[1] > 0).any() for case in equal])
     assert np.mean(called, axis=0).shape == (3,) and np.mean(called, axis=0).max() <= 0.07
+
+
+def test_the_interval_of_a_class_error_is_clopper_and_pearsons_for_independent_answers():
+    one_wrong, cells = np.eye(20)[0], np.ones(20)
+    exact = binomtest(1, 20).proportion_ci()
+    assert error_pct_interval(100 * one_wrong, cells) == pytest.approx(100 * np.array(exact))
+    highs = [error_pct_interval(share * one_wrong, 10 * cells)[1] for share in (0, 10, 100)]
+    assert highs == sorted(highs)
+
+
+def test_two_numbers_are_judged_as_classes(capsys):
+    data = relabelled(CELLS, quality=CELLS.labels["quality"] == "good")
+    eisdl.train(f"model=lda model.features=[real] {FOLDS} logger=csv", data=data)
+    assert "A class is rare" in (out := capsys.readouterr().out) and "recall of 0" in out

@@ -39,7 +39,18 @@ def test_two_spellings_of_a_cell_stay_on_one_side_of_every_split(twin):
         assert sorted(map(len, sides))[-2:] == [0, 4]
 
 
-@pytest.mark.parametrize("pair", [("1-11", "11-1"), ("B1-1", "B11"), ("A+", "A-"), ("-10C", "10C")])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("1-11", "11-1"),
+        ("B1-1", "B11"),
+        ("A+", "A-"),
+        ("-10C", "10C"),
+        ("LFP_-10C", "LFP_10C"),
+        ("0.05C", "0.5C"),
+        ("1.5", "15"),
+    ],
+)
 def test_cells_that_only_look_alike_stay_apart(pair):
     assert cell_key(pair[0]) != cell_key(pair[1])
 

@@ -167,5 +167,6 @@ def _sweeps(
 def _codes(cells: pa.Array) -> Integers:
     """A blank cell continues the value above it, as merged cells in a sheet do."""
     text = cells.cast(pa.string())
-    text = pc.fill_null_forward(pc.if_else(pc.equal(text, ""), None, text)).fill_null("")
+    text = pc.fill_null_forward(pc.if_else(pc.equal(text, ""), None, text))
+    text = pc.fill_null_backward(text).fill_null("")
     return text.dictionary_encode().indices.to_numpy().astype(np.int64)

@@ -94,7 +94,8 @@ def _gathered(source: Source, table: "_Collector", typed: bool, escaped: bool) -
     labels = {}
     for name in sorted(runs, key=lambda name: name != "spectrum"):
         values = unescape_formulas(runs[name]) if escaped else runs[name]
-        if typed and name not in (*TEXT_LABELS, *NUMERIC_LABELS):
+        # A row of units has turned a frame's numbers into text.
+        if typed and not table.had_units and name not in (*TEXT_LABELS, *NUMERIC_LABELS):
             parsed = typed_label(name, values, source.note, stay_text=True)
             labels[name] = parsed if parsed.dtype.kind == "f" else values.to_pandas()
         elif not (re.fullmatch(r"column_\d+", name) and is_blank(values).all()):
@@ -144,12 +145,13 @@ class _Collector:
         self.runs: dict[str, list[pa.Array]] = {n: [] for n in names if n not in POINT_COLUMNS}
         self.starts: list[Integers] = []
         self.rows: list[Integers] = []
-        self.n_rows, self.n_points = first_row, 0
+        self.n_rows, self.n_points, self.had_units = first_row, 0, False
 
     def add(self, batch: dict[str, pa.Array]) -> None:
         rows = self.n_rows + np.arange(len(batch["spectrum"]))
         self.n_rows += len(rows)
         if len(rows) and not self.n_points and _is_unit_row(batch):
+            self.had_units = True
             batch, rows = {name: cells[1:] for name, cells in batch.items()}, rows[1:]
         if len(rows) > 1 and _ends_in_summary(batch):
             self.source.note(f"the summary at {self.place(int(rows[-1]))} was left out.")
