@@ -30,6 +30,7 @@ nav:
       - guides/fit-circuits.md
       - guides/relaxation-times.md
       - guides/train-a-label-model.md
+      - guides/use-the-first-check-up.md
       - guides/train-the-circuit-network.md
       - guides/your-own-network.md
       - guides/your-own-recipe.md

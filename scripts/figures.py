@@ -222,6 +222,24 @@ def recipe(figure: Figure) -> None:
 
 
 @drawing
+def history(figure: Figure) -> None:
+    options = "model=state data=zhang target=soh task.history=first_labelled task.refit=false"
+    with trained(f"{options} task.protocol=k_fold split.folds=3") as run:
+        table = pd.read_csv(run / "predictions.csv")
+    figure.set_figheight(5.5)
+    grid = figure.subplots(3, 4, sharey=True)
+    for axes, (cell, own) in zip(grid.flat, table.groupby("cell"), strict=True):
+        axes.plot(own["cycle"], own["soh_alone"], "C1", linewidth=1, label="One spectrum")
+        axes.plot(own["cycle"], own["soh_pred"], "C0", linewidth=1, label="With the first check-up")
+        axes.plot(own["cycle"], own["soh"], "k", linewidth=1, label="Measured")
+        axes.set_title(str(cell), fontsize="medium")
+    figure.supxlabel("Check-up", fontsize="medium")
+    figure.supylabel("SOH, %", fontsize="medium")
+    handles = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
+
+
+@drawing
 def datasets(figure: Figure) -> None:
     panels = {
         "perugia": ("cell == '06' and cycle == 4", "soc"),

@@ -8,6 +8,7 @@ from eisdl.spectra import Spectra
 from eisdl.supervised.learner import answerable
 from eisdl.supervised.metrics import compare
 from eisdl.supervised.model import HAS_HISTORY, LabelModel
+from eisdl.supervised.notes import each_note_once
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,9 @@ class Scored:
     def of(cls, model: LabelModel, spectra: Spectra) -> "Scored":
         scope = model.scope
         spectra = answerable(spectra, scope, "scored")
-        estimate = model.checked_estimate(scope.blind(spectra))
-        answers, known = model.table(spectra, estimate), scope.target.known(spectra)
+        with each_note_once():
+            estimate = model.checked_estimate(scope.blind(spectra))
+            answers, known = model.table(spectra, estimate), scope.target.known(spectra)
         table = compare(scope.target, scope.target.values(spectra[known]), estimate[known])
         predictions = answers[known].reset_index(drop=True)
         carried = ["anomaly", *(name for name in model.further_names if name == "residual_pct")]

@@ -8,10 +8,14 @@ from eisdl.launch.overrides import quoted
 from eisdl.writing.tables import write_spectra
 from scripts.runs import Work, on_benchmark, over_seeds, section, table
 
-# Test cells with their published R², and the cells that train for them.
+AT_25C = ["25C01", "25C02", "25C03", "25C04"]
+LIFE_R2 = {"25C05": 0.96, "25C06": 0.73, "25C07": 0.68, "25C08": 0.81}
+# The label, the history, test cells with their published R², and the cells that train for them.
 ZHANG_TESTS = (
-    ({"25C05": 0.88}, ["25C01", "25C02", "25C03", "25C04"]),
-    ({"35C02": 0.81, "45C02": 0.72}, ["25C01", "25C02", "25C03", "25C04", "35C01", "45C01"]),
+    ("soh", None, {"25C05": 0.88}, AT_25C),
+    ("soh", None, {"35C02": 0.81, "45C02": 0.72}, [*AT_25C, "35C01", "45C01"]),
+    ("cycles_left", None, LIFE_R2, AT_25C),
+    ("cycles_left", "first", LIFE_R2, AT_25C),
 )
 ECM_RUNS = {
     "paper": ("Paper's recipe, unsupervised", ["experiment=ecm_paper_recipe"]),
@@ -29,21 +33,23 @@ def health(work: Work) -> str:
     copies = ["data.load.drop_copies=false", "split.score_copies=true"]
     runs = work.runs("health/nrel", [*on_benchmark("state", "nrel_soh"), *copies])
     rows.append(("nrel, with the copied rows: MAE", 1.9, over_seeds(runs, "test_mae", 2)))
-    for index, (published, training) in enumerate(ZHANG_TESTS):
+    for index, (target, history, published, training) in enumerate(ZHANG_TESTS):
         path = work.out / "runs" / "health" / f"zhang{index}.parquet"
         if work.seeds and not path.exists():
             spectra = load_dataset("zhang")
             write_spectra(spectra[spectra.labels["cell"].isin([*training, *published])], path)
-        overrides = ["model=state", "task.refit=false", "target=soh", "data=files"]
+        overrides = ["model=state", "task.refit=false", f"target={target}", "data=files"]
+        overrides += [f"task.history={history}"] if history else []
         overrides += [quoted("data.path", path), f"split.test_cells=[{','.join(published)}]"]
         work.runs(f"health/zhang{index}", overrides)
         tables = [pd.read_csv(p) for p in path.with_suffix("").glob("seed*/predictions.csv")]
         for cell, r2 in published.items():
             own = [t[t["cell"] == cell] for t in tables]
-            scores = pd.DataFrame({"r2": r2_score(t["soh"], t["soh_pred"])} for t in own)
-            rows.append((f"zhang {cell}: R²", r2, over_seeds(scores, "r2", 2)))
+            scores = pd.DataFrame({"r2": r2_score(t[target], t[f"{target}_pred"])} for t in own)
+            name = f"zhang {cell}: R² of {target}{', with the first spectrum' * bool(history)}"
+            rows.append((name, r2, over_seeds(scores, "r2", 2)))
     return section(
-        "Gasper et al. (2022) and Zhang et al. (2020): state of health",
+        "Gasper et al. (2022) and Zhang et al. (2020): health and remaining life",
         "`state` on the authors' splits. That of nrel is the looser protocol: 14 of its 108 test "
         "spectra are also training spectra.",
         table({"Test": name, "Paper": f"{paper:g}", "eisdl": own} for name, paper, own in rows),
