@@ -10,7 +10,8 @@ from eisdl.errors import EisdlError
 
 _SHOWN = 15
 _TOTALS = ("r_ohmic_ohm", "r_polarisation_ohm")
-_PEAK_COLUMNS = ("tau_s", "resistance_ohm", "resistance_stderr_ohm", "width_decades", "significant")
+_PEAK_COLUMNS = ("tau_s", "resistance_ohm", "resistance_stderr_ohm", "width_decades")
+_MARKS = ("significant", "shoulder", "misfit")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -80,7 +81,7 @@ def run(args: argparse.Namespace) -> None:
         if len(spectra) <= _SHOWN:
             totals = table.drop_duplicates("spectrum")[["spectrum", *_TOTALS]]
             print(as_text(totals, digits=4, upright=False))
-        shown = peaks[["spectrum", *_PEAK_COLUMNS]]
+        shown = peaks[["spectrum", *_PEAK_COLUMNS, *_MARKS]]
         if 0 < len(shown) <= _SHOWN or (len(shown) and not args.outputs):
             print(as_text(shown.head(_SHOWN), digits=3, upright=False))
         print(f"{len(peaks):,} {'peak' if len(peaks) == 1 else 'peaks'} in the measured band")

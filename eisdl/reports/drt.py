@@ -50,7 +50,8 @@ def add_drt(
         if figure_of_trends := _trends(spectra, each, peaks, name):
             caption = (
                 f"The ohmic resistance and each common process against {name}, with one standard "
-                "error on the peaks. A line joins a cell's spectra under like conditions."
+                "error on the peaks. A line joins a cell's spectra under like conditions. "
+                "A cross marks a misfit: the peaks fit that spectrum poorly."
             )
             page.figure(f"trends-{place}", figure_of_trends, caption)
 
@@ -123,7 +124,8 @@ def _trends(spectra: Spectra, each: pd.DataFrame, peaks: pd.DataFrame, name: str
     if points["x"].nunique() < 2:
         return None
     points = points.sort_values("x").iloc[:: -(-len(points) // _MOST_POINTS)]
-    found = points.merge(peaks[["spectrum", "process", *_TREND_COLUMNS]].dropna(), on="spectrum")
+    shown = peaks[["spectrum", "process", "misfit", *_TREND_COLUMNS]]
+    found = points.merge(shown.dropna(), on="spectrum")
     counts = found["process"].value_counts().head(_MOST_PROCESSES)
     common = sorted(counts.index[counts >= _COMMON * len(points)])
     figure = new_figure(2.6 * (1 + len(common)) + 0.6, 5)
@@ -136,6 +138,8 @@ def _trends(spectra: Spectra, each: pd.DataFrame, peaks: pd.DataFrame, name: str
         own = found[found["process"] == process]
         errors = own["resistance_stderr_ohm"]
         _draw_lines(above, own, "resistance_ohm")
+        poor = own[own["misfit"]]
+        above.plot(poor["x"], poor["resistance_ohm"], "kx", ms=4, mew=0.6)
         above.set_autoscale_on(False)
         above.errorbar(own["x"], own["resistance_ohm"], errors, ls="", c="0.8", lw=0.6, zorder=0)
         above.set(title=f"Process {process}")

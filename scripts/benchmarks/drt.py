@@ -15,7 +15,14 @@ import pandas as pd
 
 import eisdl
 from eisdl.spectra import Complexes, Floats
-from scripts.benchmarks.drt_cells import LEADS, lossy_cells, peaks_are_right
+from scripts.benchmarks.drt_cells import (
+    LEADS,
+    SIDES,
+    lossy_cells,
+    peaks_are_right,
+    shoulder_cells,
+    sums_are_right,
+)
 
 FREQUENCY_HZ = np.logspace(6, -2, 81)
 S = 2j * np.pi * FREQUENCY_HZ
@@ -129,6 +136,19 @@ def leads(run: Callable[..., pd.DataFrame], draws: int) -> None:
     print("\nSimulated lossy leads, %", (100 * pd.DataFrame(rows).T).round(1).to_string(), sep="\n")
 
 
+def shoulders(run: Callable[..., pd.DataFrame], draws: int) -> None:
+    rng, rows = np.random.default_rng(100), {}
+    for side in SIDES:
+        cells = shoulder_cells(side, draws, rng)
+        peaks = eisdl.drt_peaks(run(cells.spectra, "network"))
+        rows[side] = {
+            "right number": (peaks.groupby("spectrum")["significant"].sum() == 2).mean(),
+            "and each within 10%": peaks_are_right(cells, peaks).mean(),
+            "sum within 10%": sums_are_right(cells, peaks).mean(),
+        }
+    print("\nSimulated shoulders, %", (100 * pd.DataFrame(rows).T).round(1).to_string(), sep="\n")
+
+
 def residuals(run: Callable[..., pd.DataFrame]) -> None:
     rows = {}
     for name in DATASETS:
@@ -170,7 +190,7 @@ def speed(run: Callable[..., pd.DataFrame]) -> None:
 
 
 def main() -> None:
-    parts = ("accuracy", "leads", "residuals", "speed")
+    parts = ("accuracy", "leads", "shoulders", "residuals", "speed")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--draws", type=int, default=50, help="for each kind and level of noise")
@@ -186,6 +206,8 @@ def main() -> None:
             accuracy(run, args.draws)
         if "leads" in args.parts:
             leads(run, 2 * args.draws)
+        if "shoulders" in args.parts:
+            shoulders(run, 2 * args.draws)
         if "residuals" in args.parts:
             residuals(run)
         if "speed" in args.parts:

@@ -1,4 +1,4 @@
-"""Simulated batteries with lossy leads, whose ohmic and peak resistances are known."""
+"""Simulated batteries with lossy leads or shoulders, whose ohmic and peak resistances are known."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from eisdl.spectra import Floats
 
 FREQUENCY_HZ = np.geomspace(1e-2, 1e4, 61)
 LEADS = ("La", "L parallel to R")
+SIDES = ("fast", "slow")
 
 
 class Cells(NamedTuple):
@@ -44,6 +45,32 @@ def lossy_cells(
     return Cells(
         Spectra.from_arrays(FREQUENCY_HZ, add_noise(z, rng, relative=noise)), ohmic[:, 0], r
     )
+
+
+def shoulder_cells(side: str, count: int, rng: np.random.Generator, noise: float = 3e-4) -> Cells:
+    """A sharp ZARC, and a broad one about a decade to the `side` of it, which may have no maximum.
+
+    Every second cell has a diffusion tail.
+    """
+
+    def between(low: float, high: float) -> Floats:
+        return rng.uniform(low, high, (count, 1))
+
+    s = 2j * np.pi * FREQUENCY_HZ
+    tau, r = 10 ** between(-2.5, -1.3), between(0.5, 1.2)
+    broad_tau = tau * 10 ** (between(0.7, 1.1) * (-1 if side == "fast" else 1))
+    z = 3 + 1e-5 * s + (np.arange(count) % 2)[:, None] * 0.15 / s**0.5
+    z += 1 / (1 + (s * tau) ** between(0.8, 0.9)) + r / (1 + (s * broad_tau) ** between(0.6, 0.7))
+    peaks = np.c_[r, np.ones(count)] if side == "fast" else np.c_[np.ones(count), r]
+    spectra = Spectra.from_arrays(FREQUENCY_HZ, add_noise(z, rng, relative=noise))
+    return Cells(spectra, np.full(count, 3.0), peaks)
+
+
+def sums_are_right(cells: Cells, peaks: pd.DataFrame) -> np.ndarray:
+    """(N,) whether the significant peaks add up to the true resistance, within 10%."""
+    found = peaks[peaks["significant"]].groupby("spectrum")["resistance_ohm"].sum()
+    total = found.reindex(cells.spectra.labels["spectrum"]).to_numpy()
+    return np.isclose(total, cells.peaks_ohm.sum(axis=1), 0.1, 0)
 
 
 def peaks_are_right(cells: Cells, peaks: pd.DataFrame) -> np.ndarray:

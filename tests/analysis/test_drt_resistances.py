@@ -9,9 +9,16 @@ import pytest
 import eisdl
 from eisdl import EisdlError, Spectra
 from eisdl.analysis.drt.resistances import resistances
-from eisdl.analysis.drt.table import PEAKS
+from eisdl.analysis.drt.table import PEAKS, SHOULDERS
 from eisdl.cli import main
-from scripts.benchmarks.drt_cells import LEADS, lossy_cells, peaks_are_right
+from scripts.benchmarks.drt_cells import (
+    LEADS,
+    SIDES,
+    lossy_cells,
+    peaks_are_right,
+    shoulder_cells,
+    sums_are_right,
+)
 from tests.analysis.test_drt import HZ, S, measured, zarc
 
 
@@ -42,6 +49,36 @@ def test_ideal_pairs_a_decade_apart_have_their_own_values(method):
     np.testing.assert_allclose(peaks["capacitance_f"], [1e-4, 2e-3], rtol=0.15)
     np.testing.assert_allclose(peaks["frequency_hz"], [15.9, 1.59], rtol=0.15)
     assert table["r_polarisation_ohm"][0] == pytest.approx(150, rel=0.005)
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_the_peaks_account_for_an_arc_that_is_only_a_shoulder(side):
+    cells = shoulder_cells(side, 60, np.random.default_rng(0))
+    peaks = significant(eisdl.drt(cells.spectra))
+    assert sums_are_right(cells, peaks).mean() > 0.9
+    assert (peaks.groupby("spectrum").size() == 2).mean() > 0.9
+    assert peaks["shoulder"].sum() > 10
+
+
+def test_a_process_has_no_step_where_its_shoulder_becomes_a_maximum():
+    tau = np.geomspace(3.5e-3, 0.05, 20)[:, None]
+    z = 3 + 1e-5 * S + zarc(1.2, 7e-4, 0.65) + zarc(1, tau, 0.85)
+    peaks = significant(eisdl.drt(measured(z, 20, noise=2e-4)))
+    assert peaks["process"].tolist() == [1, 2] * 20
+    np.testing.assert_allclose(peaks["resistance_ohm"], [1.2, 1] * 20, rtol=0.1)
+    shoulders = peaks[peaks["shoulder"]]
+    assert 0 < len(shoulders) < 20
+    np.testing.assert_allclose(shoulders["tau_s"], 7e-4, rtol=0.2)
+    np.testing.assert_allclose(shoulders["width_decades"], 1.34, rtol=0.1)
+
+
+def test_peaks_that_fit_poorly_are_marked_and_noisy_ones_are_not(caplog):
+    # γ can follow a peak with a cliff on one side, but no few ZARCs can.
+    cliff, arc = 0.1 + 1 / (1 + S * 0.01) ** 0.3 - zarc(0.3, 1, 1) ** 2, 1 + zarc(1, 0.01, 0.8)
+    assert eisdl.drt_peaks(eisdl.drt(measured(cliff, 10, noise=2e-4)))["misfit"].all()
+    assert "The peaks of 10 of 10 spectra are marked misfit" in caplog.text
+    for noise in 2e-4, 0.02:
+        assert not eisdl.drt_peaks(eisdl.drt(measured(arc, 10, noise=noise)))["misfit"].any()
 
 
 def test_a_peaks_error_is_its_scatter():
@@ -124,7 +161,10 @@ def test_the_options_keep_a_small_peak_and_leave_out_points():
 
 
 def test_a_table_of_an_earlier_release_still_gives_its_peaks():
-    table = eisdl.drt(measured(1 + zarc(2, 1e-3, 0.8))).drop(columns=list(PEAKS))
+    table = eisdl.drt(measured(1 + zarc(2, 1e-3, 0.8)))
+    table = table.drop(columns=[*SHOULDERS, "parts_misfit"])
+    assert significant(table)["misfit"].isna().tolist() == [True]
+    table = table.drop(columns=list(PEAKS))
     assert significant(table)["resistance_ohm"].tolist() == pytest.approx([2], rel=0.05)
 
 
@@ -147,3 +187,4 @@ def test_a_parts_fit_that_is_plainly_wrong_gives_no_values(monkeypatch):
     assert set(table.dropna(subset="r_ohmic_ohm")["spectrum"]) == {sound}
     assert set(significant(table)["spectrum"]) == {sound}
     assert eisdl.drt_peaks(table)["spectrum"].nunique() == 2
+    assert eisdl.drt_peaks(table).groupby("spectrum")["misfit"].all().tolist() == [True, False]

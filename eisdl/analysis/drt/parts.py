@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eisdl.analysis.drt.grid import tau_s
+from eisdl.analysis.drt.grid import PER_DECADE, tau_s
 from eisdl.analysis.drt.problem import Sweeps
 from eisdl.circuits.circuit import Circuit
 from eisdl.circuits.elements import ELEMENTS, Element, depressed_arc
@@ -103,9 +103,9 @@ def ends(sweeps: Sweeps) -> tuple[Floats, Floats]:
 
 
 def spare_arcs(sweeps: Sweeps, gamma: Floats) -> Zarcs:
-    """Two arcs with no peak of their own: a fast one, and one that the bottom of the band cuts off.
+    """Two arcs with no peak of their own: a shoulder, and one that the bottom of the band cuts off.
 
-    The fast one is a shoulder in the upper half of the band, or is cut off by a capacitive top.
+    The shoulder starts at the fast end, where a capacitive top may cut it off too.
     """
     bottom, top = ends(sweeps)
     at_top = _at_top(sweeps)
@@ -117,9 +117,17 @@ def spare_arcs(sweeps: Sweeps, gamma: Floats) -> Zarcs:
     sizes = np.c_[np.where(cut_off, -at_top.imag, shoulder / 2), np.abs(sweeps.z[:, 0].imag) / 3]
     start = np.c_[np.where(cut_off, -top - _DECADE / 3, -top + _DECADE), -bottom + _DECADE / 3]
     low = np.c_[np.where(cut_off, -top - 2 * _DECADE, -top + _DECADE), -bottom]
-    high = np.c_[np.maximum(-(top + bottom) / 2, low[:, 0]), -bottom + 2 * _DECADE]
+    high = np.c_[np.maximum(-bottom, low[:, 0]), -bottom + 2 * _DECADE]
     log_r = np.log(sizes + 1e-12)
     return Zarcs(log_r, np.full_like(log_r, -OFF), start, low, high, np.full_like(log_r, 0.8))
+
+
+def slow_shoulder(x: Floats) -> Floats:
+    """(N, 3) a ZARC to start from: a smaller copy of the largest in `x` (N, P), a decade slower."""
+    zarcs = x[:, FIRST_ZARC:].reshape(len(x), -1, 3).copy()
+    # The two spare arcs are no peaks.
+    zarcs[:, :2, 0] = OFF
+    return zarcs[np.arange(len(x)), zarcs[:, :, 0].argmax(axis=1)] + [-1, _DECADE, 0]
 
 
 def box(sweeps: Sweeps, least: Complexes, zarcs: Zarcs) -> Floats:
@@ -179,6 +187,12 @@ def in_the_leads(sweeps: Sweeps) -> np.ndarray:
 def log_tau_of(nodes: np.ndarray) -> Floats:
     """In the units of `Sweeps`, for nodes counted from its first."""
     return np.log(tau_s(nodes))
+
+
+def width_decades(exponent: Floats) -> Floats:
+    """A ZARC's full width at half height, 2 arcosh(2 + cos απ) / α, but at least one node's."""
+    width = 2 * np.arccosh(2 + np.cos(np.pi * exponent)) / exponent / _DECADE
+    return np.maximum(width, 1 / PER_DECADE)
 
 
 def _at_top(sweeps: Sweeps) -> np.ndarray:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from eisdl.analysis.drt.grid import STEP, Counts
-from eisdl.analysis.drt.lobes import lobes
-from eisdl.analysis.drt.table import CURVES, FIGURES, PEAKS, first_rows
+from eisdl.analysis.drt.lobes import Lobes, lobes
+from eisdl.analysis.drt.table import CURVES, FIGURES, PEAKS, SHOULDERS, first_rows
 from eisdl.analysis.drt.tracking import processes
 from eisdl.errors import EisdlError, require_type
 
@@ -23,8 +23,9 @@ def drt_peaks(table: pd.DataFrame, *, min_share: float = MIN_SHARE) -> pd.DataFr
 
     A peak is `significant` if the spectrum cannot be fitted without it. It then has a fitted
     `resistance_ohm` with an error, and a `process`, which is its number through the whole batch.
-    A loop's resistance is negative. Peaks with under `min_share` of their spectrum's peaks' total
-    resistance are left out.
+    A loop's resistance is negative. A `shoulder` is such an arc with no maximum of its own in γ.
+    `misfit` marks the peaks of a spectrum that they fit poorly. Peaks with under `min_share` of
+    their spectrum's peaks' total resistance are left out.
     """
     require_type("table", table, pd.DataFrame)
     check_share(min_share)
@@ -35,11 +36,16 @@ def drt_peaks(table: pd.DataFrame, *, min_share: float = MIN_SHARE) -> pd.DataFr
     owner = np.cumsum(np.r_[False, ~same])[: len(table)]
     tops, columns = _peaks(table, owner, min_share)
     needed, process = columns["significant"], pd.Series(pd.NA, range(len(tops)), dtype="Int64")
-    given = owner[tops], columns["tau_s"], columns["gamma_ohm"], columns["width_decades"]
+    # Under a shoulder, γ may be pulled below zero by the leads.
+    height = np.copysign(columns["gamma_ohm"], columns["resistance_ohm"])
+    given = owner[tops], columns["tau_s"], height, columns["width_decades"]
     process[needed] = processes(*(array[needed] for array in given))
     peaks = pd.DataFrame(columns).assign(process=process)
-    rest = [name for name in table if name not in ("spectrum", *CURVES, *PEAKS, *FIGURES[1:])]
+    results = "spectrum", *CURVES, *PEAKS, *SHOULDERS, *FIGURES[1:]
+    rest = [name for name in table if name not in results]
     found = table.iloc[tops].reset_index(drop=True)
+    # A table that an earlier release wrote has no verdict.
+    peaks["misfit"] = found.get("parts_misfit", pd.Series(pd.NA, found.index, dtype="boolean"))
     labels = found[rest].rename(columns={name: f"label_{name}" for name in peaks})
     return pd.concat([found["spectrum"], peaks, labels], axis=1)
 
@@ -75,6 +81,7 @@ def _peaks(
     tau, gamma, low, high, inside = (table[name].to_numpy(float) for name in CURVES)
     found = lobes(np.nan_to_num(gamma), owner)
     found = found.take(inside[found.top] > 0)
+    found, shoulder = _with_shoulders(found, table)
     if {*PEAKS} <= {*table}:
         fitted, stderr = (table[name].to_numpy(float)[found.top] for name in PEAKS)
         significant = ~np.isnan(fitted)
@@ -98,4 +105,20 @@ def _peaks(
         "resistance_stderr_ohm": stderr[kept],
         "frequency_hz": 1 / (2 * np.pi * tau_s),
         "capacitance_f": tau_s / resistance,
+        "shoulder": shoulder[kept],
     }
+
+
+def _with_shoulders(found: Lobes, table: pd.DataFrame) -> tuple[Lobes, np.ndarray]:
+    """The lobes and the table's shoulders, in the order of τ, and which are shoulders."""
+    if not {*SHOULDERS, *PEAKS} <= {*table}:
+        return found, np.zeros(len(found.top), bool)
+    tau, width = (table[name].to_numpy(float) for name in SHOULDERS)
+    rows = np.flatnonzero(~np.isnan(tau))
+    shift = np.log(tau[rows] / table["tau_s"].to_numpy(float)[rows]) / STEP
+    shoulders = Lobes(rows, shift, table[PEAKS[0]].to_numpy(float)[rows], width[rows])
+    both = Lobes._make(np.r_[pair] for pair in zip(shoulders, found, strict=True))
+    # Where both have one row, the first is kept: a maximum there is one that no arc needed.
+    order = np.unique(both.top, return_index=True)[1]
+    order = order[np.argsort((both.top + both.shift)[order], kind="stable")]
+    return both.take(order), order < len(rows)

@@ -2,7 +2,8 @@
 
 γ says where the peaks are. Its areas are poor resistances: peaks overlap each other, the leads and
 the tail, and a sharp one rings. So each peak becomes a ZARC, and those that the spectrum can do
-without are left out, the weakest first.
+without are left out, the weakest first. An arc may also be a mere shoulder in γ, so one more ZARC
+is free to lie anywhere. The fit, and not the shape of γ, says which arcs there are.
 """
 
 from dataclasses import replace
@@ -42,8 +43,9 @@ _BLOCKING = 0.95
 class Resistances(NamedTuple):
     """In the units of `Sweeps`. Each pair is a value and its standard error.
 
-    `ohmic` and `polarisation` are (2, N). `peaks` is (2, N, T), and NaN but at the tops of the
-    peaks that the spectrum needs. With a diffusion tail, the polarisation is `unbounded` (N,).
+    `ohmic` and `polarisation` are (2, N). `peaks` is (2, N, T), and NaN but at one node for each
+    peak that the spectrum needs. Where that is no top of γ, `shoulders` (2, N, T) has the arc's own
+    τ and width in decades. With a diffusion tail, the polarisation is `unbounded` (N,).
     A `blocking` capacitance could be a very slow arc, so it leaves no upper limit.
     """
 
@@ -53,6 +55,7 @@ class Resistances(NamedTuple):
     blocking: np.ndarray
     residual_pct: Floats
     peaks: Floats
+    shoulders: Floats
 
 
 def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats) -> Resistances:
@@ -72,6 +75,7 @@ def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats
         np.empty(count, dtype=bool),
         np.empty(count),
         np.full((2, *gamma.shape), np.nan),
+        np.full((2, *gamma.shape), np.nan),
     )
     # Spectra with the same parts share a circuit.
     patterns, pattern_of = np.unique(zarcs.log_r > OFF, axis=0, return_inverse=True)
@@ -90,7 +94,7 @@ def resistances(sweeps: Sweeps, gamma: Floats, z_fit: Complexes, weights: Floats
         fitted = circuit.impedance(to_parameters(circuit, x), own.omega / (2 * np.pi))
         out.residual_pct[rows] = residual_pct(fitted, np.where(own.measured, own.z, np.nan))
         covariance = _covariance(problem, own_noise, np.arange(len(rows)), x)
-        _record(out, rows, own_nodes, signs, -bottom[rows], x, covariance)
+        _record(out, rows, own, own_nodes, signs, x, covariance)
     return out
 
 
@@ -129,15 +133,8 @@ def _needed_parts(problem: Problem, noise: Noise, start: Floats, suspect: np.nda
     `suspect` (N, K) marks the spare ZARCs, and those in the leads.
     """
     best, upper = _with_one_lead(problem, start)
-    # The fast spare arc comes in last, or with a lossy lead it could stand in for a delay.
-    rows = np.flatnonzero(best.cost > noise.numbers / 2)
-    wider, x = upper.copy(), best.coordinates[rows]
-    wider[:, FIRST_ZARC] = problem.upper[:, FIRST_ZARC]
-    x[:, FIRST_ZARC : FIRST_ZARC + 3] = start[rows, FIRST_ZARC : FIRST_ZARC + 3]
-    found = solve(replace(problem, upper=wider), rows, x, _FIRST)
-    own = noise.take(rows)
-    needed = _deviance(own, best[rows]) - _deviance(own, found) > _NEEDED
-    best[rows[needed]], upper[rows[needed]] = found[needed], wider[rows[needed]]
+    # The shoulder comes in last, or with a lossy lead it could stand in for a delay.
+    _add_shoulder(problem, noise, start, best, upper)
 
     sizes = np.r_[DELAY, TAIL, FIRST_ZARC : start.shape[1] : 3]
     # Those go first, or one could stay on in the place of the tail or the delay.
@@ -176,6 +173,28 @@ def _with_one_lead(problem: Problem, start: Floats) -> tuple[Solution, Floats]:
     return best, upper
 
 
+def _add_shoulder(
+    problem: Problem, noise: Noise, start: Floats, best: Solution, upper: Floats
+) -> None:
+    """Put the first ZARC into `best` and `upper` where it is needed, from the fast or slow side."""
+    wider = upper.copy()
+    wider[:, FIRST_ZARC] = problem.upper[:, FIRST_ZARC]
+
+    def attempt(rows: np.ndarray, zarc: Floats) -> None:
+        x = best.coordinates[rows]
+        x[:, FIRST_ZARC : FIRST_ZARC + 3] = zarc[rows]
+        found = solve(replace(problem, upper=wider), rows, x, _FIRST)
+        own = noise.take(rows)
+        needed = _deviance(own, best[rows]) - _deviance(own, found) > _NEEDED
+        best[rows[needed]], upper[rows[needed]] = found[needed], wider[rows[needed]]
+
+    attempt(np.flatnonzero(best.cost > noise.numbers / 2), start[:, FIRST_ZARC : FIRST_ZARC + 3])
+    # A fit cannot carry it across a peak. So it starts again, if γ's own fit is that much closer.
+    room = _deviance(noise, best) - noise.deviance(np.maximum(noise.floor, noise.numbers / 2))
+    rows = np.flatnonzero((room > _NEEDED) & (upper[:, FIRST_ZARC] <= OFF))
+    attempt(rows, parts.slow_shoulder(best.coordinates))
+
+
 def _deviance(noise: Noise, fits: Solution) -> Floats:
     # The weights are in units of the noise, so a far closer fit than that is no better.
     return noise.deviance(np.maximum(fits.cost, noise.numbers / 2))
@@ -193,9 +212,9 @@ def _covariance(problem: Problem, noise: Noise, rows: np.ndarray, x: Floats) -> 
 def _record(
     out: Resistances,
     rows: np.ndarray,
-    nodes: np.ndarray,
+    sweeps: Sweeps,
+    tops: np.ndarray,
     signs: Floats,
-    slowest: Floats,
     x: Floats,
     covariance: Floats,
 ) -> None:
@@ -203,12 +222,38 @@ def _record(
     out.ohmic[:, rows] = np.exp(x[:, OHMIC]), np.exp(x[:, OHMIC]) * sd[:, OHMIC]
     needed = x[:, FIRST_ZARC::3] > OFF
     r = signs * np.exp(x[:, FIRST_ZARC::3]) * needed
-    variance = np.einsum("nk,nkl,nl->n", r, covariance[:, FIRST_ZARC::3, FIRST_ZARC::3], r)
+    of_sizes = covariance[:, FIRST_ZARC::3, FIRST_ZARC::3]
+    variance = np.einsum("nk,nkl,nl->n", r, of_sizes, r)
     out.polarisation[:, rows] = r.sum(axis=1), np.sqrt(np.abs(variance))
     diffuses = (x[:, TAIL] > OFF) & (x[:, TAIL_EXPONENT] < _BLOCKING)
     # An arc whose apex lies below the band cannot be told from a bend in a tail.
-    too_slow = needed & (x[:, FIRST_ZARC + 1 :: 3] > slowest[:, None])
+    log_tau, exponent = x[:, FIRST_ZARC + 1 :: 3], x[:, FIRST_ZARC + 2 :: 3]
+    too_slow = needed & (log_tau > -parts.ends(sweeps)[0][:, None])
     out.unbounded[rows], out.blocking[rows] = diffuses | too_slow.any(axis=1), x[:, TAIL] > OFF
-    row, place = np.nonzero(needed & (nodes >= 0) & (sd[:, FIRST_ZARC::3] < 1))
-    errors = np.abs(r) * sd[:, FIRST_ZARC::3]
-    out.peaks[:, rows[row], nodes[row, place]] = r[row, place], errors[row, place]
+
+    # The first ZARC has no top. Near one, it is a part of that peak, and elsewhere a shoulder.
+    nodes = np.where(needed, tops, -1)
+    away = np.where((tops >= 0) & (signs > 0), abs(parts.log_tau_of(tops) - log_tau[:, :1]), np.inf)
+    is_near = away.min(axis=1) < _NEAR_TOP
+    nearest = tops[np.arange(len(tops)), away.argmin(axis=1)]
+    own = np.where(is_near, nearest, _free_node(sweeps, log_tau[:, 0], nodes))
+    nodes[:, 0] = np.where(needed[:, 0], own, -1)
+    row = np.flatnonzero((nodes[:, 0] >= 0) & ~is_near)
+    shape = np.exp(log_tau[row, 0]), parts.width_decades(exponent[row, 0])
+    out.shoulders[:, rows[row], nodes[row, 0]] = shape
+
+    # (N, K, K): for each ZARC, the resistances of all that share its node.
+    shared = (nodes[:, :, None] == nodes[:, None]) * r[:, None]
+    errors = np.sqrt(np.abs(np.sum(shared @ of_sizes * shared, axis=2)))
+    row, place = np.nonzero(nodes >= 0)
+    out.peaks[:, rows[row], nodes[row, place]] = shared[row, place].sum(axis=1), errors[row, place]
+
+
+def _free_node(sweeps: Sweeps, log_tau: Floats, taken: np.ndarray) -> np.ndarray:
+    """(N,) the nearest node in the band that is not `taken` (N, K), or −1 for a τ outside it."""
+    every = np.arange(sweeps.in_band.shape[1])
+    free = sweeps.in_band & (taken[:, :, None] != every).all(axis=1)
+    distance = np.where(free, np.abs(parts.log_tau_of(every) - log_tau[:, None]), np.inf)
+    bottom, top = parts.ends(sweeps)
+    inside = (-top <= log_tau) & (log_tau <= -bottom) & free.any(axis=1)
+    return np.where(inside, distance.argmin(axis=1), -1)

@@ -12,6 +12,7 @@ from eisdl.analysis.drt.resistances import Resistances, resistances
 from eisdl.analysis.drt.solver import Z_90, Estimate, Solution, first_solution
 from eisdl.errors import EisdlError, unknown_choice
 from eisdl.fitting.linkk import MIN_FREQUENCIES, distinct_frequencies
+from eisdl.fitting.misfit import is_misfit
 from eisdl.fitting.solver import map_chunks
 from eisdl.fitting.validity import validity
 from eisdl.spectra import Floats, Spectra, residual_pct
@@ -29,8 +30,10 @@ STATUSES = {
 _OK, _FAILS, _TOO_FEW, _UNUSABLE = range(len(STATUSES))
 METHODS = ("network", "solver")
 CURVES = ("tau_s", "gamma_ohm", "gamma_low_ohm", "gamma_high_ohm", "in_band")
-# At the top of each peak that the spectrum needs.
+# In one row for each arc that the spectrum needs: the top of its peak, if it has one.
 PEAKS = ("peak_resistance_ohm", "peak_resistance_stderr_ohm")
+# In the row of an arc that has none, since γ does not show its place or width.
+SHOULDERS = ("shoulder_tau_s", "shoulder_width_decades")
 RESISTANCES = tuple(
     f"r_{name}{end}_ohm" for name in ("ohmic", "polarisation") for end in ("", "_low", "_high")
 )
@@ -42,6 +45,7 @@ FIGURES = (
     "residual_pct",
     *RESISTANCES,
     "parts_residual_pct",
+    "parts_misfit",
 )
 # A resistance is not determined if its 90% interval reaches further than this share of it.
 _MOST_HALF_WIDTH = 0.25
@@ -69,7 +73,7 @@ def drt_table(
     columns = {"spectrum": labels.pop("spectrum").array.take(owner)}
     columns |= {name: joined[name] for name in CURVES}
     columns |= {name: joined[name].take(owner) for name in FIGURES}
-    columns |= {name: joined[name] for name in PEAKS}
+    columns |= {name: joined[name] for name in (*PEAKS, *SHOULDERS)}
     columns |= {str(name): values.array.take(owner) for name, values in labels.items()}
     return pd.DataFrame(columns, copy=False), owner
 
@@ -113,6 +117,7 @@ def _chunk(spectra: Spectra, method: Method) -> Columns:
     count = len(spectra)
     out: Columns = {name: np.full(count, np.nan) for name in FIGURES[2:]}
     out |= {"status": statuses(spectra), "method": np.full(count, -1), "nodes": np.ones(count, int)}
+    out["parts_misfit"] = np.zeros(count, bool)
     waiting, solved = list(batches(spectra, np.flatnonzero(out["status"] == _OK))), []
     while waiting:
         rows = waiting.pop()
@@ -129,10 +134,10 @@ def _chunk(spectra: Spectra, method: Method) -> Columns:
         solved.append((rows, curves))
     starts, total = np.cumsum(out["nodes"]) - out["nodes"], out["nodes"].sum()
     out |= {name: np.full(total, False if name == "in_band" else np.nan) for name in CURVES}
-    out |= {name: np.full(total, np.nan) for name in PEAKS}
+    out |= {name: np.full(total, np.nan) for name in (*PEAKS, *SHOULDERS)}
     for rows, curves in solved:
         places = starts[rows, None] + np.arange(out["nodes"][rows[0]])
-        for name, values in zip((*CURVES, *PEAKS), curves, strict=True):
+        for name, values in zip((*CURVES, *PEAKS, *SHOULDERS), curves, strict=True):
             out[name][places] = values
     return out
 
@@ -146,8 +151,9 @@ def _solve(spectra: Spectra, method: Method) -> tuple[Columns, list[np.ndarray]]
     series, z_fit = sweeps.rebuild(solution.problem, gammas[0])
     series *= sweeps.unit_ohm
     nodes = len(sweeps.basis.widths)
+    checked = validity(spectra.window())
     figures = {
-        "status": np.where(validity(spectra.window()).fails, _FAILS, _OK),
+        "status": np.where(checked.fails, _FAILS, _OK),
         "method": names == METHODS[1],
         "nodes": nodes,
         "r_inf_ohm": series[:, 0],
@@ -158,10 +164,12 @@ def _solve(spectra: Spectra, method: Method) -> tuple[Columns, list[np.ndarray]]
     # The parts' model is plainly wrong, so none of its values is given.
     wrong = found.residual_pct > np.maximum(_WRONG_MULTIPLE * figures["residual_pct"], _WRONG_PCT)
     figures |= _resistance_columns(found, sweeps.unit_ohm[:, 0], wrong)
+    figures["parts_misfit"] = wrong | is_misfit(found.residual_pct, checked)
     peaks = np.where(wrong[:, None], np.nan, found.peaks * sweeps.unit_ohm)
+    shoulder_tau, shoulder_width = np.where(wrong[:, None], np.nan, found.shoulders)
     tau = tau_s(sweeps.first[:, None] + np.arange(nodes))
     curves = [tau, *(x * sweeps.unit_ohm for x in gammas), sweeps.in_band]
-    return figures, [*curves, *peaks]
+    return figures, [*curves, *peaks, shoulder_tau * tau[:, :1], shoulder_width]
 
 
 def _resistance_columns(found: Resistances, unit_ohm: Floats, wrong: np.ndarray) -> Columns:

@@ -71,6 +71,12 @@ def drt(
             "Their resistances are left empty, and those of their peaks are unreliable.",
             *(count, len(each)),
         )
+    if count := (each["parts_misfit"] & each["r_ohmic_low_ohm"].notna()).sum():
+        log.warning(
+            "The peaks of %d of %d spectra are marked misfit: they fit far worse than the noise "
+            "allows (see parts_residual_pct). Leave them out of trends.",
+            *(count, len(each)),
+        )
     for name, cause in _UNDETERMINED.items():
         if count := (each[name].isna() & each["r_ohmic_low_ohm"].notna()).sum():
             log.warning("%s is left empty for %d of %d spectra: %s.", name, count, len(each), cause)
