@@ -6,6 +6,7 @@ from pathlib import Path
 
 from eisdl.cli.inputs import add_source_arguments, read_source
 from eisdl.cli.printing import as_text, listed, n_spectra
+from eisdl.cli.values import add_window_argument, window_hz
 from eisdl.errors import EisdlError
 
 _SHOWN = 15
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--no-inductance", action="store_true", help="leave out the series L")
     parser.add_argument("--no-capacitance", action="store_true", help="leave out the series C")
+    add_window_argument(parser)
     add_limit = partial(parser.add_argument, type=float, metavar="PCT")
     add_limit(
         "--max-systematic",
@@ -56,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
         capacitance=not args.no_capacitance,
         max_systematic_pct=args.max_systematic,
         max_residual_pct=args.max_residual,
+        window_hz=window_hz(args),
         report=reports[0] if reports else None,
     )
     for path in tables:

@@ -2,14 +2,12 @@
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 from eisdl.circuits.presets import PRESETS
 from eisdl.cli.inputs import add_input_arguments, read_inputs
 from eisdl.cli.models import add_plugin_argument
 from eisdl.cli.printing import as_text
 from eisdl.cli.values import add_point_arguments, assignments, interval, window_hz
-from eisdl.errors import EisdlError
 from eisdl.runtime.plugins import load_plugins
 
 
@@ -47,6 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--curves", metavar="OUT", help="also write the fit at each fitted point")
     parser.add_argument("--report", metavar="FILE.html", help="also write plots of the fits")
+    parser.add_argument(
+        "--save", metavar="DIR", help="keep the circuit, options and prior for `eisdl predict`"
+    )
     add_plugin_argument(parser)
 
 
@@ -54,6 +55,7 @@ def run(args: argparse.Namespace) -> None:
     from eisdl.fitting.curves import curve_parts
     from eisdl.fitting.fit import fit, parse_circuits
     from eisdl.fitting.tally import Tally
+    from eisdl.writing.run_files import check_page_path
     from eisdl.writing.tables import (
         check_row_count,
         check_second_table,
@@ -72,8 +74,7 @@ def run(args: argparse.Namespace) -> None:
         check_table_path(args.output)
     if args.curves is not None:
         check_second_table(args.curves, args.output)
-    if args.report is not None and Path(args.report).suffix.lower() not in (".html", ".htm"):
-        raise EisdlError(f"{args.report}: the report is a web page, so its name must end in .html.")
+    check_page_path(args.report)
     args.outputs = [args.report, args.curves]
     spectra = read_inputs(args)
     windowed = spectra if window is None else spectra.window(*window)
@@ -88,6 +89,7 @@ def run(args: argparse.Namespace) -> None:
         share=args.share,
         drop_outliers=args.drop_outliers,
         pool=args.pool,
+        save=args.save,
     )
     if args.output is None:
         lines = [as_text(table)]
@@ -98,6 +100,8 @@ def run(args: argparse.Namespace) -> None:
             f"with a median residual of {table['residual_pct'].median():.3g}%."
         ]
     lines += Tally().add(table).lines()
+    if args.save is not None:
+        lines.append(f"Saved the fit in {args.save}, for `eisdl predict`.")
     named = own[0] if len(own) == 1 and not search else None
     # Printing comes last, so a closed pipe costs no file, nor a failed file the printed fits.
     try:

@@ -13,8 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_first_argument(parser)
     parser.add_argument("-o", "--output", required=True, help="a .csv, .parquet or .xlsx table")
     parser.add_argument(
-        "--curves", metavar="OUT", help="for an ECM model, also write the fit at each point"
+        "--curves", metavar="OUT", help="for a model of a circuit, also write the fit at each point"
     )
+    parser.add_argument("--report", metavar="FILE.html", help="for the same, plots of the fits")
     parser.add_argument(
         "--no-refine",
         dest="refine",
@@ -36,10 +37,11 @@ def run(args: argparse.Namespace) -> None:
         args.output,
         refine=args.refine,
         curves=args.curves,
+        report=args.report,
         first=read_first(args),
         **options,
     )
     flagged = f", {counts['anomalies']:,} flagged as anomalies" if "anomalies" in counts else ""
     print(f"Wrote {args.output}: {n_spectra(counts['spectra'])}{flagged}.")
-    if args.curves is not None:
-        print(f"Wrote {args.curves}.")
+    for path in filter(None, (args.curves, args.report)):
+        print(f"Wrote {path}.")

@@ -13,6 +13,10 @@ def add_point_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="leave out single bad points, such as a mains spike, and list them in dropped_hz",
     )
+    add_window_argument(parser)
+
+
+def add_window_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--window", metavar="LOW:HIGH", help="use only these frequencies, in Hz")
 
 

@@ -190,8 +190,9 @@ def _shared_spectra(tests: dict[str, pd.DataFrame], models: Models) -> tuple[pd.
         other = answered[~answered[fewest]].sum().idxmax()
         cause = f"only {len(shared)} of the {len(answered)} test spectra are scored by every model"
         raise _unpaired(models[fewest][0], models[other][0], cause)
+    lack = "is given the label of" if is_given else "has no answer for"
     return shared, [
-        f"{fewest} has no answer for some spectra, so all models are scored on the {len(shared)} "
+        f"{fewest} {lack} some spectra, so all models are scored on the {len(shared)} "
         f"of {len(answered)} that all answer."
     ]
 

@@ -54,11 +54,12 @@ class CircuitFeatures(TransformerMixin, TakesSpectra):
         search, own = parse_circuits(self.circuit)
         if search == "auto" or (not search and len(own) > 1):
             raise EisdlError("Features need one circuit for all spectra. Name one, or use best.")
-        space = SearchSpace(own, bool(search), self.fixed or {}, self.bounds or {}, self.weighting)
+        given = self.fixed or {}, self.bounds or {}
+        space = SearchSpace(own, bool(search), *given, self.weighting, pool=self.pool)
         check_names(space)
         prior = None
         if search:
-            circuit, limits, prior = choose(spectra, space)
+            circuit, limits, prior, _ = choose(spectra, space)
         else:
             circuit, limits = own[0], space.limits(own[0])
             if self.pool:

@@ -5,7 +5,7 @@ A part has one name in all of them, so that a fixed value or a bound can refer t
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import zip_longest
+from itertools import product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from eisdl.spectra import Floats
 LEADS = ("", "L0", "La0", "p(R5,L5)", "L0-p(R5,L5)")
 MAX_ARCS = 4
 ARC_NUMBERS = tuple(range(1, MAX_ARCS + 1))
+ARC_RESISTANCES = tuple(f"R{number}" for number in ARC_NUMBERS)
 # Semi-infinite (ideal, or of any slope) and finite. These may also stand inside the slowest arc.
 DIFFUSION = ("W0", "CPE0", "Wo0", "Ws0")
 # Also a capacitor, two slopes that bend, a blocking porous electrode, and a Gerischer element.
@@ -126,6 +127,18 @@ FIRST_CANDIDATES = (
 @cache
 def circuit_of(candidate: Candidate) -> Circuit:
     return Circuit(candidate.text)
+
+
+def candidate_of(circuit: Circuit) -> Candidate | None:
+    """The candidate that is written as this circuit is, if any."""
+    names = circuit.parameter_names
+    arcs = sum(name in names for name in ARC_RESISTANCES)
+    ideal = tuple(number for number in ARC_NUMBERS if f"C{number}" in names)
+    for lead, tail, inside in product(LEADS, TAILS, (False, True)):
+        candidate = Candidate(lead, arcs, tail, "R6" in names, inside, ideal)
+        if candidate.is_possible and candidate.text == circuit.text:
+            return candidate
+    return None
 
 
 def parameter_names() -> set[str]:

@@ -20,6 +20,8 @@ LEAST_MISFIT_PCT = 0.3
 _CHANCE = 1e-3
 # The misfit is sought in this many overlapping decades, of which these are a sweep's two ends.
 _BANDS, _BOTTOM_BANDS, _TOP_BANDS = 25, range(4), range(18, 25)
+# An artefact at one end of the band is sought in these widths, the narrowest first.
+_END_DECADES = (0.5, 1, 1.5, 2)
 _TAIL_ELEMENTS = ("W", "Wo", "Ws", "G", "Gs", "CPE", "TLMQ", "T")
 
 
@@ -71,7 +73,7 @@ def advice(
 ) -> str | None:
     """What to do about the bad fits among `parameters` (N, P), whose residuals are `fit_pct`.
 
-    `chosen` says that `best` or `auto` gave the circuit, so that neither is worth suggesting.
+    `chosen` says that `best` or `auto` gave the circuit, and so have tried the usual changes.
     """
     notes = []
     if len(rows := blamed_rows(fit_pct, checked)):
@@ -79,22 +81,51 @@ def advice(
         sample = spectra[some]
         z_fit = circuit.impedance(parameters[some], sample.frequency_hz)
         band, low_hz, high_hz = _worst_band(sample, z_fit)
-        change = _suggested_change(sample, circuit, band)
-        remedy = "leave that band out with --window" if chosen else "try `eisdl fit --circuit best`"
+        remedy = f"{_suggested_change(sample, circuit, band)}, or try `eisdl fit --circuit best`"
+        if chosen:
+            remedy = "Fit such spectra apart, or leave that band out with --window"
         which = "spectra such as" if len(rows) > 1 else "spectrum"
         notes.append(
             f"{circuit} does not follow {which} {sample.name(0)}: the median residual there is "
             f"{np.median(fit_pct[rows]):.2g}%, where Lin-KK leaves "
             f"{np.median(checked.floor_pct[rows]):.2g}%. The misfit is largest from {_hz(low_hz)} "
-            f"to {_hz(high_hz)} Hz. {change}, or {remedy}."
+            f"to {_hz(high_hz)} Hz. {remedy}."
         )
     if checked.fails.mean() >= 0.5:
+        if artefact := end_artefact(spectra, checked.fails):
+            return " ".join([*notes, artefact])
         notes.append(
             "A spectrum that fails Lin-KK cannot be followed by any circuit, so a closer fit is "
             "no truer. Look for drift or too large a signal with `eisdl check`."
         )
     notes.append(_outlier_note(spectra, fit_pct))
     return " ".join(filter(None, notes)) or None
+
+
+def end_artefact(spectra: Spectra, fails: NDArray[np.bool_]) -> str:
+    """Empty unless the spectra that fail Lin-KK pass without one end of the band."""
+    sample = spectra[evenly(np.flatnonzero(fails), _OUTLIER_SAMPLE)]
+    hz = np.unique(sample.frequency_hz[sample.mask])
+    outliers = find_outliers(sample)
+    inside = (sample.frequency_hz > hz[0]) & (sample.frequency_hz < hz[-1])
+    # One bad point inside the band is a spike, which needs no window.
+    if np.mean((outliers.sum(axis=1) == 1) & (outliers & inside).any(axis=1)) >= 0.5:
+        return ""
+    for decades in _END_DECADES:
+        high, low = hz[-1] / 10**decades, hz[0] * 10**decades
+        if high < low:
+            break
+        for end, window, option, cause in (
+            ("top", (0, high), f":{_hz(high)}", "cables and contacts"),
+            ("bottom", (low, np.inf), f"{_hz(low)}:", "drift"),
+        ):
+            verdicts = validity(sample.window(*window))
+            if not verdicts.fails.any() and not np.isnan(verdicts.floor_pct).any():
+                return (
+                    f"Spectra such as {sample.name(0)} fail Lin-KK only at the {end} of the band, "
+                    f"as from {cause}. Leave that out with `--window {option}`."
+                )
+    return ""
 
 
 def _outlier_note(spectra: Spectra, fit_pct: Floats) -> str:

@@ -19,7 +19,7 @@ from eisdl.fitting.solver import solve
 from eisdl.spectra import Floats
 
 # The spectra of a batch share their misfit, so together they count as no more than this many.
-_MAX_EFFECTIVE_SAMPLE_SIZE = 16
+MAX_EFFECTIVE_SAMPLE_SIZE = 16
 # The covariance lies halfway between the fits' scatter and this usual spread, of ln p and of an
 # exponent. A misfit that varies would otherwise widen the prior until it held nothing.
 _USUAL_SD, _USUAL_EXPONENT_SD = 0.15, 0.02
@@ -34,12 +34,17 @@ _LONGEST_STEP, _LONGEST_EXPONENT_STEP = 0.7, 0.1
 
 
 class Pooled(NamedTuple):
-    """The prior, the fits (N, P) under it with their residuals, and −2 ln evidence of the batch."""
+    """The prior, the fits (N, P) under it with their residuals, and −2 ln evidence of the batch.
+
+    `each_deviance` (N,) is each spectrum's part of that, for `batch_deviance`.
+    """
 
     prior: BatchPrior
     coordinates: Floats
+    coordinate_sd: Floats
     residual_pct: Floats
     deviance: float
+    each_deviance: Floats
 
 
 class _Start(NamedTuple):
@@ -63,7 +68,14 @@ class _Posterior(NamedTuple):
 
 
 def effective_sample_size(count: int) -> int:
-    return min(count, _MAX_EFFECTIVE_SAMPLE_SIZE)
+    return min(count, MAX_EFFECTIVE_SAMPLE_SIZE)
+
+
+def batch_deviance(each: Floats) -> Floats:
+    """Along the last axis, without the worst, so that a few odd spectra do not pick the circuit."""
+    count = each.shape[-1]
+    kept = np.sort(each)[..., : count - int(_ODD_SHARE * count)]
+    return effective_sample_size(count) * kept.mean(axis=-1)
 
 
 def pool(
@@ -85,14 +97,16 @@ def pool(
         prior = replace(prior, centre_covariance=inverse(information[None])[0])
     except np.linalg.LinAlgError:
         return None
+    # Each is counted from its Lin-KK fit's, which makes spectra comparable.
+    each = fits.deviance - noise.deviance(np.nan_to_num(noise.floor))
     # Laplace's approximation again, now over the centre.
-    deviance = batch.effective_size * batch.trimmed_deviance(fits)
-    deviance += batch.centre_deviance(prior.centre)
+    deviance = float(batch_deviance(each)) + batch.centre_deviance(prior.centre)
     deviance += float(batch.log_determinant(information))
     if not np.isfinite(deviance):
         return None
     residual_pct = 100 * np.sqrt(fits.squares / problem.n_points)
-    return Pooled(prior, fits.coordinates, residual_pct, deviance)
+    sd = np.sqrt(np.abs(np.linalg.diagonal(fits.covariance)))
+    return Pooled(prior, fits.coordinates, sd, residual_pct, deviance, each)
 
 
 class _Batch:
@@ -145,15 +159,6 @@ class _Batch:
         deviance = self.noise.deviance(squares) + penalty.deviance(x) + occam
         sensitivity = prior.sensitivity(weight, covariance)
         return _Posterior(x, squares, weight, covariance, sensitivity, deviance)
-
-    def trimmed_deviance(self, fits: _Posterior) -> float:
-        """The mean over all but the worst fits, so that a few odd spectra do not pick the circuit.
-
-        Each is counted from its Lin-KK fit's, which makes spectra comparable.
-        """
-        least = self.noise.deviance(np.nan_to_num(self.noise.floor))
-        kept = len(self.rows) - int(_ODD_SHARE * len(self.rows))
-        return float(np.sort(fits.deviance - least)[:kept].mean())
 
     def log_determinant(self, matrices: Floats) -> Floats:
         """Over the free parameters."""

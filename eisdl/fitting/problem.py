@@ -150,6 +150,14 @@ class Penalty(NamedTuple):
         v[:, walls] = np.maximum(v[:, walls], 0)
         return v
 
+    def beside_a_wall(self, x: Floats) -> NDArray[np.bool_]:
+        """(N, P), true for a coordinate that has a wall of its own within a standard deviation."""
+        slopes, targets = self.slopes[:, x.shape[1] :], self.targets[:, x.shape[1] :]
+        deviations = np.einsum("jkp,jp->jk", slopes, x) - targets
+        near = deviations * np.sqrt(TAIL_WEIGHT * x.shape[1]) > -1
+        its_own = near & (np.count_nonzero(slopes, axis=2) == 1)
+        return np.asarray((its_own[..., None] & (slopes != 0)).any(axis=1))
+
     def strength(self, x: Floats) -> Floats:
         """(N,) the prior's strength at `x`: near 1 for a usual spectrum, near 0 for an odd one."""
         return 1 / (1 + (self.deviations(x) ** 2).sum(axis=1))

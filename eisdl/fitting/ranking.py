@@ -1,89 +1,88 @@
-"""What the user is told of a choice of circuit: the ranking, and any rival that is as probable."""
+"""Which circuits a batch tells apart, and which parameters depend on those that it does not."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.fitting.misfit import tolerated_pct
-from eisdl.fitting.pooling import Pooled
-from eisdl.fitting.validity import Validity
+from eisdl.fitting.candidates import ARC_RESISTANCES
+from eisdl.fitting.pooling import Pooled, batch_deviance
+from eisdl.fitting.problem import to_parameters
+from eisdl.spectra import Floats
 
-_SHOWN = 8
+TOTAL = "r_arcs_ohm"
 # A lead of this much is taken as clear. It is twice the logarithm of the odds, which are a guide
 # only: they rest on the priors' widths.
 _DECISIVE = 10.0
-# Two circuits disagree if a resistance differs by this factor.
-_DISAGREEMENT = 1.1
-_CELL_RESISTANCES = ("R0", "R1", "R2", "R3", "R4")
+_RESAMPLES = 200
+# As a share of the spectra.
+_MORE_MISFITS = 0.08
+# Two circuits disagree on a parameter if it mostly differs by this share, and by so many errors.
+_DISAGREEMENT, _DISAGREEMENT_ERRORS = 0.1, 2
 
 
 class Ranked(NamedTuple):
     circuit: Circuit
     deviance: float
     fits: Pooled
+    misfit_share: float = 0.0
 
     @property
     def residual_pct(self) -> float:
         return float(np.median(self.fits.residual_pct))
 
     @property
-    def resistances(self) -> dict[str, float]:
-        """The median of each, in ohms."""
-        medians = np.median(self.fits.coordinates, axis=0)
-        pairs = zip(self.circuit.parameter_names, medians, strict=True)
-        return {name: float(np.exp(x)) for name, x in pairs if name in _CELL_RESISTANCES}
+    def values(self) -> dict[str, Floats]:
+        """(N,) for each parameter, and for the arcs' total if there are any."""
+        parameters = to_parameters(self.circuit, self.fits.coordinates)
+        values = dict(zip(self.circuit.parameter_names, parameters.T, strict=True))
+        arcs = [values[name] for name in ARC_RESISTANCES if name in values]
+        return values | ({TOTAL: np.sum(arcs, axis=0)} if arcs else {})
 
 
-def ranking_text(ranked: Sequence[Ranked], tried: int, checked: Validity) -> str:
-    """`checked` is of the whole batch."""
-    best = ranked[0]
-    lines = [
-        f"Ranked on {len(best.fits.residual_pct)} of {len(checked.points):,} spectra, from {tried} "
-        "candidates:",
-        "  parameters  residual, %  2 ln odds against  circuit",
-    ]
-    for entry in ranked[:_SHOWN]:
-        lines.append(
-            f"{len(entry.circuit.units):12d} {entry.residual_pct:12.3g} "
-            f"{entry.deviance - best.deviance:18.1f}  {entry.circuit}"
-        )
-    fit = f"Its median residual is {best.residual_pct:.2g}%"
-    if not np.isnan(checked.floor_pct).all():
-        floor_pct = np.nanmedian(checked.floor_pct)
-        if best.residual_pct <= tolerated_pct(floor_pct) and not checked.fails.any():
-            fit = f"It reaches the noise, at {best.residual_pct:.2g}%"
-        fit += f", where Lin-KK leaves {floor_pct:.2g}%"
-    return "\n".join([*lines, f"Chose {best.circuit}. {fit}."])
+def leads(ranked: Sequence[Ranked]) -> tuple[Floats, Floats]:
+    """The first circuit's lead over each, and its standard error from resampling the spectra."""
+    each = np.array([entry.fits.each_deviance for entry in ranked])
+    rows = np.random.default_rng(0).integers(each.shape[1], size=(_RESAMPLES, each.shape[1]))
+    resampled = batch_deviance(each[:, rows])
+    lead = np.array([entry.deviance - ranked[0].deviance for entry in ranked])
+    return lead, (resampled - resampled[0]).std(axis=1)
 
 
-def doubt_note(ranked: Sequence[Ranked]) -> str | None:
-    """A warning, if a circuit that the data do not rule out gives other resistances."""
-    best = ranked[0].resistances
-    for rival in ranked[1:]:
-        if rival.deviance - ranked[0].deviance > _DECISIVE:
-            break
-        other = rival.resistances
-        differences = [
-            f"{name} is {_ohms(other.get(name))}, against {_ohms(best.get(name))}"
-            for name in _CELL_RESISTANCES
-            if _differ(other.get(name), best.get(name))
-        ]
-        if differences:
-            return (
-                f"These spectra do not tell {ranked[0].circuit} from {rival.circuit}, in which "
-                f"{'; '.join(differences)}. If you know which suits the cell, name that circuit "
-                "and pool it."
-            )
-    return None
+def not_ruled_out(ranked: Sequence[Ranked]) -> list[Ranked]:
+    """Those over which the first has no clear lead, even two standard errors short of it."""
+    lead, error = leads(ranked)
+    return list(compress(ranked, ~(lead - 2 * error > _DECISIVE)))
 
 
-def _differ(a: float | None, b: float | None) -> bool:
-    if a is None or b is None:
-        return a is not b
-    return max(a, b) > _DISAGREEMENT * min(a, b)
+def simplest_first(ranked: Sequence[Ranked]) -> list[Ranked]:
+    """The one-standard-error rule: of those so near the likeliest, the smallest goes first.
+
+    The evidence passes over the worst fits, and so over an arc that few spectra have. Therefore a
+    circuit is out if one that is not ruled out leaves clearly fewer misfits.
+    """
+    rivals = not_ruled_out(ranked)
+    most = min(entry.misfit_share for entry in rivals) + _MORE_MISFITS
+    sound = [entry for entry in rivals if entry.misfit_share <= most]
+    lead, error = leads(sound)
+    near = [sound[0], *compress(sound, lead <= error)]
+    chosen = min(near, key=lambda entry: len(entry.circuit.units))
+    return [chosen, *(entry for entry in ranked if entry is not chosen)]
 
 
-def _ohms(value: float | None) -> str:
-    return "none" if value is None else f"{value:.3g} Ω"
+def ambiguous(ranked: Sequence[Ranked]) -> dict[str, Ranked]:
+    """The first circuit's parameters that some rival lacks or changes, and the first such rival."""
+    chosen, found = ranked[0], dict[str, Ranked]()
+    own = chosen.values
+    # In a coordinate, the standard error is a relative one, or near it for an exponent.
+    errors = dict(zip(chosen.circuit.parameter_names, chosen.fits.coordinate_sd.T, strict=True))
+    for rival in not_ruled_out(ranked)[1:]:
+        other = rival.values
+        for name, value in own.items():
+            change = np.abs(other.get(name, np.inf) - value) / np.maximum(value, 1e-300)
+            least = np.maximum(_DISAGREEMENT, _DISAGREEMENT_ERRORS * errors.get(name, 0))
+            if np.median(change / least) > 1:
+                found.setdefault(name, rival)
+    return {name: found[name] for name in own if name in found}

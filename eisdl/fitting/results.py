@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.batch_prior import BatchPrior
+from eisdl.fitting.candidates import ARC_RESISTANCES
 from eisdl.fitting.covariance import inverse
 from eisdl.fitting.misfit import is_misfit
+from eisdl.fitting.pooling import MAX_EFFECTIVE_SAMPLE_SIZE
 from eisdl.fitting.problem import (
     LEAST_ERROR,
     Limits,
@@ -53,7 +55,8 @@ class Fits(NamedTuple):
     """(N, P) or (N,) arrays. `cost` is the weighted sum of squares. `cause` indexes `CAUSES`.
 
     `derived` holds each arc's time constant and capacitance, as named by `derived_units`. A
-    value is `pooled` if it rests more on a prior than on its own spectrum.
+    value is `pooled` if it rests more on a prior than on its own spectrum. `arcs_ohm` is the sum
+    of R1 to R4, which in the built-in candidates are the arcs.
     """
 
     parameters: Floats
@@ -69,6 +72,8 @@ class Fits(NamedTuple):
     derived: Floats
     derived_stderr: Floats
     pooled: NDArray[np.bool_]
+    arcs_ohm: Floats
+    arcs_stderr: Floats
 
     @classmethod
     def concat(cls, parts: Sequence["Fits"]) -> "Fits":
@@ -133,6 +138,9 @@ def summarise(
 
     parameters[~usable] = stderr[~usable] = derived[~usable] = derived_stderr[~usable] = np.nan
     at_bound[~usable] = pooled[~usable] = False
+    arcs = np.flatnonzero(np.isin(circuit.parameter_names, ARC_RESISTANCES))
+    ohm = parameters[:, arcs]
+    arcs_variance = np.einsum("ni,nij,nj->n", ohm, covariance[:, arcs[:, None], arcs], ohm)
     return Fits(
         parameters=parameters,
         stderr=stderr,
@@ -147,6 +155,8 @@ def summarise(
         derived=derived,
         derived_stderr=derived_stderr,
         pooled=pooled,
+        arcs_ohm=np.where(usable, ohm.sum(axis=1), np.nan),
+        arcs_stderr=np.where(usable, np.sqrt(np.abs(arcs_variance)), np.nan),
     )
 
 
@@ -220,6 +230,11 @@ def _under_prior(
         covariance += sensitivity @ prior.centre_covariance @ sensitivity.mT
     data = solve(replace(problem, penalty=None), np.arange(len(x)), x, MEASURE)
     alone = _covariance(data.curvature, variance, free)
+    # A wall stops a value, but does not measure it. Beside one, the error is at least the data's.
+    of_batch = np.linalg.diagonal(alone) / MAX_EFFECTIVE_SAMPLE_SIZE
+    is_stopped = problem.penalty.beside_a_wall(x) & (of_batch > np.linalg.diagonal(covariance))
+    rows, columns = np.nonzero(is_stopped)
+    covariance[rows, columns, columns] = of_batch[rows, columns]
     weak = np.linalg.diagonal(alone) > (_WEAK * _max_error(problem.circuit)) ** 2
     return covariance, weak & (2 * np.linalg.diagonal(covariance) < np.linalg.diagonal(alone))
 

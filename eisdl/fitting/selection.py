@@ -8,12 +8,14 @@ import numpy as np
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError
 from eisdl.fitting.batch_prior import BatchPrior
-from eisdl.fitting.candidates import Candidate
+from eisdl.fitting.candidates import Candidate, candidate_of
+from eisdl.fitting.choice_text import doubt_note, ranking_text
 from eisdl.fitting.evidence import Noise, circuit_deviance, fit_alone, has_enough_points
+from eisdl.fitting.misfit import is_misfit
 from eisdl.fitting.physical_prior import anchors
 from eisdl.fitting.pooling import Pooled, effective_sample_size, pool
 from eisdl.fitting.problem import Limits, Problem
-from eisdl.fitting.ranking import Ranked, doubt_note, ranking_text
+from eisdl.fitting.ranking import Ranked, ambiguous, not_ruled_out, simplest_first
 from eisdl.fitting.sample import sample_rows, thinned
 from eisdl.fitting.solver import map_chunks
 from eisdl.fitting.stepwise import (
@@ -36,19 +38,24 @@ _LEAST_POINTS = 3
 START_SAMPLE = 4
 # Spectra, and rounds of pooling: to rank the circuits, and to learn the winner's prior.
 RANKING_SAMPLE, _RANKING_ROUNDS = 48, 5
+# So many circuits that the first sample does not rule out are ranked again, on so many spectra.
+_FINALISTS, _FINAL_SAMPLE = 8, 160
 PRIOR_SAMPLE, _PRIOR_ROUNDS = 400, 10
 
 
 class Choice(NamedTuple):
+    """`ambiguous` names the values that differ in a circuit which the batch does not rule out."""
+
     circuit: Circuit
     limits: Limits
     prior: BatchPrior
+    ambiguous: tuple[str, ...] = ()
 
 
 def choose(
     spectra: Spectra, space: SearchSpace | None = None, checked: Validity | None = None
 ) -> Choice:
-    """The most probable circuit for the whole batch. The ranking and any doubt are logged."""
+    """The simplest of the batch's most probable circuits. The ranking and any doubt are logged."""
     space = space or SearchSpace()
     sample = _sample(spectra, RANKING_SAMPLE)
     scorer = _Scorer(sample, space)
@@ -60,19 +67,25 @@ def choose(
         )
     if space.lacks(winner):
         raise EisdlError(f"No candidate has all of {', '.join(space.required)}. Name a circuit.")
-    options, ranks = rank_options(space, scores)
-    ranked = []
-    for index in ranks.ravel():
-        option = options[index]
-        [deviance], centre = scores[option]
-        if option == winner or (np.isfinite(deviance) and space.faults(option, centre) == 0):
-            ranked.append(Ranked(as_circuit(option), deviance, scorer.fits[option, deviance]))
+    ranked, options = scorer.ranked(scores), {as_circuit(option).text: option for option in scores}
+    finalists = not_ruled_out(ranked)[:_FINALISTS]
+    if len(finalists) > 1 and len(larger := _sample(spectra, _FINAL_SAMPLE)) > len(sample):
+        final = _Scorer(larger, space)
+        trials = [
+            Trial(options[entry.circuit.text], np.arange(1), entry.fits.prior.centre[None])
+            for entry in finalists
+        ]
+        found = zip(trials, final.score_all(trials), strict=True)
+        ranked = final.ranked({trial.option: score for trial, score in found}) or ranked
+    ranked = simplest_first(ranked)
+    unsettled = ambiguous(ranked)
     log.info("%s", ranking_text(ranked, len(scores), checked or validity(spectra)))
-    if note := doubt_note(ranked):
+    if note := doubt_note(ranked[0], unsettled):
         log.warning("%s", note)
-    circuit, centres = as_circuit(winner), scores[winner].coordinates
-    limits = space.limits(circuit)
-    return Choice(circuit, limits, learn_prior(spectra, circuit, limits, space.weighting, centres))
+    circuit, limits = ranked[0].circuit, space.limits(ranked[0].circuit)
+    # Afresh, so that naming this circuit gives the same values.
+    prior = learn_prior(spectra, circuit, limits, space.weighting)
+    return Choice(circuit, limits, prior, tuple(unsettled))
 
 
 class _Scorer:
@@ -82,6 +95,20 @@ class _Scorer:
         self.sample, self.space, self.noise = sample, space, Noise.of(sample, space.weighting)
         # A circuit may be tried more than once, so its fits are kept by their deviance.
         self.fits: dict[tuple[Option, float], Pooled] = {}
+
+    def ranked(self, scores: dict[Option, Score]) -> list[Ranked]:
+        """The best, and then the others that have no fault."""
+        options, ranks = rank_options(self.space, scores)
+        checked, weighting = validity(self.sample), self.space.weighting
+        ranked: list[Ranked] = []
+        for option in (options[index] for index in ranks.ravel()):
+            [deviance], centre = scores[option]
+            if np.isfinite(deviance) and (not ranked or self.space.faults(option, centre) == 0):
+                fits = self.fits[option, deviance]
+                # Another weighting's residuals cannot be set beside Lin-KK's.
+                misfits = is_misfit(fits.residual_pct, checked) & (weighting == "modulus")
+                ranked.append(Ranked(as_circuit(option), deviance, fits, float(misfits.mean())))
+        return ranked
 
     def score_all(self, trials: list[Trial]) -> list[Score]:
         return map_chunks(lambda chunk: self.score(trials[chunk.start]), len(trials), 1, None)
@@ -104,19 +131,14 @@ class _Scorer:
         return Score(np.array([deviance]), found.prior.centre[None])
 
 
-def learn_prior(
-    spectra: Spectra,
-    circuit: Circuit,
-    limits: Limits,
-    weighting: str,
-    centres: Floats | None = None,
-) -> BatchPrior:
-    """From a sample of the batch. `centres` (S, P) are likely centres, if any are known."""
+def learn_prior(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: str) -> BatchPrior:
+    """From a sample of the batch."""
     sample = _sample(spectra, PRIOR_SAMPLE)
-    noise = Noise.of(sample, weighting)
+    noise, option = Noise.of(sample, weighting), candidate_of(circuit) or circuit
     with np.errstate(all="ignore"):
-        if centres is None:
-            centres = _first_centres(circuit, sample, limits, weighting, noise)
+        centres = _first_centres(option, sample, limits, weighting, noise)
+        if isinstance(option, Candidate) and option.ideal:
+            centres = np.vstack([centres, _centres_by_way_of_cpes(option, sample, weighting)])
         problem = Problem.of(circuit, sample, limits, weighting)
         found = pool(problem, limits, noise, centres, _PRIOR_ROUNDS)
     if found is None:
@@ -125,6 +147,16 @@ def learn_prior(
             "fit it without pooling, to see which."
         )
     return found.prior
+
+
+def _centres_by_way_of_cpes(candidate: Candidate, spectra: Spectra, weighting: str) -> Floats:
+    """As the search finds ideal arcs: each from its CPE's fit, so that it is the same process."""
+    scorer = _Scorer(_sample(spectra, RANKING_SAMPLE), SearchSpace(weighting=weighting))
+    step, centre = candidate._replace(ideal=()), None
+    for number in candidate.ideal:
+        fitted = scorer.score(Trial(step, np.arange(1), centre)).coordinates
+        step, centre = step.with_ideal_arc(number, fitted)
+    return scorer.score(Trial(step, np.arange(1), centre)).coordinates
 
 
 def _sample(spectra: Spectra, count: int) -> Spectra:

@@ -29,31 +29,66 @@ _TOLERANCE = 1e-3
 # The least variance of a point, so that exact spectra have a finite weight.
 _LEAST_VARIANCE = 1e-14
 
-Groups = dict[str, NDArray[np.int64]]
+# From a parameter's name to the label by which it is shared, or to None for the whole batch.
+Shared = dict[str, str | None]
+# From a parameter's name to its value in each group.
+SharedValues = dict[str, dict[str, float]]
 
 
-def share_groups(spectra: Spectra, share: str | Sequence[str]) -> Groups:
-    """For each NAME or NAME:LABEL, (N,) numbers of the groups that have one value of it."""
-    groups: Groups = {}
+class Group(NamedTuple):
+    """(N,) each: the `keys` of a parameter's groups, and its `saved` value, or NaN if none."""
+
+    keys: NDArray[np.object_]
+    saved: Floats
+
+
+Groups = dict[str, Group]
+
+
+def parse_share(share: str | Sequence[str]) -> Shared:
+    """From each NAME or NAME:LABEL."""
+    shared: Shared = {}
     for text in [share] if isinstance(share, str) else share:
         name, colon, label = (part.strip() for part in str(text).partition(":"))
-        if name in groups:
+        if name in shared:
             raise EisdlError(f"{name} is shared twice.")
-        if colon and label not in spectra.labels:
+        shared[name] = label if colon else None
+    return shared
+
+
+def share_groups(spectra: Spectra, shared: Shared, saved: SharedValues | None = None) -> Groups:
+    groups: Groups = {}
+    for name, label in shared.items():
+        if label is not None and label not in spectra.labels:
             raise EisdlError(
                 f"{name} cannot be shared by {label!r}: the spectra have no such label. "
                 f"Theirs are {', '.join(map(str, spectra.labels))}."
             )
-        groups[name], _ = pd.factorize(spectra.labels[label] if colon else np.zeros(len(spectra)))
-        if (groups[name] < 0).any():
-            example = spectra.name(int(groups[name].argmin()))
+        column = pd.Series([""] * len(spectra)) if label is None else spectra.labels[label]
+        if column.isna().any():
+            example = spectra.name(int(column.isna().argmax()))
             raise EisdlError(f"Spectrum {example} has no {label}, by which {name} is shared.")
-    if (count := sum(int(numbers.max()) + 1 for numbers in groups.values())) > MAX_SHARED_VALUES:
+        # So that 25 in one table is 25.0 in another.
+        keys = (column.astype(float) if column.dtype.kind in "iuf" else column).astype(str)
+        values = keys.map((saved or {}).get(name, {})).to_numpy(float)
+        groups[name] = Group(keys.to_numpy(object), values)
+    if (count := sum(len({*group.keys}) for group in groups.values())) > MAX_SHARED_VALUES:
         raise EisdlError(
             f"That makes {count:,} shared values; the limit is {MAX_SHARED_VALUES:,}. "
             "Fit the groups in smaller batches."
         )
     return groups
+
+
+def shared_values(circuit: Circuit, groups: Groups, fits: Fits) -> SharedValues:
+    return {
+        name: pd.Series(fits.parameters[:, circuit.position(name)])
+        .groupby(group.keys)
+        .median()
+        .dropna()
+        .to_dict()
+        for name, group in groups.items()
+    }
 
 
 def fit_shared(
@@ -65,18 +100,26 @@ def fit_shared(
     alone: Fits,
     prior: BatchPrior | None = None,
 ) -> Fits:
-    """Go on from the independent fits `alone`, whose order of arcs the shared names refer to."""
+    """Go on from the independent fits `alone`, whose order of arcs the shared names refer to.
+
+    A group with a saved value keeps it.
+    """
     rows = np.flatnonzero(np.isfinite(alone.cost))
     if not len(rows):
         return alone
     problem = Problem.of(circuit, spectra[rows], limits, weighting)
     if prior is not None:
         problem = prior.on(problem)
-    batch = _SharedProblem(problem, limits, {name: groups[name][rows] for name in groups})
+    batch = _SharedProblem(problem, limits, {name: x.keys[rows] for name, x in groups.items()})
     x = to_coordinates(circuit, np.maximum(alone.parameters[rows], NEAR_ZERO))
     # A value that has run off to zero has no slope left, so it is a poor start.
     known = batch.by_group(np.where(alone.unidentifiable[rows], np.nan, x), "median")
     values = np.where(np.isnan(known), batch.by_group(x, "median"), known)
+    saved = np.full(x.shape, np.nan)
+    saved[:, batch.columns] = np.column_stack([group.saved[rows] for group in groups.values()])
+    kept = batch.by_group(to_coordinates(circuit, np.maximum(saved, NEAR_ZERO)), "median")
+    batch.held = ~np.isnan(kept)
+    values = np.where(batch.held, kept, values)
 
     with np.errstate(all="ignore"):
         best = batch.minimise(batch.fit_with(values, x))
@@ -104,17 +147,18 @@ class _Fit(NamedTuple):
 class _SharedProblem:
     """S parameters, at the positions `columns`, have V values in all: one for each group.
 
-    `index` (N, S) says which of the values each spectrum takes.
+    `index` (N, S) says which of the values each spectrum takes. Those that are `held` stay.
     """
 
-    def __init__(self, problem: Problem, limits: Limits, groups: Groups) -> None:
+    def __init__(self, problem: Problem, limits: Limits, groups: dict[str, np.ndarray]) -> None:
         self.problem, self.rows = problem, np.arange(len(problem.z))
         self.columns = [problem.circuit.position(name) for name in groups]
         self.index, count = np.empty((len(self.rows), len(groups)), np.intp), 0
-        for column, numbers in enumerate(groups.values()):
-            present, renumbered = np.unique(numbers, return_inverse=True)
+        for column, keys in enumerate(groups.values()):
+            present, renumbered = np.unique(keys, return_inverse=True)
             self.index[:, column] = count + renumbered
             count += len(present)
+        self.held = np.zeros(count, dtype=bool)
         self.lower = self.by_group(problem.lower, "min")
         self.upper = self.by_group(problem.upper, "max")
         unshared = limits.free_count - len(groups)
@@ -146,11 +190,12 @@ class _SharedProblem:
         gradient, information, sensitivity = self.schur_complement(fit)
         values = fit.values
         held = ((values <= self.lower) & (gradient > 0)) | ((values >= self.upper) & (gradient < 0))
+        held |= self.held
         step = np.zeros(len(values))
         step[~held] = -_inverse(information[np.ix_(~held, ~held)]) @ gradient[~held]
         step /= max(np.abs(step).max(), 1.0)
         for length in 0.25 ** np.arange(5):
-            moved = np.clip(values + length * step, self.lower, self.upper)
+            moved = np.where(held, values, np.clip(values + length * step, self.lower, self.upper))
             change = sensitivity @ (moved - values)[self.index][..., None]
             trial = self.fit_with(moved, fit.solution.coordinates + change[..., 0].clip(-1, 1))
             if trial.objective < fit.objective:

@@ -23,7 +23,7 @@ from eisdl.supervised.scored import Scored
 from eisdl.supervised.several import SeveralLabels
 from eisdl.training.choosing import label_column
 from eisdl.writing.atomic import PathLike
-from eisdl.writing.run_files import refuse_run_file
+from eisdl.writing.run_files import check_page_path
 
 log = logging.getLogger(__name__)
 
@@ -59,17 +59,14 @@ def scored(
     require_type("spectra", spectra, Spectra)
     require_type("report", report, os.PathLike, optional=True)
     spectra.require_some("score")
-    if report is not None:
-        if not os.fspath(report).lower().endswith((".html", ".htm")):
-            raise EisdlError(f"{report}: the report must be a file whose name ends in .html.")
-        refuse_run_file(report)
+    check_page_path(report)
     require_history(model, first)
     note_spellings(spectra)
     seen, caution = _seen(model, spectra)
     if isinstance(model, LabelModel) and isinstance(model.history, History):
         model = model.ready_for(spectra, first)
         assert model.history is not None
-        spectra = spectra[~model.history.given(spectra, first or spectra)]
+        spectra = spectra[~model.history.given(spectra, spectra if first is None else first)]
         if not len(spectra):
             raise EisdlError("These are all first check-ups, whose labels the model is given.")
     if caution:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from eisdl.circuits.circuit import Circuit
 from eisdl.errors import EisdlError, require_type
 from eisdl.fitting.curves import curve_parts
+from eisdl.fitting.model import FitModel
 from eisdl.fitting.tally import Tally
 from eisdl.readers import read
 from eisdl.readers.options import check_options
@@ -22,7 +23,7 @@ from eisdl.runtime.background import prefetched
 from eisdl.saving.model import Model, require_history
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
-from eisdl.writing.run_files import refuse_run_file
+from eisdl.writing.run_files import check_page_path, refuse_run_file
 from eisdl.writing.tables import (
     ColumnsDiffer,
     check_row_count,
@@ -44,29 +45,35 @@ def predict_files(
     *,
     refine: bool = True,
     curves: PathLike | None = None,
+    report: PathLike | None = None,
     first: Spectra | None = None,
     **reading: Any,
 ) -> dict[str, int]:
     """Write `model.predict` of `read(paths, **reading)`, and count `spectra` and any `anomalies`.
 
-    `curves` names a second table, for the `fitted_curves` of an ECM model. `first` are the first
+    For an ECM model or a saved fit, `curves` names a second table, of the `fitted_curves`, and
+    `report` a page as from `plot_fits`. `first` are the first
     check-ups for a model with `task.history`, if they are not among the spectra.
     One large spectra table is read, answered and written in overlapping parts.
     """
     require_type("model", model, Model)
     require_type("output", output, os.PathLike)
+    require_type("report", report, os.PathLike, optional=True)
     require_history(model, first)
     check_table_path(output)
     refuse_run_file(output)
     if curves is not None:
         refuse_run_file(curves)
         check_second_table(curves, output)
+    check_page_path(report)
+    if curves is not None or report is not None:
         _circuit(model)
     given = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
     path = Path(given[0]).expanduser() if len(given) == 1 else Path()
     large = path.is_file() and path.stat().st_size >= STREAMED_BYTES
     needs_all = any(reading.get(name) is not None for name in ("pattern", "labels"))
-    needs_all |= first is not None or getattr(model, "history", None) is not None
+    needs_all |= getattr(model, "history", None) is not None or report is not None
+    needs_all |= isinstance(model, FitModel) and bool(model.shared)
     sheets = any(Path(out).suffix.lower() == ".xlsx" for out in (output, curves or ""))
     found = None
     if large and not needs_all and not sheets:
@@ -81,19 +88,31 @@ def predict_files(
         more: dict[str, Any] = {} if first is None else {"first": first}
         table = model.predict(spectra, refine=refine, **more)
         found = _write([(spectra, table)], model, output, curves)
+        if report is not None:
+            from eisdl.reports.fits import plot_fits
+
+            plot_fits(_fitted_points(model, spectra), table, report, _circuit(model))
     counts, tally = found
     for line in tally.lines():
         log.warning("%s", line)
     return counts
 
 
-def _circuit(model: Model) -> Circuit:
+def _fitted_points(model: Model, spectra: Spectra) -> Spectra:
+    window_hz = model.window_hz if isinstance(model, FitModel) else None
+    return spectra if window_hz is None else spectra.window(*window_hz)
+
+
+def _circuit(model: Model) -> Circuit | None:
+    """None if each row of the table names its own."""
+    if isinstance(model, FitModel):
+        return model.circuit
     from eisdl.models.ecm.model import EcmModel
 
     if not isinstance(model, EcmModel):
         raise EisdlError(
             f"A model of kind {model.kind} fits no circuit, so it has no curves. Leave out "
-            "--curves, or use an ECM model or `eisdl fit`."
+            "--curves and --report, or use an ECM model or `eisdl fit`."
         )
     return model.circuit
 
@@ -143,7 +162,7 @@ def _write(
         for spectra, table in answered:
             add_rows(table)
             if add_points is not None:
-                for points in curve_parts(spectra, table, _circuit(model)):
+                for points in curve_parts(_fitted_points(model, spectra), table, _circuit(model)):
                     add_points(points)
             tally.add(table)
             counts["spectra"] += len(table)

@@ -126,7 +126,8 @@ def _starts_with_units(frame: pd.DataFrame) -> bool:
     has_unit = False
     for _, column in frame.head(50).items():
         first, *below = ("" if pd.isna(cell) else str(cell).strip() for cell in column)
-        if any(below) and all(map(_NUMBER.fullmatch, filter(None, below))):
+        below = [cell for cell in below if not re.fullmatch(f"{MISSING}|", cell, re.IGNORECASE)]
+        if below and all(map(_NUMBER.fullmatch, below)):
             if re.match(r"[-−+]?[.,]?\d", first):
                 return False
             has_unit |= not re.fullmatch(f"{MISSING}|", first, re.IGNORECASE)

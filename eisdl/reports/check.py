@@ -5,6 +5,7 @@ import os
 import pandas as pd
 
 from eisdl.errors import require_type
+from eisdl.fitting.points import chosen_points
 from eisdl.fitting.validity import LinKK
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
@@ -18,6 +19,7 @@ def check(
     capacitance: bool = True,
     max_systematic_pct: float = 0.25,
     max_residual_pct: float = 1.0,
+    window_hz: tuple[float, float] | None = None,
     report: PathLike | None = None,
 ) -> pd.DataFrame:
     """Lin-KK: a row a spectrum with its labels, its `verdict` and the errors behind it.
@@ -25,12 +27,14 @@ def check(
     `elements` fixes the number of RC elements, which is otherwise chosen for each spectrum.
     `inductance` and `capacitance` are the series terms. A spectrum gets `fail` if the smooth part
     of its residuals is above `max_systematic_pct`, else `noisy` if a residual is above
-    `max_residual_pct`, else `pass`. `report` names an HTML file to write, with the plots.
+    `max_residual_pct`, else `pass`. `window_hz` limits the test to those frequencies. `report`
+    names an HTML file to write, with the plots.
     """
     require_type("spectra", spectra, Spectra)
     require_type("report", report, os.PathLike, optional=True)
     test = LinKK(elements, inductance, capacitance, max_systematic_pct, max_residual_pct)
     spectra.require_some("check")
+    spectra, _ = chosen_points(spectra, window_hz, drop_outliers=False)
     table = test.table(spectra)
     if report is not None:
         # Imported here, because matplotlib takes longer to load than most checks take to run.

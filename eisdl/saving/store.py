@@ -28,6 +28,7 @@ WEIGHTS = "weights.safetensors"
 _MODULES = {
     "drt": "eisdl.models.drt.model",
     "ecm": "eisdl.models.ecm.model",
+    "fit": "eisdl.fitting.model",
     "history": "eisdl.supervised.history.model",
     "label_network": "eisdl.models.network.model",
     "several_labels": "eisdl.supervised.several",
@@ -40,13 +41,18 @@ _MODULES = {
 }
 
 
+def check_model_folder(folder: PathLike) -> None:
+    """A saved model may replace only another."""
+    require_type("folder", folder, os.PathLike)
+    if Path(folder).exists() and not _holds_only_a_model(Path(folder)):
+        raise EisdlError(f"{folder} exists and is not a saved model. Give a new folder.")
+
+
 def save_model(model: Model, folder: PathLike) -> None:
     """Write `model` to a folder that appears whole or not at all."""
     require_type("model", model, Model)
-    require_type("folder", folder, os.PathLike)
+    check_model_folder(folder)
     target = Path(folder).resolve()
-    if target.exists() and not _holds_only_a_model(target):
-        raise EisdlError(f"{folder} exists and is not a saved model. Give a new folder.")
     settings, tensors = model.state()
     settings = json.loads(json.dumps(settings, allow_nan=False))
     weights = _codec(model).save({name: _packed(tensor) for name, tensor in tensors.items()})

@@ -193,15 +193,20 @@ class LabelModel(Model):
         require_history(self, first)
         if not isinstance(self.history, History):
             return self
-        model = self.with_firsts(first or spectra, apart=first is not None)
-        history, pool = model.history, first or spectra
+        pool = spectra if first is None else first
+        pool.require_some("take as first check-ups")
+        model = self.with_firsts(pool, apart=first is not None)
+        history = model.history
         assert history is not None
-        lacking = (history.firsts(spectra, pool) < 0) & ~history.is_first(spectra, pool)
-        if lacking.any() or (history.firsts(spectra, pool) < 0).all():
-            needs = ["cell", *history.conditions]
+        rows = history.firsts(spectra, pool)
+        found = (rows >= 0) & self.scope.answers(pool)[rows]
+        lacking = ~found & ~history.is_first(spectra, pool)
+        if lacking.any() or not found.any():
             log.warning(
-                "%d of %d spectra have no earlier check-up of the same %s%s. Each is read alone.",
-                *(lacking.sum() or len(spectra), len(spectra), " and ".join(needs)),
+                "%d of %d spectra have no earlier check-up%s of the same %s%s, on the model's "
+                "frequencies. Each is read alone.",
+                *(lacking.sum() or len(spectra), len(spectra), " by `cycle`" * (first is None)),
+                " and ".join(["cell", *history.conditions]),
                 f" with its {history.target}" * history.labelled,
             )
         return model

@@ -10,9 +10,8 @@ from eisdl.errors import EisdlError
 from eisdl.networks.part import Part
 from eisdl.saving.seen import Seen
 from eisdl.spectra import Spectra
-from eisdl.supervised.firsts import History
+from eisdl.supervised.firsts import TOLERANCES, History
 from eisdl.supervised.history.learner import HistoryLearner
-from eisdl.supervised.inputs import TEMPERATURE
 from eisdl.supervised.learner import Learner
 from eisdl.supervised.metrics import compare, own_scores
 from eisdl.supervised.outcome import combined, label_outcome
@@ -50,7 +49,10 @@ def train_supervised(
     if history is not None:
         if len(names) > 1 or discrete or class_width or classes_of(spectra, names) is not None:
             raise EisdlError("task.history serves one numeric target, and no classes.")
-        labelled, read = history == "first_labelled", [TEMPERATURE, *_inputs(learner)]
+        labelled, read = (
+            history == "first_labelled",
+            dict.fromkeys([*TOLERANCES, *_inputs(learner)]),
+        )
         found = History.learn(
             plan.training, names[0], labelled, [x for x in read if x not in names]
         )

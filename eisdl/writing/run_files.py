@@ -22,3 +22,10 @@ def refuse_run_file(path: PathLike) -> None:
     beside = _WRITTEN_BESIDE.get(real.name.lower())
     if beside and (real.parent / beside).exists():
         raise EisdlError(f"{path} belongs to a run. Write the output elsewhere.")
+
+
+def check_page_path(path: PathLike | None) -> None:
+    if path is not None:
+        if Path(path).suffix.lower() not in (".html", ".htm"):
+            raise EisdlError(f"{path}: the report is a web page, so its name must end in .html.")
+        refuse_run_file(path)

@@ -12,7 +12,7 @@ from scripts.benchmarks.textbook_cells import CIRCUITS, ageing_series, resistanc
 
 
 def simulated(repeats: int, seed: int) -> None:
-    rng, followed, same, covered = np.random.default_rng(seed), [], [], []
+    rng, followed, same, covered, unmarked = np.random.default_rng(seed), [], [], [], []
     for text in CIRCUITS * repeats:
         series = ageing_series(text, rng)
         fits = eisdl.fit(series.spectra)
@@ -20,12 +20,15 @@ def simulated(repeats: int, seed: int) -> None:
         followed.append(max(errors.values()) <= 0.1)
         same.append(fits["circuit"][0] == text)
         covered += inside
+        marked = fits["ambiguous"][0].split()
+        unmarked += [name not in marked for name in fits.filter(regex=r"^R\d$")]
         if not (followed[-1] and same[-1]):
             worst = max(errors, key=errors.__getitem__)
             print(f"  {text} gave {fits['circuit'][0]}; {worst} is off by {errors[worst]:.0%}")
     print(
         f"Simulated, {len(same)} batches: every resistance within 10% in {sum(followed)}, the true "
-        f"circuit in {sum(same)}; the 95% intervals cover {np.mean(covered):.1%}."
+        f"circuit in {sum(same)}; the 95% intervals cover {np.mean(covered):.1%}; "
+        f"{np.mean(unmarked):.1%} of the resistances are not ambiguous."
     )
 
 

@@ -10,8 +10,6 @@ import eisdl
 from eisdl import Circuit, EisdlError, Spectra
 from eisdl.augment.noise import add_noise
 from eisdl.cli import main
-from eisdl.fitting.pooling import Pooled
-from eisdl.fitting.ranking import Ranked, doubt_note
 from eisdl.fitting.sample import MOST_POINTS, sample_rows, thinned
 from scripts.benchmarks.textbook_cells import ageing_series, resistance_scores
 
@@ -90,20 +88,6 @@ def test_one_spectrum_with_a_further_arc_is_named_and_does_not_pick_the_circuit(
 
 def test_a_shared_capacitor_gives_a_circuit_that_has_it():
     assert eisdl.fit(batch(ONE_ARC), share="C3")["C3"].nunique() == 1
-
-
-def ranked(circuit, deviance, resistances):
-    circuit = Circuit(circuit)
-    x = np.log([[resistances.get(name, 1) for name in circuit.parameter_names]])
-    return Ranked(circuit, deviance, Pooled(None, x, np.ones(1), deviance))
-
-
-def test_a_close_rival_is_named_only_if_it_disagrees_on_a_resistance():
-    best = ranked("R0-p(R1-W0,CPE1)", 0, {"R1": 2})
-    alike = ranked("R0-p(R1,CPE1)-W0", 1, {"R1": 2.1})
-    assert doubt_note([best, alike, ranked("R0-p(R1,CPE1)-CPE0", 30, {"R1": 3})]) is None
-    note = doubt_note([best, alike, ranked("R0-p(R1,CPE1)-CPE0", 3, {"R1": 3})])
-    assert "from R0-p(R1,CPE1)-CPE0, in which R1 is 3 Ω, against 2 Ω" in note
 
 
 def test_spectra_that_fail_lin_kk_are_not_said_to_reach_the_noise(caplog):

@@ -109,6 +109,11 @@ def test_a_side_tables_row_of_units_is_no_label(units):
         assert labels[["capacity", "soh"]].to_numpy().tolist() == [[2865, 95], [2700, 90]]
 
 
+def test_a_missing_mark_does_not_hide_a_row_of_units():
+    Path("side.csv").write_text("cell,soh\n-,%\nC,n/a\nA,95%\nB,90%\n")
+    assert eisdl.read(table(cell=["A", "B"]), labels="side.csv").labels["soh"].tolist() == [95, 90]
+
+
 @pytest.mark.parametrize("headings", [{}, HEADINGS])
 @pytest.mark.parametrize("row", [0, 1, 3, 5])
 def test_a_blank_row_takes_its_spectrums_label(headings, row, caplog):

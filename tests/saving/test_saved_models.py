@@ -18,7 +18,7 @@ from tests.shared_runs import assert_onnx_matches
 TESTS = Path(__file__).parents[1]
 SAVED = {path.parent.name: path.parent for path in TESTS.glob("release_*/saved_models/*/model")}
 NAMES = sorted(SAVED)
-NO_GRAPH = ("drt", "soc_baseline", "soc_ensemble")
+NO_GRAPH = ("drt", "fit", "soc_baseline", "soc_ensemble")
 SPECTRA = TESTS / "release_1" / "saved_models" / "spectra.csv"
 
 
@@ -39,12 +39,13 @@ def test_a_saved_model_gives_the_answers_it_gave(name):
         pd.testing.assert_frame_equal(found[columns], expected[columns], rtol=rtol, atol=1e-10)
 
 
-def test_predicting_circuits_needs_no_slow_import():
+@pytest.mark.parametrize("name", ["ecm", "fit"])
+def test_predicting_circuits_needs_no_slow_import(name):
     code = (
         "import sys; from eisdl.cli import main; assert main(sys.argv[1:]) == 0;"
         "print({'torch', 'lightning', 'timm', 'matplotlib', 'sklearn'} & set(sys.modules))"
     )
-    arguments = ["predict", SAVED["ecm"], SPECTRA, "-o", "out.csv"]
+    arguments = ["predict", SAVED[name], SPECTRA, "-o", "out.csv"]
     out = subprocess.check_output([sys.executable, "-c", code, *arguments], text=True)
     assert out.splitlines()[-1] == "set()"
 

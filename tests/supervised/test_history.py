@@ -117,6 +117,28 @@ def test_a_first_has_the_same_conditions():
     assert history.firsts(spectra, spectra).tolist() == [-1, -1, 1, 0, -1, 4]
 
 
+def test_a_label_from_later_in_life_is_never_given():
+    spectra = relabelled(KNOWN[:5], temperature_c=[25, 25, 29, 29, 29])
+    history = History("soh", True, ("temperature_c",))
+    assert history.firsts(spectra, spectra).tolist() == [-1, 0, -1, -1, -1]
+    assert history.given(spectra, spectra).tolist() == [True, False, False, False, False]
+
+
+def test_among_repeats_the_first_has_its_label_whatever_the_order():
+    spectra = relabelled(KNOWN[:4], cycle=[0, 0, 0, 1], soh=[np.nan, 99, 99, 90])
+    history = History("soh", True)
+    assert history.firsts(spectra, spectra)[3] == 1
+    assert history.firsts(spectra, spectra[::-1])[3] == 2
+
+
+def test_firsts_with_no_cycle_are_not_scored_and_a_wrong_unit_is_flagged(run):
+    model, first = eisdl.load_model(run("state")), relabelled(UNSEEN[IS_FIRST], cycle=np.nan)
+    assert eisdl.evaluate(model, UNSEEN, first=first)["test_spectra"] == 20 * 4
+    fraction = relabelled(first, soh=first.labels["soh"] / 100)
+    assert model.predict(UNSEEN[~IS_FIRST], first=fraction)["anomaly"].all()
+    assert model.predict(UNSEEN[~IS_FIRST], first=first)["anomaly"].mean() < 0.5
+
+
 def test_where_the_change_says_nothing_it_does_no_harm():
     def spoiled(spectra, seed):
         """Each first check-up is of some other state, and every cell is made alike."""
@@ -140,6 +162,7 @@ def test_where_the_change_says_nothing_it_does_no_harm():
             "gives its later ones away",
         ),
         ({"soh": lambda x: 7.5 * x["cell"].astype(int)}, "", "gives its later ones away"),
+        ({"soh": lambda x: x["cell"].astype(int) + 16 - x["cycle"] ** 2}, "", "later ones away"),
         ({"cycle": 1}, "", "needs cells with several check-ups"),
         (
             {"grade": lambda x: np.where(x["soh"] > 90, "a", "b")},

@@ -75,7 +75,7 @@ def circuit_advice(training: Spectra, model: EcmModel) -> list[str]:
     if note is None or chosen:
         return [note] if note else []
     try:
-        better, limits, prior = choose(training)
+        better, limits, prior, _ = choose(training)
     except EisdlError:
         return [note]
     other = fit_all(sample, better, limits, "modulus", prior)

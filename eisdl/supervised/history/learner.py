@@ -38,11 +38,14 @@ class HistoryLearner(Learner):
         if alone.validation is None or alone.held_out is None:
             raise EisdlError("task.history needs a model with intervals, such as state or network.")
         scope = alone.model.scope
-        rows = self.history.firsts(spectra, self.pool)
+        # A held-out spectrum of a training cell must not serve as a first.
+        is_own = self.pool.labels["spectrum"].isin(spectra.labels["spectrum"])
+        pool = self.pool[(is_own | self.pool.labels[self.history.target].isna()).to_numpy()]
+        rows = self.history.firsts(spectra, pool)
         _require((rows >= 0).any())
-        first_ohm = scope.z_ohm(self.pool[rows[rows >= 0]])
+        first_ohm = scope.z_ohm(pool[rows[rows >= 0]])
         reference_ohm = np.median(first_ohm.real, axis=0) + 1j * np.median(first_ohm.imag, axis=0)
-        later, moved, starts = changes(scope, self.history, reference_ohm, spectra, self.pool)
+        later, moved, starts = changes(scope, self.history, reference_ohm, spectra, pool)
         _require(later.any())
         change = self._learn_change(lesson, moved, lesson.values[later] - starts.numpy())
 

@@ -27,6 +27,9 @@ from eisdl.supervised.history.trust import Trust
 from eisdl.supervised.model import HAS_HISTORY, LabelModel, Scope
 from eisdl.supervised.target import Estimate
 
+# A first label may lie outside the training labels by this share of their range.
+_LABEL_MARGIN = 0.2
+
 
 class HistoryModel(LabelModel):
     """`alone` reads a spectrum Z. `change` reads `reference_ohm` + Z − Z_first: what a usual cell
@@ -74,7 +77,13 @@ class HistoryModel(LabelModel):
         return flagged
 
     def _faults(self, spectra: Spectra) -> dict[str, NDArray[np.bool_]]:
-        return self.alone._faults(spectra)
+        faults, (later, _, starts) = self.alone._faults(spectra), self._changes(spectra)
+        if self.history.labelled and later.any():
+            least, most = self.scope.target.levels[[0, -1]]
+            beyond = np.maximum(least - starts.numpy(), starts.numpy() - most)
+            later[later] = beyond > _LABEL_MARGIN * (most - least)
+            faults[f"have a first {self.history.target} far outside {least:g} to {most:g}"] = later
+        return faults
 
     def _changes(self, spectra: Spectra) -> tuple[NDArray[np.bool_], Any, Any]:
         if self.pool is None:
