@@ -137,8 +137,8 @@ def learn_prior(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: s
     noise, option = Noise.of(sample, weighting), candidate_of(circuit) or circuit
     with np.errstate(all="ignore"):
         centres = _first_centres(option, sample, limits, weighting, noise)
-        if isinstance(option, Candidate) and option.ideal:
-            centres = np.vstack([centres, _centres_by_way_of_cpes(option, sample, weighting)])
+        if isinstance(option, Candidate):
+            centres = _likeliest_centre(option, sample, limits, weighting, centres)
         problem = Problem.of(circuit, sample, limits, weighting)
         found = pool(problem, limits, noise, centres, _PRIOR_ROUNDS)
     if found is None:
@@ -149,14 +149,26 @@ def learn_prior(spectra: Spectra, circuit: Circuit, limits: Limits, weighting: s
     return found.prior
 
 
-def _centres_by_way_of_cpes(candidate: Candidate, spectra: Spectra, weighting: str) -> Floats:
-    """As the search finds ideal arcs: each from its CPE's fit, so that it is the same process."""
-    scorer = _Scorer(_sample(spectra, RANKING_SAMPLE), SearchSpace(weighting=weighting))
+def _likeliest_centre(
+    candidate: Candidate, spectra: Spectra, limits: Limits, weighting: str, centres: Floats
+) -> Floats:
+    """(1, P): each of `centres` is pooled on a few spectra, as they may lead to other minima."""
+    sample = _sample(spectra, RANKING_SAMPLE)
+    scorer = _Scorer(sample, SearchSpace(weighting=weighting))
+    # As in the search, an ideal arc also starts from its CPE's fit.
     step, centre = candidate._replace(ideal=()), None
     for number in candidate.ideal:
         fitted = scorer.score(Trial(step, np.arange(1), centre)).coordinates
         step, centre = step.with_ideal_arc(number, fitted)
-    return scorer.score(Trial(step, np.arange(1), centre)).coordinates
+    starts = centres if centre is None else np.vstack([centres, centre])
+    problem = Problem.of(as_circuit(candidate), sample, limits, weighting)
+    found = [pool(problem, limits, scorer.noise, x[None], _RANKING_ROUNDS) for x in starts]
+
+    def rank(fits: Pooled) -> tuple[bool, float]:
+        return not candidate.is_in_order(fits.prior.centre[None])[0], fits.deviance
+
+    best = min(filter(None, found), key=rank, default=None)
+    return centres if best is None else best.prior.centre[None]
 
 
 def _sample(spectra: Spectra, count: int) -> Spectra:
