@@ -2,12 +2,14 @@
 
 import argparse
 from functools import partial
+from pathlib import Path
 
 from eisdl.circuits.presets import PRESETS
 from eisdl.cli.inputs import add_input_arguments, read_inputs
 from eisdl.cli.models import add_plugin_argument
 from eisdl.cli.printing import as_text
 from eisdl.cli.values import add_point_arguments, assignments, interval, window_hz
+from eisdl.errors import EisdlError
 from eisdl.runtime.plugins import load_plugins
 
 
@@ -76,6 +78,9 @@ def run(args: argparse.Namespace) -> None:
         check_second_table(args.curves, args.output)
     check_page_path(args.report)
     args.outputs = [args.report, args.curves]
+    for path in filter(None, (args.output, *args.outputs)):
+        if args.save is not None and Path(path).resolve().is_relative_to(Path(args.save).resolve()):
+            raise EisdlError(f"--save {args.save} takes the whole folder. Write {path} elsewhere.")
     spectra = read_inputs(args)
     windowed = spectra if window is None else spectra.window(*window)
     check_row_count(args.curves or "", int(windowed.n_points.sum()))

@@ -54,8 +54,7 @@ class CircuitFeatures(TransformerMixin, TakesSpectra):
         search, own = parse_circuits(self.circuit)
         if search == "auto" or (not search and len(own) > 1):
             raise EisdlError("Features need one circuit for all spectra. Name one, or use best.")
-        given = self.fixed or {}, self.bounds or {}
-        space = SearchSpace(own, bool(search), *given, self.weighting, pool=self.pool)
+        space = SearchSpace(own, bool(search), self.fixed or {}, self.bounds or {}, self.weighting)
         check_names(space)
         prior = None
         if search:

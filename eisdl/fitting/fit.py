@@ -61,16 +61,15 @@ def fit(
         bounds=bounds or {},
         weighting=weighting,
         required=list(shared),
-        pool=pool,
     )
     check_names(space)
-    model = FitModel(mode, space, window_hz, drop_outliers, shared)
+    model = FitModel(mode, space, window_hz, drop_outliers, shared, pool)
     if model.is_for_each and shared:
         raise EisdlError("A shared parameter needs one circuit for all. Name one, or use best.")
     if model.is_for_each and pool:
         raise EisdlError("Pooling needs one circuit for all. Name one, or use best.")
     if save is not None:
-        check_model_folder(save)
+        check_model_folder(save, FitModel.kind)
     table, settled = model.fit(spectra)
     if save is not None:
         save_model(settled, save)

@@ -83,7 +83,7 @@ def advice(
         band, low_hz, high_hz = _worst_band(sample, z_fit)
         remedy = f"{_suggested_change(sample, circuit, band)}, or try `eisdl fit --circuit best`"
         if chosen:
-            remedy = "Fit such spectra apart, or leave that band out with --window"
+            remedy = "Fit such spectra apart, or leave that band out with `eisdl fit --window`"
         which = "spectra such as" if len(rows) > 1 else "spectrum"
         notes.append(
             f"{circuit} does not follow {which} {sample.name(0)}: the median residual there is "

@@ -41,6 +41,7 @@ class FitModel(Model):
     window_hz: tuple[float, float] | None
     drop_outliers: bool
     shared: Shared
+    pool: bool
     circuit: Circuit | None = None
     prior: BatchPrior | None = None
     ambiguous: tuple[str, ...] = ()
@@ -54,7 +55,12 @@ class FitModel(Model):
     def predict(self, spectra: Spectra, *, refine: bool = True) -> pd.DataFrame:
         require_type("spectra", spectra, Spectra)
         spectra.require_some("predict")
-        return self.fit(spectra)[0]
+        table = self.fit(spectra)[0]
+        if table["misfit"].any():
+            log.warning("A saved fit keeps its circuit and options. `eisdl fit` chooses them anew.")
+        if self.ambiguous:
+            log.warning("These depend on the choice of circuit: %s.", ", ".join(self.ambiguous))
+        return table
 
     def fit(self, spectra: Spectra) -> tuple[pd.DataFrame, Self]:
         """The table of fits, and this model with whatever was still open settled by them."""
@@ -75,7 +81,7 @@ class FitModel(Model):
             circuit, _, prior, ambiguous = choose(spectra, space, checked)
             return replace(self, circuit=circuit, prior=prior, ambiguous=ambiguous)
         [circuit] = space.named
-        if not space.pool:
+        if not self.pool:
             return replace(self, circuit=circuit)
         prior = learn_prior(spectra, circuit, space.limits(circuit), space.weighting)
         return replace(self, circuit=circuit, prior=prior)
@@ -93,6 +99,7 @@ class FitModel(Model):
         columns = fit_columns(circuit, fits, checked)
         if self.search:
             columns = {"circuit": circuit.text, **columns, "ambiguous": " ".join(self.ambiguous)}
+        if self.prior is not None:
             columns |= {TOTAL: fits.arcs_ohm, f"{TOTAL}_stderr": fits.arcs_stderr}
         return columns, settled
 
@@ -107,7 +114,7 @@ class FitModel(Model):
             "window_hz": None if self.window_hz is None else _ends(self.window_hz),
             "drop_outliers": bool(self.drop_outliers),
             "shared": self.shared,
-            "pool": bool(space.pool),
+            "pool": bool(self.pool),
             "circuit": None if self.circuit is None else self.circuit.text,
             "prior": None if self.prior is None else self.prior.state(),
             "ambiguous": list(self.ambiguous),
@@ -120,12 +127,12 @@ class FitModel(Model):
         check_weighting(weighting)
         named = [Circuit(text) for text in settings["circuits"]]
         limits = settings["fixed"], settings["bounds"]
-        space = SearchSpace(named, bool(search), *limits, weighting, list(shared), settings["pool"])
+        space = SearchSpace(named, bool(search), *limits, weighting, list(shared))
         window_hz = settings["window_hz"]
         if window_hz is not None:
             low, high = window_hz
             window_hz = low or 0.0, np.inf if high is None else high
-        model = cls(search, space, window_hz, settings["drop_outliers"], shared)
+        model = cls(search, space, window_hz, settings["drop_outliers"], shared, settings["pool"])
         model.ambiguous = tuple(settings["ambiguous"])
         model.shared_values = settings["shared_values"]
         if not model.is_for_each:

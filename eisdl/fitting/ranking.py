@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eisdl.circuits.circuit import Circuit
-from eisdl.fitting.candidates import ARC_RESISTANCES
 from eisdl.fitting.pooling import Pooled, batch_deviance
 from eisdl.fitting.problem import to_parameters
+from eisdl.fitting.time_constants import relaxations
 from eisdl.spectra import Floats
 
 TOTAL = "r_arcs_ohm"
@@ -17,7 +17,7 @@ TOTAL = "r_arcs_ohm"
 # only: they rest on the priors' widths.
 _DECISIVE = 10.0
 _RESAMPLES = 200
-# As a share of the spectra.
+# As a share of the spectra. One odd spectrum is never enough.
 _MORE_MISFITS = 0.08
 # Two circuits disagree on a parameter if it mostly differs by this share, and by so many errors.
 _DISAGREEMENT, _DISAGREEMENT_ERRORS = 0.1, 2
@@ -38,7 +38,7 @@ class Ranked(NamedTuple):
         """(N,) for each parameter, and for the arcs' total if there are any."""
         parameters = to_parameters(self.circuit, self.fits.coordinates)
         values = dict(zip(self.circuit.parameter_names, parameters.T, strict=True))
-        arcs = [values[name] for name in ARC_RESISTANCES if name in values]
+        arcs = [parameters[:, arc.resistance] for arc in relaxations(self.circuit)]
         return values | ({TOTAL: np.sum(arcs, axis=0)} if arcs else {})
 
 
@@ -63,8 +63,8 @@ def simplest_first(ranked: Sequence[Ranked]) -> list[Ranked]:
     The evidence passes over the worst fits, and so over an arc that few spectra have. Therefore a
     circuit is out if one that is not ruled out leaves clearly fewer misfits.
     """
-    rivals = not_ruled_out(ranked)
-    most = min(entry.misfit_share for entry in rivals) + _MORE_MISFITS
+    rivals, one_and_a_half = not_ruled_out(ranked), 1.5 / len(ranked[0].fits.residual_pct)
+    most = min(entry.misfit_share for entry in rivals) + max(_MORE_MISFITS, one_and_a_half)
     sound = [entry for entry in rivals if entry.misfit_share <= most]
     lead, error = leads(sound)
     near = [sound[0], *compress(sound, lead <= error)]

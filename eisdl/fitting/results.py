@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from eisdl.circuits.arcs import order_arcs
 from eisdl.circuits.circuit import Circuit
 from eisdl.fitting.batch_prior import BatchPrior
-from eisdl.fitting.candidates import ARC_RESISTANCES
 from eisdl.fitting.covariance import inverse
 from eisdl.fitting.misfit import is_misfit
 from eisdl.fitting.pooling import MAX_EFFECTIVE_SAMPLE_SIZE
@@ -25,7 +24,7 @@ from eisdl.fitting.problem import (
     to_parameters,
 )
 from eisdl.fitting.solver import MEASURE, solve
-from eisdl.fitting.time_constants import derive, derived_units
+from eisdl.fitting.time_constants import derive, derived_units, relaxations
 from eisdl.fitting.validity import VERDICTS, Validity
 from eisdl.spectra import Floats
 
@@ -56,7 +55,7 @@ class Fits(NamedTuple):
 
     `derived` holds each arc's time constant and capacitance, as named by `derived_units`. A
     value is `pooled` if it rests more on a prior than on its own spectrum. `arcs_ohm` is the sum
-    of R1 to R4, which in the built-in candidates are the arcs.
+    of the arcs' resistances.
     """
 
     parameters: Floats
@@ -138,7 +137,7 @@ def summarise(
 
     parameters[~usable] = stderr[~usable] = derived[~usable] = derived_stderr[~usable] = np.nan
     at_bound[~usable] = pooled[~usable] = False
-    arcs = np.flatnonzero(np.isin(circuit.parameter_names, ARC_RESISTANCES))
+    arcs = np.array([arc.resistance for arc in relaxations(circuit)], dtype=np.intp)
     ohm = parameters[:, arcs]
     arcs_variance = np.einsum("ni,nij,nj->n", ohm, covariance[:, arcs[:, None], arcs], ohm)
     return Fits(

@@ -5,6 +5,7 @@ and a Gauss-Newton step on the Schur complement moves those. The objective is Σ
 likelihood with each spectrum's noise unknown, so a noisy spectrum has little say.
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,8 @@ from eisdl.fitting.problem import NEAR_ZERO, Limits, Problem, Solution, to_coord
 from eisdl.fitting.results import Fits, is_at_bound, summarise
 from eisdl.fitting.search import polish
 from eisdl.spectra import Floats, Spectra
+
+log = logging.getLogger(__name__)
 
 MAX_SHARED_VALUES = 2000
 _MOST_STEPS = 60
@@ -68,9 +71,12 @@ def share_groups(spectra: Spectra, shared: Shared, saved: SharedValues | None = 
         if column.isna().any():
             example = spectra.name(int(column.isna().argmax()))
             raise EisdlError(f"Spectrum {example} has no {label}, by which {name} is shared.")
-        # So that 25 in one table is 25.0 in another.
-        keys = (column.astype(float) if column.dtype.kind in "iuf" else column).astype(str)
+        # So that 25.0 in one table is 25 in another, as a number or as text.
+        keys = column.astype(str)
+        keys = keys.str.removesuffix(".0") if column.dtype.kind == "f" else keys
         values = keys.map((saved or {}).get(name, {})).to_numpy(float)
+        if saved and (new := keys[np.isnan(values)]).size:
+            log.warning("%s is fitted anew for each new %s, such as %s.", name, label, new.iloc[0])
         groups[name] = Group(keys.to_numpy(object), values)
     if (count := sum(len({*group.keys}) for group in groups.values())) > MAX_SHARED_VALUES:
         raise EisdlError(

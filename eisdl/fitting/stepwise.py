@@ -16,7 +16,6 @@ from eisdl.fitting.candidates import (
     FIRST_CANDIDATES,
     LEAST_EXPONENT,
     Candidate,
-    candidate_of,
     circuit_of,
 )
 from eisdl.fitting.problem import Bounds, Limits
@@ -34,8 +33,7 @@ class SearchSpace:
     """The user's settings. A fixed value or a bound binds the candidates that have its parameter.
 
     `named` circuits compete with the built-in candidates, or alone if not `built_in`. A winner
-    must have every parameter in `required`. With `pool`, a named circuit that is a candidate has a
-    candidate's limits.
+    must have every parameter in `required`.
     """
 
     named: Sequence[Circuit] = ()
@@ -44,14 +42,13 @@ class SearchSpace:
     bounds: Bounds = field(default_factory=dict)
     weighting: str = "modulus"
     required: Sequence[str] = ()
-    pool: bool = False
 
     def limits(self, circuit: Circuit) -> Limits:
         names = circuit.parameter_names
         fixed = {name: value for name, value in self.fixed.items() if name in names}
         bounds = {name: pair for name, pair in self.bounds.items() if name in names}
         limits = Limits.of(circuit, fixed, bounds)
-        if self.built_in or (self.pool and candidate_of(circuit)):
+        if self.built_in:
             unbounded = np.isnan(limits.lower) & np.isnan(limits.upper)
             limits.lower[circuit.is_exponent & unbounded] = LEAST_EXPONENT
         return limits

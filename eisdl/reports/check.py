@@ -1,14 +1,18 @@
 """The Kramers-Kronig check, as users call it."""
 
+import logging
 import os
 
 import pandas as pd
 
 from eisdl.errors import require_type
+from eisdl.fitting.misfit import end_artefact
 from eisdl.fitting.points import chosen_points
 from eisdl.fitting.validity import LinKK
 from eisdl.spectra import Spectra
 from eisdl.writing.atomic import PathLike
+
+log = logging.getLogger(__name__)
 
 
 def check(
@@ -36,6 +40,9 @@ def check(
     spectra.require_some("check")
     spectra, _ = chosen_points(spectra, window_hz, drop_outliers=False)
     table = test.table(spectra)
+    fails = table["verdict"].eq("fail").to_numpy()
+    if fails.mean() >= 0.5 and test == LinKK() and (note := end_artefact(spectra, fails)):
+        log.warning("%s", note)
     if report is not None:
         # Imported here, because matplotlib takes longer to load than most checks take to run.
         from eisdl.reports.check_page import check_page

@@ -35,6 +35,11 @@ def plot_fits(
         + (f"The median residual is {residual.median():.3g}%." if len(residual) else "")
     )
     add_verdicts(page, fits)
+    if names := sorted({*" ".join(fits.get("ambiguous", pd.Series()).dropna()).split()}):
+        page.text(
+            f"{', '.join(names)} change in another circuit that these spectra do not rule out. "
+            "Their error bars hold only if this circuit is the right one."
+        )
     if (count := len(set(circuits))) > 1:
         page.text(
             f"They use {count} different circuits. A parameter of one name need not mean the same "

@@ -41,11 +41,15 @@ _MODULES = {
 }
 
 
-def check_model_folder(folder: PathLike) -> None:
-    """A saved model may replace only another."""
+def check_model_folder(folder: PathLike, kind: str | None = None) -> None:
+    """A saved model may replace only another, and with a `kind` only one of that kind."""
     require_type("folder", folder, os.PathLike)
-    if Path(folder).exists() and not _holds_only_a_model(Path(folder)):
+    path = Path(folder).resolve()
+    if path == Path.cwd().resolve() or (path.exists() and not _holds_only_a_model(path)):
         raise EisdlError(f"{folder} exists and is not a saved model. Give a new folder.")
+    described = path / DESCRIPTION
+    if kind and described.exists() and _read_description(described)["kind"] != kind:
+        raise EisdlError(f"{folder} holds a model of another kind. Give a new folder.")
 
 
 def save_model(model: Model, folder: PathLike) -> None:

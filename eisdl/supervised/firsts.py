@@ -82,8 +82,11 @@ class History:
         for_each = self._candidates(pool, cell[len(spectra) :].to_numpy(), known)
         for name, rows in cell[: len(spectra)].groupby(cell[: len(spectra)]).indices.items():
             if (offered := for_each.get(name)) is not None:
-                # A condition that either side lacks is the poorest of matches.
-                gaps = np.nan_to_num(np.abs(own[rows, None] - known[offered]), nan=1).max(axis=2)
+                now, then = own[rows, None], known[offered]
+                # A condition that one side lacks is passed over only if there is no choice.
+                is_free = (np.isnan(now) & np.isnan(then)) | (len(offered) == 1)
+                gaps = np.abs(now - then)
+                gaps = np.where(np.isnan(gaps), np.where(is_free, 0, np.inf), gaps).max(axis=2)
                 cycle = np.where(gaps <= 1, cycles[offered], np.inf)
                 nearest = np.where(cycle == cycle.min(axis=1, keepdims=True), gaps, np.inf)
                 found[rows] = np.where((gaps <= 1).any(axis=1), offered[nearest.argmin(axis=1)], -1)

@@ -63,7 +63,14 @@ def test_two_clear_arcs_are_unmarked_and_naming_the_winner_gives_its_values():
     # The arcs' errors partly cancel.
     assert (best["r_arcs_ohm_stderr"] < np.hypot(best["R1_stderr"], best["R2_stderr"])).all()
     named = eisdl.fit(spectra, text, pool=True)
-    assert named[["R1", "R2"]].equals(best[["R1", "R2"]])
+    np.testing.assert_allclose(named[["R1", "R2"]], best[["R1", "R2"]], rtol=1e-3)
+
+
+def test_a_pooled_circuit_of_ones_own_has_its_total_and_no_least_exponent():
+    hz = np.geomspace(1e-6, 1e8, 37)
+    spectra = noisy(Circuit("R0-p(R1,CPE1)").impedance([0.5, 2, 0.3, 0.22], hz), hz)
+    for text in "R0-p(R1,CPE1)", "R1-p(R7,CPE7)":
+        assert np.allclose(eisdl.fit(spectra, text, pool=True)["r_arcs_ohm"], 2, rtol=0.03)
 
 
 def test_a_resistance_that_only_a_wall_holds_up_is_unidentifiable():
@@ -80,5 +87,7 @@ def test_an_artefact_at_one_end_is_named_with_the_window_that_removes_it(end, fa
     note = capsys.readouterr().err
     assert f"only at the {end} of the band" in note and "--drop-outliers" not in note
     window = note.partition("`--window ")[2].partition("`")[0]
+    assert main(["check", "in.csv"]) == 0
+    assert f"--window {window}" in capsys.readouterr().err
     assert main(["check", "in.csv", "--window", window]) == 0
     assert "fail" not in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """`fit(save=…)`, on simulated cells."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,15 @@ def test_a_new_cell_gets_a_shared_value_of_its_own():
     assert found[1:].nunique() == 1 and found[1] == pytest.approx(2e-7, rel=0.05)
 
 
+def test_a_shared_value_is_found_whatever_the_labels_type():
+    def on(spectra, rig):
+        return Spectra(spectra.frequency_hz, spectra.z_ohm, spectra.labels.assign(rig=rig))
+
+    saved = eisdl.fit(on(FRESH, 1.0), ONE_ARC, share="L0:rig", save="fit")["L0"][0]
+    found = eisdl.load_model("fit").predict(on(AGED[:2], ["1", "B7"]))["L0"]
+    assert found[0] == pytest.approx(saved, rel=1e-9, abs=0) and found[1] > 1.5 * saved
+
+
 def test_the_commands_give_the_curves_and_report_of_the_fitted_window(capsys):
     eisdl.write_spectra(FRESH, "in.csv")
     fit = f"fit in.csv --circuit {ONE_ARC} --window 1: --save fit -o a.csv --curves a_curves.csv"
@@ -84,3 +94,12 @@ def test_a_folder_of_other_files_is_not_replaced():
     Path("mine/notes.txt").write_text("kept")
     with pytest.raises(EisdlError, match="is not a saved model"):
         eisdl.fit(FRESH, ONE_ARC, save="mine")
+
+
+def test_a_trained_model_or_a_table_is_not_replaced(capsys):
+    shutil.copytree(Path(__file__).parents[1] / "release_4/saved_models/history/model", "trained")
+    with pytest.raises(EisdlError, match="a model of another kind"):
+        eisdl.fit(FRESH, ONE_ARC, save="trained")
+    eisdl.write_spectra(FRESH, "in.csv")
+    assert main(["fit", "in.csv", "--save", "fit", "-o", "fit/out.csv"]) != 0
+    assert "takes the whole folder" in capsys.readouterr().err

@@ -117,6 +117,13 @@ def test_a_first_has_the_same_conditions():
     assert history.firsts(spectra, spectra).tolist() == [-1, -1, 1, 0, -1, 4]
 
 
+def test_an_unknown_condition_matches_only_where_there_is_no_choice():
+    spectra = relabelled(KNOWN[:4], cycle=[0, 0, 9, 9], soc=[10, 90, np.nan, 90])
+    history = History("soh", False, ("soc",))
+    assert history.firsts(spectra, spectra).tolist() == [-1, -1, -1, 1]
+    assert history.firsts(spectra, spectra[:1]).tolist() == [-1, -1, 0, -1]
+
+
 def test_a_label_from_later_in_life_is_never_given():
     spectra = relabelled(KNOWN[:5], temperature_c=[25, 25, 29, 29, 29])
     history = History("soh", True, ("temperature_c",))
