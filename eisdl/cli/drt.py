@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from eisdl.analysis.drt.peaks import drt_peaks
     from eisdl.models.drt.invert import drt
+    from eisdl.writing.run_files import check_page_path
     from eisdl.writing.tables import check_table_path, write_table
 
     args.outputs = [path for path in (args.output, args.peaks, args.report) if path]
@@ -58,8 +59,7 @@ def run(args: argparse.Namespace) -> None:
         raise EisdlError("-o, --peaks and --report must name different files.")
     for path in filter(None, (args.output, args.peaks)):
         check_table_path(path)
-    if args.report and Path(args.report).suffix.lower() not in (".html", ".htm"):
-        raise EisdlError(f"{args.report}: end the name of a report in .html.")
+    check_page_path(args.report or None)
     window = window_hz(args)
     spectra = read_source(args)
     table = drt(

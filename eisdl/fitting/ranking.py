@@ -63,8 +63,8 @@ def simplest_first(ranked: Sequence[Ranked]) -> list[Ranked]:
     The evidence passes over the worst fits, and so over an arc that few spectra have. Therefore a
     circuit is out if one that is not ruled out leaves clearly fewer misfits.
     """
-    rivals, one_and_a_half = not_ruled_out(ranked), 1.5 / len(ranked[0].fits.residual_pct)
-    most = min(entry.misfit_share for entry in rivals) + max(_MORE_MISFITS, one_and_a_half)
+    rivals, count = not_ruled_out(ranked), len(ranked[0].fits.residual_pct)
+    most = min(entry.misfit_share for entry in rivals) + max(_MORE_MISFITS, 1.5 / count)
     sound = [entry for entry in rivals if entry.misfit_share <= most]
     lead, error = leads(sound)
     near = [sound[0], *compress(sound, lead <= error)]
