@@ -1,5 +1,7 @@
 """What a choice of circuit settles, on simulated scores and spectra."""
 
+import logging
+
 import numpy as np
 import pytest
 
@@ -24,9 +26,9 @@ def ranked(circuit, deviance, scatter=0.0, **resistances):
     return Ranked(circuit, deviance, fits)
 
 
-def noisy(z, hz=HZ):
+def noisy(z, hz=HZ, count=12):
     rng = np.random.default_rng(0)
-    return Spectra.from_arrays(hz, z * (1 + 0.002 * rng.normal(size=(12, len(hz), 2)) @ [1, 1j]))
+    return Spectra.from_arrays(hz, z * (1 + 0.002 * rng.normal(size=(count, len(hz), 2)) @ [1, 1j]))
 
 
 def test_a_leads_error_is_that_of_a_trimmed_mean():
@@ -64,6 +66,16 @@ def test_two_clear_arcs_are_unmarked_and_naming_the_winner_gives_its_values():
     assert (best["r_arcs_ohm_stderr"] < np.hypot(best["R1_stderr"], best["R2_stderr"])).all()
     named = eisdl.fit(spectra, text, pool=True)
     np.testing.assert_allclose(named[["R1", "R2"]], best[["R1", "R2"]], rtol=1e-3)
+
+
+def test_rivals_that_remain_are_ranked_on_more_spectra_and_mark_the_table(monkeypatch, caplog):
+    caplog.set_level(logging.INFO)
+    monkeypatch.setattr("eisdl.fitting.ranking._DECISIVE", np.inf)
+    z = Circuit("R0-p(R1,C1)").impedance([0.05, 0.02, 1e-2], HZ)
+    fits = eisdl.fit(noisy(z, count=60))
+    assert "Ranked on 60 of 60 spectra" in caplog.text
+    # One rival has a CPE in its place.
+    assert "C1" in fits["ambiguous"][0].split()
 
 
 def test_a_pooled_circuit_of_ones_own_has_its_total_and_no_least_exponent():
